@@ -1,0 +1,31 @@
+import { distance } from "fastest-levenshtein";
+
+/** Something the user gave us is wrong. The message names the file, the place and the fix; no stack is shown. */
+export class InputError extends Error {
+  override readonly name = "InputError";
+}
+
+/** Thrown at a safe point by work that was asked to stop. */
+export class Cancelled extends Error {
+  override readonly name = "Cancelled";
+}
+
+export function messageOf(error: unknown): string {
+  return error instanceof Error ? error.message : String(error);
+}
+
+/** The `code` of a system error, such as ENOENT. */
+export function codeOf(error: unknown): string | undefined {
+  return error instanceof Error && "code" in error && typeof error.code === "string" ? error.code : undefined;
+}
+
+/** ` Did you mean "x"?` for the candidates nearest to `word`, or nothing when none is near. */
+export function didYouMean(word: string, candidates: Iterable<string>, most = 1): string {
+  const lower = word.toLowerCase();
+  const near = [...new Set(candidates)]
+    .map((name) => ({ name, edits: distance(lower, name.toLowerCase()) }))
+    .filter(({ name, edits }) => edits <= Math.max(2, word.length / 3) || name.toLowerCase().includes(lower))
+    .sort((a, b) => a.edits - b.edits)
+    .slice(0, most);
+  return near.length ? ` Did you mean ${near.map(({ name }) => JSON.stringify(name)).join(" or ")}?` : "";
+}

@@ -1,0 +1,28 @@
+import type { Tensor } from "../onnx/tensor.js";
+
+/** Float inputs become `(x * scale - mean) / std`; mean and std may be per channel. */
+export interface Preprocess {
+  scale?: number;
+  mean?: number | number[];
+  std?: number | number[];
+}
+
+export interface Batch {
+  /** A tensor for each of the model's inputs, preprocessed and of the input's type. */
+  feeds: Record<string, Tensor>;
+  /** How many samples count. */
+  size: number;
+  /** How many the feeds hold: more than `size` when the last sample was repeated to fill a fixed batch. */
+  rows: number;
+  /** `size` × labels per sample. */
+  labels?: Float64Array;
+}
+
+/** Batches in a fixed order, read from disk as they are asked for. */
+export interface Dataset {
+  readonly samples: number;
+  readonly batchCount: number;
+  readonly hasLabels: boolean;
+  batch(index: number): Batch;
+  close(): void;
+}

@@ -1,0 +1,156 @@
+import type { ElementType, Tensor } from "./tensor.js";
+
+/*
+ * An editable ONNX model, as plain data: it survives structured cloning, so it can be cached and sent to workers.
+ */
+
+export type Attribute =
+  | { kind: "int" | "float"; value: number }
+  | { kind: "ints" | "floats"; value: number[] }
+  | { kind: "string"; value: string }
+  | { kind: "tensor"; value: Tensor }
+  | { kind: "graph"; value: Graph }
+  /** An encoded AttributeProto of a kind that we only carry along. */
+  | { kind: "opaque"; value: Uint8Array };
+
+export interface Node {
+  name: string;
+  op: string;
+  /** Empty for standard operators. */
+  domain: string;
+  /** An empty name stands for an optional input or output that is left out. */
+  inputs: string[];
+  outputs: string[];
+  attributes: Record<string, Attribute>;
+  /** The names of nodes that were folded into this one, so that users' rules still find them. */
+  aliases: string[];
+}
+
+/** A number is a fixed size; a string names a free one, and is empty when it has no name. */
+export type Dimension = number | string;
+
+export interface ValueInfo {
+  name: string;
+  /** Absent when left for the runtime to infer, or when the value is no tensor. */
+  type?: ElementType;
+  /** Absent when the rank is unknown. */
+  shape?: Dimension[];
+  /** The encoded TypeProto of a sequence, map or optional. */
+  opaqueType?: Uint8Array;
+}
+
+export interface Graph {
+  name: string;
+  /** In topological order. */
+  nodes: Node[];
+  initializers: Map<string, Tensor>;
+  inputs: ValueInfo[];
+  outputs: ValueInfo[];
+}
+
+export interface Model {
+  graph: Graph;
+  /** The version of the standard operator set. */
+  opset: number;
+  /** Versions of other operator domains. */
+  domains: Record<string, number>;
+  metadata: Record<string, string>;
+  /** Encoded FunctionProtos. */
+  functions: Uint8Array[];
+}
+
+export function createNode(
+  op: string,
+  inputs: string[],
+  outputs: string[],
+  attributes: Node["attributes"] = {},
+  name = "",
+): Node {
+  return { name, op, domain: "", inputs, outputs, attributes, aliases: [] };
+}
+
+export function isOp(node: Node | undefined, ...ops: string[]): boolean {
+  return node !== undefined && node.domain === "" && ops.includes(node.op);
+}
+
+export function subgraphsOf(node: Node): Graph[] {
+  return Object.values(node.attributes).flatMap((attribute) => (attribute.kind === "graph" ? [attribute.value] : []));
+}
+
+/** The graph and every graph nested in it, outermost first. */
+export function allGraphs(graph: Graph): Graph[] {
+  return [graph, ...graph.nodes.flatMap(subgraphsOf).flatMap(allGraphs)];
+}
+
+/** The tensors of enclosing graphs that a subgraph reads. */
+export function outerReads(graph: Graph): string[] {
+  const own = new Set([
+    ...graph.inputs.map(({ name }) => name),
+    ...graph.initializers.keys(),
+    ...graph.nodes.flatMap((node) => node.outputs),
+  ]);
+  const reads = [...graph.nodes.flatMap(readsOf), ...graph.outputs.map(({ name }) => name)];
+  return reads.filter((name) => !own.has(name));
+}
+
+/** Every tensor a node needs: its inputs, and what its If or Loop bodies take from outside. */
+export function readsOf(node: Node): string[] {
+  return [...node.inputs.filter((name) => name !== ""), ...subgraphsOf(node).flatMap(outerReads)];
+}
+
+/** A copy that can be edited freely. Tensors are shared. */
+export function cloneGraph(graph: Graph): Graph {
+  const cloneAttribute = (attribute: Attribute): Attribute =>
+    attribute.kind === "graph" ? { kind: "graph", value: cloneGraph(attribute.value) } : attribute;
+  return {
+    name: graph.name,
+    nodes: graph.nodes.map((node) => ({
+      ...node,
+      inputs: [...node.inputs],
+      outputs: [...node.outputs],
+      aliases: [...node.aliases],
+      attributes: Object.fromEntries(Object.entries(node.attributes).map(([key, item]) => [key, cloneAttribute(item)])),
+    })),
+    initializers: new Map(graph.initializers),
+    inputs: graph.inputs.map((info) => ({ ...info })),
+    outputs: graph.outputs.map((info) => ({ ...info })),
+  };
+}
+
+export function cloneModel(model: Model): Model {
+  return { ...model, graph: cloneGraph(model.graph) };
+}
+
+/** Drops the nodes and initializers that no output depends on. */
+export function removeUnused(graph: Graph): void {
+  const needed = new Set(graph.outputs.map(({ name }) => name));
+  const kept: Node[] = [];
+  for (const node of graph.nodes.toReversed()) {
+    if (!node.outputs.some((name) => needed.has(name))) continue;
+    kept.push(node);
+    for (const name of readsOf(node)) needed.add(name);
+  }
+  graph.nodes = kept.reverse();
+  for (const name of graph.initializers.keys()) if (!needed.has(name)) graph.initializers.delete(name);
+}
+
+/** Returns a function that makes tensor names unused so far, in subgraphs too. */
+export function tensorNamer(root: Graph): (wanted: string) => string {
+  return uniqueNamer(
+    allGraphs(root).flatMap((graph) => [
+      ...graph.inputs.map(({ name }) => name),
+      ...graph.initializers.keys(),
+      ...graph.nodes.flatMap((node) => node.outputs),
+    ]),
+  );
+}
+
+export function uniqueNamer(used: Iterable<string>): (wanted: string) => string {
+  const taken = new Set(used);
+  return (wanted) => {
+    let name = wanted;
+    for (let suffix = 1; taken.has(name); suffix++) name = `${wanted}_${suffix}`;
+    taken.add(name);
+    return name;
+  };
+}

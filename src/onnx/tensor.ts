@@ -1,0 +1,94 @@
+/** ONNX's code and our storage for each element type. 16-bit floats are kept as bits; 4-bit types, two to a byte. */
+export const ELEMENT_TYPES = {
+  float32: { code: 1, array: Float32Array },
+  uint8: { code: 2, array: Uint8Array },
+  int8: { code: 3, array: Int8Array },
+  uint16: { code: 4, array: Uint16Array },
+  int16: { code: 5, array: Int16Array },
+  int32: { code: 6, array: Int32Array },
+  int64: { code: 7, array: BigInt64Array },
+  // Strings are opaque to us: `data` holds a whole encoded TensorProto.
+  string: { code: 8, array: Uint8Array },
+  bool: { code: 9, array: Uint8Array },
+  float16: { code: 10, array: Uint16Array },
+  float64: { code: 11, array: Float64Array },
+  uint32: { code: 12, array: Uint32Array },
+  uint64: { code: 13, array: BigUint64Array },
+  bfloat16: { code: 16, array: Uint16Array },
+  float8e4m3fn: { code: 17, array: Uint8Array },
+  float8e4m3fnuz: { code: 18, array: Uint8Array },
+  float8e5m2: { code: 19, array: Uint8Array },
+  float8e5m2fnuz: { code: 20, array: Uint8Array },
+  uint4: { code: 21, array: Uint8Array },
+  int4: { code: 22, array: Uint8Array },
+} as const;
+
+export type ElementType = keyof typeof ELEMENT_TYPES;
+
+export type TensorData =
+  | Float32Array
+  | Float64Array
+  | Int8Array
+  | Uint8Array
+  | Int16Array
+  | Uint16Array
+  | Int32Array
+  | Uint32Array
+  | BigInt64Array
+  | BigUint64Array;
+
+/** Row-major, and never changed once made: copies of a graph share their tensors. */
+export interface Tensor {
+  readonly type: ElementType;
+  readonly dims: readonly number[];
+  readonly data: TensorData;
+}
+
+export interface FloatTensor extends Tensor {
+  readonly type: "float32";
+  readonly data: Float32Array;
+}
+
+export function isFloat(tensor: Tensor | undefined): tensor is FloatTensor {
+  return tensor?.type === "float32";
+}
+
+export function elementTypeOf(code: number): ElementType | undefined {
+  return (Object.keys(ELEMENT_TYPES) as ElementType[]).find((type) => ELEMENT_TYPES[type].code === code);
+}
+
+export function elementCount(dims: readonly number[]): number {
+  return dims.reduce((product, size) => product * size, 1);
+}
+
+export function floatTensor(values: ArrayLike<number>, dims: readonly number[] = [values.length]): FloatTensor {
+  return { type: "float32", dims, data: values instanceof Float32Array ? values : Float32Array.from(values) };
+}
+
+const INT64_MAX = 2n ** 63n - 1n;
+
+/** Exporters write "to the end" as the largest int64, which a double rounds up past it. */
+export function toInt64(value: number): bigint {
+  return value >= 2 ** 63 ? INT64_MAX : BigInt(value);
+}
+
+export function int64Tensor(values: readonly number[], dims: readonly number[] = [values.length]): Tensor {
+  return { type: "int64", dims, data: BigInt64Array.from(values, toInt64) };
+}
+
+/** The elements of a small tensor of whole-byte integers, float32 or float64. */
+export function numbersOf(tensor: Tensor): number[] {
+  return Array.from(tensor.data as ArrayLike<number | bigint>, Number);
+}
+
+export function bytesOf({ data }: Pick<Tensor, "data">): Uint8Array {
+  return new Uint8Array(data.buffer, data.byteOffset, data.byteLength);
+}
+
+/** Views little-endian bytes as a tensor, copying them only when they are misaligned. */
+export function tensorFromBytes(type: ElementType, dims: readonly number[], bytes: Uint8Array): Tensor {
+  const { array } = ELEMENT_TYPES[type];
+  const aligned = bytes.byteOffset % array.BYTES_PER_ELEMENT === 0 ? bytes : new Uint8Array(bytes);
+  const length = Math.floor(aligned.byteLength / array.BYTES_PER_ELEMENT);
+  return { type, dims, data: new array(aligned.buffer as ArrayBuffer, aligned.byteOffset, length) };
+}
