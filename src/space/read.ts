@@ -1,0 +1,96 @@
+import { isObject, type Json } from "../common/json.js";
+import { type Entry, type Path, pathId, SpaceError } from "./definition.js";
+import { Choices } from "./domain.js";
+import { looksLikeRange, readRange } from "./read-range.js";
+
+/** Also what stops an object that contains itself, which a YAML alias can make. */
+const MAX_DEPTH = 32;
+const MAX_ENTRIES = 10_000;
+const NUM_ITER_LR = ["num_iterations", "learning_rate"];
+
+export type Warn = (path: Path, problem: string) => void;
+
+/** An entry whose `only_if` still has to be resolved, which needs all the other entries. */
+export interface Draft extends Entry {
+  onlyIf?: Json;
+}
+
+/** The groups and parameters of a space as the user wrote it, in that order. */
+export function readEntries(raw: unknown, warn: Warn): Draft[] {
+  if (!isPlainObject(raw)) throw new SpaceError([], 'must be an object of parameters, such as {"x": [1, 2]}.');
+  if (Object.hasOwn(raw, "only_if")) throw new SpaceError(["only_if"], "belongs inside a group, not at the top.");
+  const drafts: Draft[] = [];
+  readGroup(raw, [], drafts, warn);
+  return drafts;
+}
+
+function readGroup(group: Record<string, unknown>, scope: Path, drafts: Draft[], warn: Warn): void {
+  if (scope.length > MAX_DEPTH) throw new SpaceError(scope, `groups nest at most ${MAX_DEPTH} deep. Flatten it.`);
+  const definedBy = new Map<string, string>();
+  for (const [name, raw] of Object.entries(group)) {
+    const key = [...scope, name];
+    if (name === "only_if") continue;
+    if (NUM_ITER_LR.includes(name) && Object.hasOwn(group, "NumIterLR")) {
+      warn(key, "is ignored, because NumIterLR beside it sets num_iterations and learning_rate. Remove one of them.");
+      continue;
+    }
+    const paths = membersOf(key).map((member) => [...scope, member]);
+    for (const path of paths) {
+      const other = definedBy.get(pathId(path));
+      if (other) throw new SpaceError(key, `defines "${path.at(-1)}" twice: "${other}" has it already. Keep one.`);
+      definedBy.set(pathId(path), name);
+    }
+    const draft = readEntry(raw, key, paths);
+    if (drafts.push(draft) > MAX_ENTRIES) {
+      throw new SpaceError(key, `a space holds at most ${MAX_ENTRIES} parameters and groups.`);
+    }
+    if (!draft.domain && isPlainObject(raw)) readGroup(raw, key, drafts, warn);
+  }
+}
+
+function membersOf(key: Path): string[] {
+  const name = key[key.length - 1];
+  if (name === "NumIterLR") return NUM_ITER_LR;
+  const members = name.includes(",") ? name.split(",").map((member) => member.trim()) : [name];
+  if (members.includes("")) throw new SpaceError(key, 'has an empty name. A joint parameter is written "a,b".');
+  return members;
+}
+
+function readEntry(raw: unknown, key: Path, paths: Path[]): Draft {
+  const entry = { key, paths, conditions: [] };
+  if (paths.length > 1 || !isPlainObject(raw)) return { ...entry, domain: readChoices(raw, key, paths) };
+  return {
+    ...entry,
+    domain: looksLikeRange(raw) ? readRange(raw, key) : undefined,
+    onlyIf: Object.hasOwn(raw, "only_if") ? copyJson(raw.only_if, [...key, "only_if"], 0) : undefined,
+  };
+}
+
+function readChoices(raw: unknown, key: Path, paths: Path[]): Choices {
+  const list = Array.from(Array.isArray(raw) ? raw : [raw], (choice) => copyJson(choice, key, 0));
+  if (list.length === 0) throw new SpaceError(key, "the list is empty. Give it a choice; [null] stands for none.");
+  if (paths.length === 1) return new Choices(list.map((choice) => [choice]));
+  const rows = list.map((row) => {
+    if (Array.isArray(row) && row.length === paths.length) return row;
+    const shape = `[${paths.map((path) => path.at(-1)).join(", ")}]`;
+    throw new SpaceError(key, `each choice lists ${paths.length} values: [${shape}, …]. Found ${JSON.stringify(row)}.`);
+  });
+  return new Choices(rows);
+}
+
+function copyJson(value: unknown, key: Path, depth: number): Json {
+  if (depth > MAX_DEPTH) throw new SpaceError(key, `a value nests at most ${MAX_DEPTH} deep.`);
+  if (value === null || typeof value === "string" || typeof value === "boolean") return value;
+  // Adding 0 turns −0 into 0, as storing it would.
+  if (typeof value === "number" && Number.isFinite(value)) return value + 0;
+  if (Array.isArray(value)) return Array.from(value, (item) => copyJson(item, key, depth + 1));
+  if (isPlainObject(value)) {
+    return Object.fromEntries(Object.entries(value).map(([name, item]) => [name, copyJson(item, key, depth + 1)]));
+  }
+  const shown = typeof value === "number" || value === undefined ? value : Object(value).constructor?.name;
+  throw new SpaceError(key, `${shown} is not a JSON value. Use null, booleans, finite numbers, text, lists, objects.`);
+}
+
+function isPlainObject(value: unknown): value is Record<string, unknown> {
+  return isObject(value) && Object.prototype.toString.call(value) === "[object Object]";
+}
