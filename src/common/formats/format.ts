@@ -1,0 +1,22 @@
+import { createRequire } from "node:module";
+
+export type KeyPath = (string | number)[];
+
+export interface Parsed {
+  value: unknown;
+  /** The line of this key or item, or else of its nearest parent. */
+  lineOf(keyPath: KeyPath): number | undefined;
+}
+
+/** Stops with a message about one line of the file. */
+export type Refuse = (line: number | undefined, problem: string) => never;
+
+export const MOST_DEPTH = 64;
+export const TOO_DEEP = `nested too deeply: the limit is ${MOST_DEPTH} levels.`;
+
+export function repeatedKey(key: string, firstLine: number): string {
+  return `duplicate key ${JSON.stringify(key)}, first given on line ${firstLine}. Keep one of them.`;
+}
+
+/** Loads a parser when its format is first used, which keeps start-up short. */
+export const load = createRequire(import.meta.url);
