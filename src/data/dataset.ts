@@ -7,6 +7,8 @@ export interface Preprocess {
   std?: number | number[];
 }
 
+export type Extras = Record<string, Tensor | string[]>;
+
 export interface Batch {
   /** A tensor for each of the model's inputs, preprocessed and of the input's type. */
   feeds: Record<string, Tensor>;
@@ -16,6 +18,11 @@ export interface Batch {
   rows: number;
   /** `size` × labels per sample. */
   labels?: Float64Array;
+  /**
+   * The data's other arrays, for custom evaluators: `size` samples of each, or the whole array if it isn't per sample.
+   * Read from disk on first use, so use it before closing the dataset. Not enumerable: copying a batch leaves it out.
+   */
+  readonly extras?: Extras;
 }
 
 /** Batches in a fixed order, read from disk as they are asked for. */

@@ -1,0 +1,106 @@
+import { didYouMean, InputError } from "../common/errors.js";
+import type { ValueInfo } from "../onnx/graph.js";
+import { elementCount } from "../onnx/tensor.js";
+import { isNumberType, type Part, type SourceArray, showShape, UNNAMED } from "./array.js";
+import { leadInput } from "./axes.js";
+import type { Field } from "./format.js";
+import { readLabels } from "./labels.js";
+import { type Reading, readSamples } from "./shapes.js";
+import { feedType, isFloatType, type ValueCheck, valueCheck } from "./values.js";
+
+/** An array, and what it is to the model. */
+export interface Column extends Reading, Pick<Field, "name" | "role"> {
+  /** Stored once and given whole with every batch. Other columns of one sample are repeated for each sample. */
+  shared: boolean;
+  check?: ValueCheck;
+}
+
+export interface BoundPart {
+  origin: string;
+  count: number;
+  columns: Column[];
+}
+
+export interface BindContext {
+  inputs: ValueInfo[];
+  scratch: string;
+  notes: Set<string>;
+}
+
+const LABEL_NAMES = ["labels", "label"];
+const MOST_SHARED_EXTRA_BYTES = 2 ** 24;
+
+/** Matches a part's arrays to the model's inputs, and checks their shapes and types. */
+export async function bindPart(part: Part, context: BindContext): Promise<BoundPart> {
+  const { inputs, scratch, notes } = context;
+  const { origin } = part;
+  const names = inputs.map((input) => arrayNameFor(input, part, inputs));
+  const arrays = names.map((name) => part.arrays.get(name) as SourceArray);
+  const others = new Map([...part.arrays].filter(([name]) => !names.includes(name)));
+  const labelsName = LABEL_NAMES.find((name) => isNumberType(others.get(name)?.type));
+  const labels = labelsName === undefined ? undefined : others.get(labelsName);
+
+  const lead = inputs.indexOf(leadInput(inputs));
+  if (arrays[lead].dims.includes(0)) {
+    throw new InputError(
+      `${origin}: the data is empty: its shape is ${showShape(arrays[lead].dims)}. Give it samples.`,
+    );
+  }
+  const readings = readSamples(origin, inputs, arrays, labels?.dims[0]);
+  const { count } = readings[lead];
+  const columns = readings.map((reading, at): Column => {
+    const { name } = inputs[at];
+    const check = valueCheck(origin, reading.array, inputs[at], at !== lead || /mask/i.test(name));
+    const shared = at !== lead && reading.count === 1 && reading.axis === null;
+    if (!shared && reading.count < count) notes.add(`Input "${name}" is given once, and is repeated for every sample.`);
+    return { ...reading, name, role: "input", shared, check };
+  });
+  if (labels) {
+    const tokens = readings.filter((_, at) => !isFloatType(feedType(inputs[at]))).map(({ dims }) => dims);
+    const reading = await readLabels(origin, labels, { count, tokens, scratch });
+    columns.push({ ...reading, name: "labels", role: "labels", shared: false });
+  }
+  for (const [name, why] of part.unreadable ?? []) notes.add(`Skipped the array "${name}": ${why}.`);
+  for (const name of [...others.keys()].sort()) {
+    if (name !== labelsName) columns.push(...extraColumn(name, others.get(name) as SourceArray, count, notes));
+  }
+  return { origin, count, columns };
+}
+
+function arrayNameFor({ name }: ValueInfo, { origin, arrays, unreadable }: Part, inputs: ValueInfo[]): string {
+  if (arrays.has(name)) return name;
+  const present = [...arrays.keys(), ...(unreadable?.keys() ?? [])];
+  const candidates = present.filter((each) => !LABEL_NAMES.includes(each));
+  const standIn = candidates.length === 1 ? candidates[0] : candidates.find((each) => each === "arr_0");
+  const chosen = inputs.length === 1 && !present.includes(name) ? (standIn ?? name) : name;
+  if (arrays.has(chosen)) return chosen;
+  const why = unreadable?.get(chosen);
+  if (why) throw new InputError(`${origin}: the array "${chosen}" can't be used: ${why}.`);
+
+  const wanted = inputs.map((input) => `"${input.name}"`).join(", ");
+  if (arrays.has(UNNAMED)) {
+    const fix = "Give an array for each by name, as in a .npz file.";
+    throw new InputError(`${origin} holds one array, but the model has ${inputs.length} inputs: ${wanted}. ${fix}`);
+  }
+  const found = present.slice(0, 20).map((each) => `"${each}"`);
+  const spare = candidates.filter((each) => !inputs.some((input) => input.name === each));
+  throw new InputError(
+    `${origin} has no array for the model's input "${name}". It holds ${found.join(", ") || "nothing"}; ` +
+      `name the arrays after the inputs: ${wanted}.${didYouMean(name, spare)}`,
+  );
+}
+
+function extraColumn(name: string, array: SourceArray, count: number, notes: Set<string>): Column[] {
+  if (LABEL_NAMES.includes(name) && !isNumberType(array.type)) {
+    notes.add(`"${name}" holds text, so only a custom evaluator sees it. For accuracy, give class numbers.`);
+  }
+  const dims = [...array.dims];
+  const column = { name, role: "extra", array, axis: 0, shared: false } as const;
+  if (dims[0] === count) return [{ ...column, count, dims: dims.slice(1) }];
+  if (!dims.length) return [{ ...column, count: 1, dims }];
+  if (elementCount(dims) * array.itemSize <= MOST_SHARED_EXTRA_BYTES) {
+    return [{ ...column, count: 1, dims, axis: null, shared: true }];
+  }
+  notes.add(`Skipped the array "${name}": it is large, and its first axis doesn't count the samples.`);
+  return [];
+}

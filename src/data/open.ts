@@ -1,0 +1,119 @@
+import { InputError } from "../common/errors.js";
+import type { ValueInfo } from "../onnx/graph.js";
+import { bytesOf, type Tensor, tensorFromBytes } from "../onnx/tensor.js";
+import { type NumberType, showShape } from "./array.js";
+import { fitsShape, fixedBatchSize } from "./axes.js";
+import { type Converter, createConverter } from "./convert.js";
+import type { Batch, Dataset, Extras, Preprocess } from "./dataset.js";
+import { type Field, fixedRows, type Layout } from "./format.js";
+import type { PackedData } from "./pack.js";
+import { planBatches } from "./plan.js";
+import { PackReader } from "./reader.js";
+import { transposeBytes } from "./transpose.js";
+import { feedType, isFloatType } from "./values.js";
+
+export { fixedBatchSize };
+
+export interface OpenOptions {
+  inputs: ValueInfo[];
+  preprocess?: Preprocess;
+  /** A model's fixed batch wins over this. */
+  batchSize: number;
+  /** One fixed pseudo-random order of the samples, the same in every study. */
+  shuffle?: boolean;
+  /** Only the first so many samples of the file. */
+  limit?: number;
+}
+
+interface Feed {
+  field: Field;
+  type: NumberType;
+  convert: Converter;
+}
+
+const BATCH_BYTES = 2 ** 20;
+const LARGEST_BATCH = 32;
+
+/** A power of two that keeps a batch's inputs within a megabyte, so that its activations stay near the CPU's caches. */
+export function chooseBatchSize(inputs: ValueInfo[], packed: PackedData): number {
+  // The pack knows best: it saw whether a fixed first axis counts samples.
+  const fixed = packed.fixedBatch ?? fixedBatchSize(inputs);
+  const fitting = 2 ** Math.floor(Math.log2(BATCH_BYTES / packed.bytesPerSample));
+  return fixed ?? Math.max(1, Math.min(LARGEST_BATCH, fitting));
+}
+
+/** Opens a pack that `packData` wrote for these inputs. Only its index is read now. */
+export function openData(path: string, options: OpenOptions): Dataset {
+  const { batchSize, limit = Number.MAX_SAFE_INTEGER } = options;
+  if (!Number.isInteger(batchSize) || batchSize < 1)
+    throw new InputError(`The batch size must be 1 or more, not ${batchSize}.`);
+  if (!(limit >= 1)) throw new InputError(`The number of samples must be 1 or more, not ${limit}.`);
+  const reader = new PackReader(path);
+  try {
+    return datasetOf(reader, path, { ...options, limit: Math.floor(limit) });
+  } catch (error) {
+    reader.close();
+    throw error;
+  }
+}
+
+function datasetOf(reader: PackReader, path: string, options: OpenOptions & { limit: number }): Dataset {
+  const { layouts } = reader.index;
+  const fixed = layouts.map((layout) => fixedRows(layout, options.inputs));
+  const sizes = fixed.map((rows) => rows ?? options.batchSize);
+  const feeds = layouts.map((layout, at) => feedsOf(layout, sizes[at], path, options));
+  const plan = planBatches(reader.index, sizes, options.limit, options.shuffle ?? false);
+
+  const batch = (index: number): Batch => {
+    if (!(Number.isInteger(index) && index >= 0 && index < plan.batchCount)) {
+      throw new RangeError(`There is no batch ${index} among ${plan.batchCount}.`);
+    }
+    const { layout, offsets } = plan.batch(index);
+    const size = offsets.length;
+    const rows = fixed[layout] ?? size;
+    const padded = Array.from({ length: rows }, (_, row) => offsets[Math.min(row, size - 1)]);
+    const stored = reader.fields(layouts[layout], padded);
+    const tensors = feeds[layout].map((feed) => [
+      feed.field.name,
+      tensorOf(feed, stored.get(feed.field) as Uint8Array, rows),
+    ]);
+    const result: Batch = { feeds: Object.fromEntries(tensors), size, rows };
+    for (const [{ role }, bytes] of stored) {
+      if (role === "labels") result.labels = new Float64Array(bytes.buffer, 0, (bytes.length / 8 / rows) * size);
+    }
+    let extras: Extras | undefined;
+    return Object.defineProperty(result, "extras", { get: () => (extras ??= reader.extras(layouts[layout], offsets)) });
+  };
+  const hasLabels = layouts.every((layout) => layout.some(({ role }) => role === "labels"));
+  return { samples: plan.samples, batchCount: plan.batchCount, hasLabels, batch, close: () => reader.close() };
+}
+
+function feedsOf(layout: Layout, rows: number, path: string, { inputs, preprocess }: OpenOptions): Feed[] {
+  return inputs.map((input) => {
+    const field = layout.find(({ name, role }) => role === "input" && name === input.name);
+    if (!field) throw new InputError(`${path} was packed for another model: it has no input "${input.name}".`);
+    const dims = batchDims(field, rows);
+    if (input.shape && !fitsShape(dims, input.shape)) {
+      const found = `its input "${input.name}" is ${showShape(dims)}, not ${showShape(input.shape)}`;
+      throw new InputError(`${path} was packed for another model: ${found}.`);
+    }
+    const type = feedType(input);
+    return { field, type, convert: createConverter(field, type, isFloatType(type) ? preprocess : undefined) };
+  });
+}
+
+function batchDims({ dims, axis }: Field, rows: number): number[] {
+  return axis === null ? dims : dims.toSpliced(axis, 0, rows);
+}
+
+function tensorOf({ field, type, convert }: Feed, bytes: Uint8Array, rows: number): Tensor {
+  const data = convert(bytes);
+  const dims = batchDims(field, rows);
+  if (!field.axis || rows === 1) return { type, dims, data };
+  const order = field.dims.map((_, axis) => axis + 1).toSpliced(field.axis, 0, 0);
+  return tensorFromBytes(
+    type,
+    dims,
+    transposeBytes(bytesOf({ data }), [rows, ...field.dims], order, data.BYTES_PER_ELEMENT),
+  );
+}

@@ -1,0 +1,117 @@
+import { mkdirSync, mkdtempSync, rmSync } from "node:fs";
+import { join } from "node:path";
+import { setImmediate } from "node:timers/promises";
+import { InputError } from "../common/errors.js";
+import type { ValueInfo } from "../onnx/graph.js";
+import { elementCount } from "../onnx/tensor.js";
+import { bindPart } from "./bind.js";
+import { fixedRows, type Layout, type PackIndex } from "./format.js";
+import type { ImageOptions } from "./image-options.js";
+import { partsOf } from "./sources/index.js";
+import type { DataSource, SourceContext } from "./sources/source.js";
+import { feedType } from "./values.js";
+import { PackWriter } from "./writer.js";
+
+export type { DataSource } from "./sources/source.js";
+
+export interface PackOptions {
+  inputs: ValueInfo[];
+  /** Where the pack goes; made if need be. */
+  directory: string;
+  image?: ImageOptions;
+  /** For "random" data. */
+  seed?: number;
+  /** Such as "calib_data": every message starts with it. */
+  role: string;
+  /** Throws to cancel. */
+  check?: () => void;
+}
+
+export interface PackedData {
+  path: string;
+  /** The SHA-256 of the file, which is named `<hash>.pack`. */
+  hash: string;
+  samples: number;
+  hasLabels: boolean;
+  notes: string[];
+  warnings: string[];
+  /** Of the largest sample as the model gets it, at 4 bytes a value. */
+  bytesPerSample: number;
+  /** The only batch size that the model takes with this data, if there is but one. */
+  fixedBatch?: number;
+  /** Whether the data was images, so that `image` applied. */
+  usedImageOptions: boolean;
+}
+
+/** Checks data against the model's inputs and converts it, streaming, to one file that `openData` reads by offset. */
+export async function packData(source: DataSource, options: PackOptions): Promise<PackedData> {
+  if (!options.inputs.length) throw new InputError("The model has no inputs, so there is no data to feed it.");
+  options.inputs.forEach(feedType);
+  mkdirSync(options.directory, { recursive: true });
+  const scratch = mkdtempSync(join(options.directory, "packing-"));
+  try {
+    return await writePack(source, options, scratch);
+  } catch (error) {
+    throw error instanceof InputError ? new InputError(`${options.role}: ${error.message}`, { cause: error }) : error;
+  } finally {
+    rmSync(scratch, { recursive: true, force: true });
+  }
+}
+
+async function writePack(source: DataSource, options: PackOptions, scratch: string): Promise<PackedData> {
+  const { inputs, role, image = {}, seed = 0 } = options;
+  const pause = pauser(options.check);
+  const [notes, warnings] = [new Set<string>(), new Set<string>()];
+  const context: SourceContext = { inputs, image, seed, role, pause, notes, warnings, usedImageOptions: false };
+  const writer = new PackWriter(scratch, pause);
+  try {
+    const origins: { labelled?: string; unlabelled?: string } = {};
+    for await (const part of partsOf(source, context)) {
+      const bound = await bindPart(part, { inputs, scratch, notes });
+      origins[bound.columns.some((column) => column.role === "labels") ? "labelled" : "unlabelled"] ??= part.origin;
+      if (origins.labelled && origins.unlabelled) {
+        throw new InputError(`${origins.labelled} has labels, but ${origins.unlabelled} has none. Label all or none.`);
+      }
+      await writer.add(bound);
+    }
+    if (!writer.index.runs.length) {
+      throw new InputError(`${typeof source === "string" ? source : "the iterable"} is empty: it gave no samples.`);
+    }
+    const tagged = (messages: Set<string>): string[] => [...messages].map((message) => `${role}: ${message}`);
+    return {
+      ...(await writer.finish(options.directory)),
+      ...summarize(writer.index, inputs),
+      hasLabels: origins.labelled !== undefined,
+      notes: tagged(notes),
+      warnings: tagged(warnings),
+      usedImageOptions: context.usedImageOptions,
+    };
+  } finally {
+    writer.close();
+  }
+}
+
+function summarize(
+  { layouts, runs }: PackIndex,
+  inputs: ValueInfo[],
+): Pick<PackedData, "samples" | "bytesPerSample" | "fixedBatch"> {
+  const valuesIn = (layout: Layout): number =>
+    layout.reduce((sum, { role, shared, dims }) => sum + (role === "input" && !shared ? elementCount(dims) : 0), 0);
+  return {
+    samples: runs.reduce((sum, [, samples]) => sum + samples, 0),
+    bytesPerSample: 4 * layouts.reduce((most, layout) => Math.max(most, valuesIn(layout)), 0),
+    fixedBatch: fixedRows(layouts[0], inputs),
+  };
+}
+
+/** Reading files synchronously would keep signal handlers from running, so give way to them now and then. */
+function pauser(check?: () => void): () => Promise<void> {
+  let last = performance.now();
+  return async () => {
+    if (performance.now() - last > 20) {
+      await setImmediate();
+      last = performance.now();
+    }
+    check?.();
+  };
+}

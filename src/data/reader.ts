@@ -1,0 +1,118 @@
+import { closeSync } from "node:fs";
+import { type Tensor, tensorFromBytes } from "../onnx/tensor.js";
+import { openToRead, readAt, readInto } from "./bytes.js";
+import type { Extras } from "./dataset.js";
+import {
+  damagedPack,
+  type Field,
+  fieldBytes,
+  isInRecord,
+  isSampleExtra,
+  type Layout,
+  POINTER_BYTES,
+  parseJson,
+  readIndex,
+  recordBytes,
+} from "./format.js";
+
+/** Reads the stored bytes of samples from a pack (see format.ts). Every result is in memory of its own. */
+export class PackReader {
+  readonly index: ReturnType<typeof readIndex>;
+  private file: number | undefined;
+
+  constructor(private readonly path: string) {
+    this.file = openToRead(path);
+    try {
+      this.index = readIndex(this.file, path);
+    } catch (error) {
+      this.close();
+      throw error;
+    }
+  }
+
+  /** The bytes of each input and of the labels, for the records at `offsets`. */
+  fields(layout: Layout, offsets: number[]): Map<Field, Uint8Array> {
+    const stride = recordBytes(layout);
+    const records = this.records(offsets, stride);
+    const fields = new Map<Field, Uint8Array>();
+    let start = 0;
+    for (const field of layout.filter(isInRecord)) {
+      fields.set(field, gather(records, stride, start, fieldBytes(field)));
+      start += fieldBytes(field);
+    }
+    for (const field of layout) {
+      if (field.role === "input" && field.shared) fields.set(field, this.heapValues([field], field.shared)[0]);
+    }
+    return fields;
+  }
+
+  extras(layout: Layout, offsets: number[]): Extras {
+    const perSample = layout.filter(isSampleExtra);
+    const pointerAt = recordBytes(layout) - POINTER_BYTES;
+    const samples = (perSample.length ? offsets : []).map((offset) => {
+      const pointer = readAt(this.descriptor, offset + pointerAt, POINTER_BYTES);
+      return this.heapValues(perSample, [pointer.readDoubleLE(0), pointer.readDoubleLE(8)]);
+    });
+    const extra = (field: Field): Tensor | string[] => {
+      if (field.shared) return this.decode(field, field.dims, this.heapValues([field], field.shared));
+      const values = samples.map((sample) => sample[perSample.indexOf(field)]);
+      return this.decode(field, [offsets.length, ...field.dims], values);
+    };
+    return Object.fromEntries(layout.filter(({ role }) => role === "extra").map((field) => [field.name, extra(field)]));
+  }
+
+  close(): void {
+    if (this.file !== undefined) closeSync(this.file);
+    this.file = undefined;
+  }
+
+  private get descriptor(): number {
+    // The number of a closed file may by now be another file's.
+    if (this.file === undefined) throw new Error(`The dataset ${this.path} is closed.`);
+    return this.file;
+  }
+
+  /** Neighbouring records are read at once. */
+  private records(offsets: number[], stride: number): Uint8Array {
+    const records = new Uint8Array(offsets.length * stride);
+    for (let first = 0, end = 1; first < offsets.length; first = end++) {
+      while (offsets[end] === offsets[end - 1] + stride) end++;
+      const target = records.subarray(first * stride, end * stride);
+      if (readInto(this.descriptor, target, offsets[first]) < target.length) throw damagedPack(this.path, "it shrank");
+    }
+    return records;
+  }
+
+  private heapValues(fields: Field[], [offset, length]: [number, number]): Buffer[] {
+    const { heapStart, heapBytes } = this.index;
+    const isInside = [offset, length, heapBytes - offset - length].every((n) => Number.isInteger(n) && n >= 0);
+    if (!isInside) throw damagedPack(this.path, "a value lies outside the file");
+    let rest = readAt(this.descriptor, heapStart + offset, length);
+    return fields.map((field) => {
+      const size = rest.length < 4 ? Number.NaN : rest.readUInt32LE(0);
+      if (!(4 + size <= rest.length) || (field.type !== "string" && size !== fieldBytes(field))) {
+        throw damagedPack(this.path, "a value has the wrong size");
+      }
+      const value = Buffer.from(new Uint8Array(rest.subarray(4, 4 + size)).buffer);
+      rest = rest.subarray(4 + size);
+      return value;
+    });
+  }
+
+  private decode({ type }: Field, dims: number[], values: Buffer[]): Tensor | string[] {
+    if (type !== "string") return tensorFromBytes(type, dims, new Uint8Array(Buffer.concat(values)));
+    const strings = values.flatMap(parseJson);
+    if (strings.every((text) => typeof text === "string")) return strings;
+    throw damagedPack(this.path, "its text is malformed");
+  }
+}
+
+/** The `length` bytes at `start` of each record. */
+function gather(records: Uint8Array, stride: number, start: number, length: number): Uint8Array {
+  if (length === stride) return records;
+  const bytes = new Uint8Array((records.length / stride) * length);
+  for (let from = start, to = 0; to < bytes.length; from += stride, to += length) {
+    bytes.set(records.subarray(from, from + length), to);
+  }
+  return bytes;
+}

@@ -1,0 +1,65 @@
+import { InputError } from "../../common/errors.js";
+import { statOf } from "../../common/text.js";
+import { type Part, type SourceArray, UNNAMED } from "../array.js";
+import { fileChunks, readAt, withFile } from "../bytes.js";
+import { NPY_MAGIC, readNpy, type Stream } from "./npy.js";
+import { zipMembers } from "./zip.js";
+
+const SAVE_AS_NUMPY = "Save the arrays with np.save or np.savez.";
+
+/** What people pass for data by mistake, by its first bytes. */
+const OTHER_FORMATS: [start: string, what: string][] = [
+  ["version https://git-lfs", 'a Git LFS pointer, not the data itself. Fetch that with "git lfs pull".'],
+  ["\x80", `a Python pickle, which could run code and is never loaded. ${SAVE_AS_NUMPY}`],
+  ["\x89HDF", `an HDF5 file. ${SAVE_AS_NUMPY}`],
+  ["PAR1", `a Parquet file. ${SAVE_AS_NUMPY}`],
+  ["\x1f\x8b", "compressed with gzip. Unpack it first."],
+  ["<!DOCTYPE", "a web page, perhaps from a failed download. Download the data again."],
+];
+
+/** Refuses a file that is empty or known to be something else, and returns its first bytes as Latin-1 text. */
+export function checkedStart(path: string): string {
+  const start = withFile(path, (file) => readAt(file, 0, 32)).toString("latin1");
+  if (!start) throw new InputError(`${path} is empty (0 bytes). Copy or save the file again.`);
+  const other = OTHER_FORMATS.find(([magic]) => start.startsWith(magic));
+  if (other) throw new InputError(`${path} is ${other[1]}`);
+  return start;
+}
+
+export function isNumpy(start: string): boolean {
+  return start.startsWith(NPY_MAGIC) || start.startsWith("PK\x03\x04") || start.startsWith("PK\x05\x06");
+}
+
+/** A .npy or .npz file, told apart by content. */
+export async function readNumpy(path: string): Promise<Part> {
+  const start = checkedStart(path);
+  if (!isNumpy(start)) throw new InputError(`${path} isn't a NumPy .npy or .npz file. ${SAVE_AS_NUMPY}`);
+  const { size } = statOf(path);
+  if (!start.startsWith(NPY_MAGIC)) return readNpz(path, size);
+  const open: Stream["open"] = (from, peek) => fileChunks(path, from, size - from, peek ? 1024 : undefined);
+  const array = await readNpy({ size, open }, path);
+  if (typeof array === "string") throw new InputError(`${path} can't be used: ${array}.`);
+  return { origin: path, arrays: new Map([[UNNAMED, array]]) };
+}
+
+async function readNpz(path: string, size: number): Promise<Part> {
+  const members = zipMembers(path, size);
+  const names = [...members.keys()];
+  if (names.some((name) => name.endsWith("/data.pkl"))) {
+    throw new InputError(`${path} is a PyTorch file, whose pickle is never loaded. ${SAVE_AS_NUMPY}`);
+  }
+  const arrays = new Map<string, SourceArray>();
+  const unreadable = new Map<string, string>();
+  for (const [member, stream] of members) {
+    if (!member.endsWith(".npy") || member.startsWith("__MACOSX/")) continue;
+    const name = member.slice(0, -".npy".length);
+    const array = await readNpy(stream, `${path}, array "${name}"`);
+    if (typeof array === "string") unreadable.set(name, array);
+    else arrays.set(name, array);
+  }
+  if (!arrays.size && !unreadable.size) {
+    const advice = names.length ? `It holds files such as ${names[0]}: unpack it and give the folder.` : SAVE_AS_NUMPY;
+    throw new InputError(`${path} is a zip archive with no arrays. ${advice}`);
+  }
+  return { origin: path, arrays, unreadable };
+}

@@ -1,0 +1,75 @@
+import { randomUUID } from "node:crypto";
+import { closeSync, openSync, rmSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { elementCount, type TensorData, tensorFromBytes } from "../onnx/tensor.js";
+import type { SourceArray } from "./array.js";
+import { readInto } from "./bytes.js";
+
+const MOST_BYTES_IN_MEMORY = 2 ** 24;
+
+/** Axis `i` of the result is axis `order[i]` of `array`. A large array goes through a temporary file. */
+export function transposed(array: SourceArray, order: number[], mostBytes = MOST_BYTES_IN_MEMORY): SourceArray {
+  async function* chunks(scratch: string): AsyncGenerator<Uint8Array> {
+    if (elementCount(array.dims) * array.itemSize > mostBytes) return yield* spooled(array, order, mostBytes, scratch);
+    const pieces: Uint8Array[] = [];
+    for await (const piece of array.chunks(scratch)) pieces.push(piece);
+    yield transposeBytes(Buffer.concat(pieces), array.dims, order, array.itemSize);
+  }
+  return { ...array, dims: order.map((axis) => array.dims[axis]), chunks };
+}
+
+/** Sees the array as [outer, length, inner] around the axis that comes first, and takes that axis a slab at a time. */
+async function* spooled(
+  array: SourceArray,
+  order: number[],
+  mostBytes: number,
+  scratch: string,
+): AsyncGenerator<Uint8Array> {
+  const { dims, itemSize } = array;
+  const [axis] = order;
+  const outer = elementCount(dims.slice(0, axis));
+  const innerBytes = elementCount(dims.slice(axis + 1)) * itemSize;
+  const step = Math.ceil(mostBytes / (outer * innerBytes));
+  const path = join(scratch, randomUUID());
+  const file = openSync(path, "w+");
+  try {
+    for await (const piece of array.chunks(scratch)) writeFileSync(file, piece);
+    for (let first = 0; first < dims[axis]; first += step) {
+      const count = Math.min(step, dims[axis] - first);
+      const run = count * innerBytes;
+      const slab = new Uint8Array(outer * run);
+      for (let row = 0; row < outer; row++) {
+        readInto(file, slab.subarray(row * run, (row + 1) * run), (row * dims[axis] + first) * innerBytes);
+      }
+      yield transposeBytes(slab, dims.with(axis, count), order, itemSize);
+    }
+  } finally {
+    closeSync(file);
+    rmSync(path);
+  }
+}
+
+export function transposeBytes(
+  bytes: Uint8Array,
+  dims: readonly number[],
+  order: readonly number[],
+  itemSize: number,
+): Uint8Array {
+  const word = itemSize % 4 ? "uint8" : "uint32";
+  const words = word === "uint8" ? itemSize : itemSize / 4;
+  const result = new Uint8Array(bytes.length);
+  const view = (of: Uint8Array): TensorData => tensorFromBytes(word, [], of).data;
+  const [source, target] = [view(bytes), view(result)];
+  const strides = order.map((axis) => elementCount(dims.slice(axis + 1)) * words);
+  let to = 0;
+  const copy = (level: number, start: number): void => {
+    const stride = strides[level];
+    const end = start + dims[order[level]] * stride;
+    if (level < order.length - 1) for (let from = start; from < end; from += stride) copy(level + 1, from);
+    else
+      for (let from = start; from < end; from += stride)
+        for (let at = 0; at < words; at++) target[to++] = source[from + at];
+  };
+  copy(0, 0);
+  return result;
+}
