@@ -8,36 +8,40 @@ import type { LinearLayer } from "./layer.js";
  */
 export const PAIR_LIMIT = 128;
 
-/**
- * For each weight, the index of the one that the kernels add it to, or -1. Undefined for a layer that runs on other
- * kernels. They walk a filter with the input channel changing fastest.
- */
-export function overflowPartners({
-  node,
-  weight,
-  groups,
-  outputChannels,
-  inputAxis,
-}: LinearLayer): Int32Array | undefined {
+/** Whether the layer runs on those kernels. A depthwise Conv has its own, which widens to 16 bits first. */
+export function addsInPairs({ node, weight, groups, outputChannels }: LinearLayer): boolean {
+  const depthwise = groups > 1 && weight.dims[1] === 1 && outputChannels === groups;
+  return node.op !== "ConvTranspose" && !depthwise;
+}
+
+/** Visits the pairs, until `visit` returns true. The kernels walk a filter with the input channel changing fastest. */
+function somePair(layer: LinearLayer, visit: (first: number, second: number) => boolean): boolean {
+  const { weight, outputChannels, inputAxis } = layer;
   const inputs = weight.dims[inputAxis];
-  const depthwise = node.op === "Conv" && groups > 1 && inputs === 1 && outputChannels === groups;
-  if (node.op === "ConvTranspose" || depthwise) return undefined;
   const taps = elementCount(weight.dims.slice(2));
   const [outputStride, inputStride] = inputAxis === 1 ? [inputs * taps, taps] : [1, outputChannels];
-  const offsets = Int32Array.from(
-    { length: inputs * taps },
-    (_, k) => (k % inputs) * inputStride + Math.floor(k / inputs),
-  );
-  const partners = new Int32Array(weight.data.length).fill(-1);
+  const offsets = new Int32Array(inputs * taps).map((_, k) => (k % inputs) * inputStride + Math.floor(k / inputs));
   for (let channel = 0; channel < outputChannels; channel++) {
-    for (let k = 0; k + 1 < offsets.length; k += 2) {
-      const first = channel * outputStride + offsets[k];
-      const second = channel * outputStride + offsets[k + 1];
-      partners[first] = second;
-      partners[second] = first;
-    }
+    const start = channel * outputStride;
+    for (let k = 0; k + 1 < offsets.length; k += 2) if (visit(start + offsets[k], start + offsets[k + 1])) return true;
   }
+  return false;
+}
+
+/** For each weight, the index of the one that the kernels add it to, or -1. Undefined unless `addsInPairs`. */
+export function overflowPartners(layer: LinearLayer): Int32Array | undefined {
+  if (!addsInPairs(layer)) return undefined;
+  const partners = new Int32Array(layer.weight.data.length).fill(-1);
+  somePair(layer, (first, second) => {
+    partners[first] = second;
+    partners[second] = first;
+    return false;
+  });
   return partners;
+}
+
+export function canOverflow(codes: Int32Array, layer: LinearLayer): boolean {
+  return somePair(layer, (first, second) => Math.abs(codes[first] + codes[second]) > PAIR_LIMIT);
 }
 
 /** Pulls any pair of codes that could overflow back to the limit, sharing the excess between the two. */

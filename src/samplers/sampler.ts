@@ -1,3 +1,4 @@
+import { InputError } from "../common/errors.js";
 import type { Random } from "../common/random.js";
 import type { Point } from "../space/layout.js";
 import type { Space } from "../space/space.js";
@@ -37,3 +38,7 @@ export interface Sampler {
 }
 
 export type SamplerFactory = (setup: Setup) => Sampler;
+
+export function requireOneObjective(name: string, { objectives }: Setup): void {
+  if (objectives > 1) throw new InputError(`${name} searches one objective, not ${objectives}. Use TPE or NSGAII.`);
+}

@@ -1,9 +1,19 @@
+import { cmaEsSampler } from "./cmaes.js";
+import { gpSampler } from "./gp.js";
 import { gridSampler } from "./grid.js";
 import type { SamplerName } from "./names.js";
+import { nsga2Sampler } from "./nsga2.js";
+import { qmcSampler } from "./qmc.js";
 import { randomSampler } from "./random.js";
 import type { SamplerFactory } from "./sampler.js";
+import { tpeSampler } from "./tpe.js";
 
-export const SAMPLERS: Partial<Record<SamplerName, SamplerFactory>> = {
+export const SAMPLERS: Record<SamplerName, SamplerFactory> = {
+  TPE: tpeSampler,
   Random: randomSampler,
   Grid: gridSampler,
+  CmaEs: cmaEsSampler,
+  GPS: gpSampler,
+  NSGAII: nsga2Sampler,
+  QMC: qmcSampler,
 };

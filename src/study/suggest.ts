@@ -61,7 +61,7 @@ export function createSuggester({ space, sampler, seed, directions, stream = "" 
 }
 
 function proposerOf(sampler: SamplerName | CustomSampler, setup: Setup, directions: readonly Direction[]): Proposer {
-  if (typeof sampler === "string") return (SAMPLERS[sampler] ?? SAMPLERS.Random!)(setup);
+  if (typeof sampler === "string") return SAMPLERS[sampler](setup);
   if (typeof sampler?.suggest !== "function") {
     throw new InputError("search_algo must be a sampler's name, or an object with a suggest(context) method.");
   }

@@ -1,0 +1,140 @@
+import { mkdirSync, readdirSync, readFileSync, rmSync, statSync, utimesSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
+import { deserialize, serialize } from "node:v8";
+import type { Control } from "./control.js";
+import { codeOf } from "./errors.js";
+import { writeAtomically } from "./files.js";
+import { hashJson } from "./hash.js";
+
+export interface CacheFolders {
+  /** Finished results. They outlive the process, and any number of processes may share them. */
+  results: string;
+  /** Marks for the results that some thread is working on. One folder a process, so that none is ever stale. */
+  claims: string;
+}
+
+const KEPT_IN_MEMORY = 3;
+const KEPT_ON_DISK = 64;
+const POLL_MS = 4;
+
+/** Results of pure steps, under a hash of everything that they depend on. */
+export class StepCache {
+  private readonly memory = new Map<string, Map<string, unknown>>();
+
+  /** `salt` is whatever else can change a result, such as the versions of the code. */
+  constructor(
+    private readonly folders: CacheFolders,
+    private readonly salt: unknown,
+  ) {}
+
+  /** Keeps the latest few results of each step in this thread's memory. */
+  async remember<Value>(step: string, inputs: unknown, compute: () => Promise<Value>): Promise<Value> {
+    const recent = this.memory.get(step) ?? new Map<string, unknown>();
+    this.memory.set(step, recent);
+    const key = hashJson(inputs);
+    const value = recent.has(key) ? (recent.get(key) as Value) : await compute();
+    recent.delete(key);
+    recent.set(key, value);
+    if (recent.size > KEPT_IN_MEMORY) recent.delete(recent.keys().next().value as string);
+    return value;
+  }
+
+  /**
+   * The results for a list of inputs, kept on disk. Threads that want the same list share the work: each takes the
+   * parts that nobody has claimed, and then waits for the rest.
+   */
+  async share<Input, Value>(
+    step: string,
+    parts: readonly Input[],
+    control: Control,
+    compute: (part: Input) => Promise<Value>,
+  ): Promise<Value[]> {
+    const values: Value[] = [];
+    for (let missing = [...parts.keys()]; missing.length > 0; ) {
+      const waiting: number[] = [];
+      for (const index of missing) {
+        control.check();
+        const found = await this.readOrCompute(step, parts[index], compute);
+        if (found) values[index] = found.value;
+        else waiting.push(index);
+      }
+      missing = waiting;
+      if (missing.length > 0) await sleep(POLL_MS);
+    }
+    return values;
+  }
+
+  /** Where a step can keep a result that is too large to hold in memory. */
+  pathFor(step: string, inputs: unknown): string {
+    return join(this.folders.results, this.nameFor(step, inputs));
+  }
+
+  private nameFor(step: string, inputs: unknown): string {
+    return `${step}-${hashJson([this.salt, inputs]).slice(0, 32)}`;
+  }
+
+  private async readOrCompute<Input, Value>(
+    step: string,
+    input: Input,
+    compute: (part: Input) => Promise<Value>,
+  ): Promise<{ value: Value } | undefined> {
+    const path = this.pathFor(step, input);
+    const stored = readResult<Value>(path);
+    if (stored) return stored;
+    const claim = join(this.folders.claims, this.nameFor(step, input));
+    if (!tryClaim(this.folders.claims, claim)) return undefined;
+    try {
+      const finishedMeanwhile = readResult<Value>(path);
+      if (finishedMeanwhile) return finishedMeanwhile;
+      const value = await compute(input);
+      writeAtomically(path, serialize(value), { sync: false });
+      this.evict(step);
+      return { value };
+    } finally {
+      rmSync(claim, { force: true });
+    }
+  }
+
+  private evict(step: string): void {
+    const { results } = this.folders;
+    const names = readdirSync(results).filter((name) => name.startsWith(`${step}-`) && !name.includes("."));
+    if (names.length <= KEPT_ON_DISK) return;
+    const usedAt = (path: string): number => statSync(path, { throwIfNoEntry: false })?.mtimeMs ?? 0;
+    const files = names.map((name) => join(results, name)).map((path) => ({ path, usedAt: usedAt(path) }));
+    for (const { path } of files.sort((a, b) => b.usedAt - a.usedAt).slice(KEPT_ON_DISK)) rmSync(path, { force: true });
+  }
+}
+
+function tryClaim(folder: string, claim: string): boolean {
+  try {
+    mkdirSync(folder, { recursive: true });
+    writeFileSync(claim, "", { flag: "wx" });
+    return true;
+  } catch (error) {
+    if (codeOf(error) === "EEXIST") return false;
+    throw error;
+  }
+}
+
+function readResult<Value>(path: string): { value: Value } | undefined {
+  try {
+    const value = deserialize(readFileSync(path)) as Value;
+    utimesSync(path, new Date(), new Date());
+    return { value };
+  } catch {
+    // Missing, evicted or cut short by a power failure: all are cured by computing it again.
+    return undefined;
+  }
+}
+
+const MOST_SHARDS = 8;
+
+/** Splits batches into runs for threads to share. The split depends on nothing else, so neither do the results. */
+export function shardsOf(batchCount: number): number[][] {
+  const count = Math.min(MOST_SHARDS, Math.ceil(batchCount / 2));
+  return Array.from({ length: count }, (_, shard) => {
+    const [from, to] = [shard, shard + 1].map((edge) => Math.floor((edge * batchCount) / count));
+    return Array.from({ length: to - from }, (_unused, offset) => from + offset);
+  });
+}

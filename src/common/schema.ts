@@ -1,0 +1,38 @@
+import { z } from "zod";
+import { didYouMean } from "./errors.js";
+
+/** The name among `names` that `value` spells in any letter case; otherwise `value` itself. */
+export function properCase<Value>(value: Value, names: readonly string[]): Value | string {
+  if (typeof value !== "string") return value;
+  return names.find((name) => name.toLowerCase() === value.toLowerCase()) ?? value;
+}
+
+export function anyCaseEnum<const Name extends string>(names: readonly Name[]): z.ZodType<Name, Name> {
+  const error = ({ input }: { input?: unknown }): string =>
+    `${JSON.stringify(input)} is not one of ${names.join(", ")}.${didYouMean(String(input), names)}`;
+  return z.preprocess((value: Name) => properCase(value, names), z.enum(names, { error }));
+}
+
+/** An object that refuses unknown keys, suggesting the nearest known one. */
+export function knownKeys<Shape extends z.ZodRawShape>(shape: Shape): z.ZodObject<Shape, z.core.$strict> {
+  const keys = Object.keys(shape);
+  return z.strictObject(shape, {
+    error: (issue) =>
+      issue.code === "unrecognized_keys"
+        ? `unknown key.${didYouMean(issue.keys[0], keys) || ` The keys here are ${keys.join(", ")}.`}`
+        : undefined,
+  });
+}
+
+export interface Problem {
+  path: (string | number)[];
+  message: string;
+}
+
+/** The one thing to tell the user. An unknown key comes first: it is often why another key seems to be missing. */
+export function firstProblem({ issues }: z.ZodError): Problem {
+  const issue = issues.find(({ code }) => code === "unrecognized_keys") ?? issues[0];
+  const path = issue.path.map((key) => (typeof key === "number" ? key : String(key)));
+  if (issue.code === "unrecognized_keys") path.push(issue.keys[0]);
+  return { path, message: issue.message.replace(/^Invalid input: /, "") };
+}

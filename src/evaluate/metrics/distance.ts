@@ -1,0 +1,48 @@
+import { type Metric, mean, meanOf } from "./metric.js";
+
+export const l2: Metric = meanOf("minimize", ({ energy }) => Math.sqrt(energy.noise));
+
+export const l1: Metric = meanOf("minimize", ({ exact, actual }) => {
+  let sum = 0;
+  for (let at = 0; at < exact.length; at++) sum += Math.abs(actual[at] - exact[at]);
+  return sum;
+});
+
+export const cosine: Metric = meanOf("maximize", ({ exact, actual, energy }) => {
+  let dot = 0;
+  let square = 0;
+  for (let at = 0; at < exact.length; at++) {
+    dot += exact[at] * actual[at];
+    square += actual[at] * actual[at];
+  }
+  if (energy.noise === 0) return 1;
+  return dot === 0 ? 0 : dot / Math.sqrt(energy.signal * square);
+});
+
+/** Far beyond float32's own precision. It keeps a lossless trial's score a number. */
+const MOST_DECIBELS = 200;
+
+function decibels(signal: number, noise: number): number {
+  if (noise === 0) return MOST_DECIBELS;
+  return Math.max(-MOST_DECIBELS, Math.min(10 * Math.log10(signal / noise), MOST_DECIBELS));
+}
+
+/** The peak is the largest magnitude in the sample's float output. */
+export const psnr: Metric = {
+  ...meanOf("maximize", ({ exact, energy }) => {
+    let peak = 0;
+    for (let at = 0; at < exact.length; at++) peak = Math.max(peak, Math.abs(exact[at]));
+    return decibels(peak * peak * exact.length, energy.noise);
+  }),
+  unbounded: true,
+  unit: "dB",
+};
+
+/** The terms are each output's signal and then its noise. */
+export const sqnr: Metric = {
+  direction: "maximize",
+  unbounded: true,
+  unit: "dB",
+  terms: (outputs) => outputs.flatMap(({ energy }) => [energy.signal, energy.noise]),
+  value: (means) => mean(means.flatMap((signal, at) => (at % 2 ? [] : [decibels(signal, Math.max(0, means[at + 1]))]))),
+};

@@ -1,0 +1,55 @@
+import type { Batch } from "../data/dataset.js";
+import { fromFloat16Bits } from "../onnx/half.js";
+import { elementCount, type Tensor } from "../onnx/tensor.js";
+import type { Tensors } from "../runtime/session.js";
+import { OutputPair } from "./metrics/metric.js";
+
+export function asFloats({ type, data }: Tensor): Float32Array {
+  if (data instanceof Float32Array) return data;
+  if (type === "float16" && data instanceof Uint16Array) return Float32Array.from(data, fromFloat16Bits);
+  return Float32Array.from(data as ArrayLike<number | bigint>, Number);
+}
+
+/** One sample's part of an output. If no axis counts samples, each sample is given the whole. */
+function sampleOf(values: Float32Array, dims: readonly number[], axis: number, row: number): Float32Array {
+  if (axis < 0) return values;
+  const inner = elementCount(dims.slice(axis + 1));
+  if (axis === 0) return values.subarray(row * inner, (row + 1) * inner);
+  const part = new Float32Array(values.length / dims[axis]);
+  for (let outer = 0; outer * inner < part.length; outer++) {
+    const start = (outer * dims[axis] + row) * inner;
+    part.set(values.subarray(start, start + inner), outer * inner);
+  }
+  return part;
+}
+
+/** Where the float model itself gives NaN or infinity there is nothing to compare, so those places count as zero. */
+function withoutNonFinite(name: string, pair: OutputPair): OutputPair {
+  if (Number.isFinite(pair.energy.noise)) return pair;
+  const masked = (values: Float32Array): Float32Array =>
+    values.map((value, at) => (Number.isFinite(pair.exact[at]) ? value : 0));
+  const finite = new OutputPair(masked(pair.exact), masked(pair.actual), pair.dims, pair.discrete);
+  if (Number.isFinite(finite.energy.noise)) return finite;
+  throw new Error(`the output "${name}" holds NaN or infinity where the float model's does not`);
+}
+
+/** Splits a batch's outputs by sample: [batch.size][outputs]. */
+export function pairsOf(exact: Tensors, actual: Tensors, { size, rows }: Batch): OutputPair[][] {
+  const byOutput = Object.entries(exact).map(([name, tensor]) => {
+    const { dims, type } = tensor;
+    if (String(actual[name]?.dims) !== String(dims)) {
+      throw new Error(
+        `the output "${name}" is [${actual[name]?.dims}] where the float model's is [${dims}]. ` +
+          "Outputs whose size depends on their values need a search_evaluator.",
+      );
+    }
+    const axis = dims.indexOf(rows);
+    const shape = dims.filter((_, index) => index !== axis);
+    const both = [asFloats(tensor), asFloats(actual[name])];
+    return Array.from({ length: size }, (_, row) => {
+      const [left, right] = both.map((values) => sampleOf(values, dims, axis, row));
+      return withoutNonFinite(name, new OutputPair(left, right, shape, !type.includes("float")));
+    });
+  });
+  return Array.from({ length: size }, (_, row) => byOutput.map((pairs) => pairs[row]));
+}

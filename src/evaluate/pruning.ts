@@ -1,0 +1,75 @@
+import type { Metric } from "./metrics/metric.js";
+
+/** The best trial so far, as each sample's terms of the metric: [samples, width]. */
+export interface Rival {
+  terms: Float64Array;
+  direction: Metric["direction"];
+}
+
+/** Standard errors by which a trial must trail. High, because we look again after every batch. */
+const CONFIDENCE = 2.5;
+const FEWEST_SAMPLES = 16;
+
+export function columnMeans(terms: ArrayLike<number>, width: number): number[] {
+  const means = new Array<number>(width).fill(0);
+  for (let at = 0; at < terms.length; at++) means[at % width] += terms[at];
+  return means.map((sum) => (sum * width) / terms.length);
+}
+
+/** How the metric moves with each of its terms, near `means`. */
+export function slopesOf(metric: Metric, means: readonly number[]): number[] {
+  return means.map((value, at) => {
+    const step = Math.abs(value) * 1e-6 || 1e-12;
+    return (metric.value(means.with(at, value + step)) - metric.value(means)) / step;
+  });
+}
+
+/**
+ * A paired t-test against the rival, on the samples seen so far, which come in a fixed random order. The metric is
+ * linearised around the rival's score (the delta method), so one test serves means and ratios alike.
+ */
+export class Race {
+  private readonly means: number[];
+  private readonly slopes: number[];
+  private readonly differences: number[];
+  private seen = 0;
+  private lead = 0;
+  private squares = 0;
+
+  constructor(
+    private readonly metric: Metric,
+    private readonly rival: Rival,
+    private readonly samples: number,
+  ) {
+    this.means = columnMeans(rival.terms, rival.terms.length / samples);
+    this.slopes = slopesOf(metric, this.means).map((slope) => (rival.direction === "maximize" ? slope : -slope));
+    this.differences = this.means.map(() => 0);
+  }
+
+  add(terms: readonly number[]): void {
+    let gain = 0;
+    terms.forEach((term, at) => {
+      const difference = term - this.rival.terms[this.seen * terms.length + at];
+      this.differences[at] += difference;
+      gain += difference * this.slopes[at];
+    });
+    this.seen++;
+    this.lead += gain;
+    this.squares += gain * gain;
+  }
+
+  /** Whether the rest of the samples are too unlikely to make up for these. */
+  isLost(): boolean {
+    const { seen, samples, lead, squares } = this;
+    if (seen < FEWEST_SAMPLES || seen >= samples) return false;
+    const variance = Math.max(0, squares - (lead * lead) / seen) / (seen - 1);
+    // Sampling is without replacement: the uncertainty shrinks to nothing at the end of the data.
+    const error = Math.sqrt((variance / seen) * (1 - seen / samples));
+    return lead / seen + CONFIDENCE * error < 0;
+  }
+
+  /** The score that the whole data would likely give: the rival's, moved by the differences seen so far. */
+  estimate(): number {
+    return this.metric.value(this.means.map((value, at) => value + this.differences[at] / this.seen));
+  }
+}

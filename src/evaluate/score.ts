@@ -1,0 +1,57 @@
+import type { Control } from "../common/control.js";
+import type { Batch, Dataset } from "../data/dataset.js";
+import type { Tensors } from "../runtime/session.js";
+import type { Metric } from "./metrics/metric.js";
+import { METRICS, type MetricName } from "./metrics/metrics.js";
+import { pairsOf } from "./pairs.js";
+import { columnMeans, Race, type Rival } from "./pruning.js";
+import type { Reference } from "./reference.js";
+
+export interface ScoreJob {
+  /** The model's outputs on a batch, given the float model's. */
+  run(batch: Batch, exact: Tensors): Promise<Tensors>;
+  data: Dataset;
+  reference: Reference;
+  /** The first is the one that a rival competes on. */
+  metrics: readonly MetricName[];
+  rival?: Rival;
+  control: Control;
+}
+
+export interface Score {
+  /** By metric. If `pruned`, only the first metric is there, as an estimate. */
+  values: Partial<Record<MetricName, number>>;
+  /** By metric, each sample's terms: [samples, width]. */
+  terms: Partial<Record<MetricName, Float64Array>>;
+  samples: number;
+  pruned: boolean;
+}
+
+export async function score({ run, data, reference, metrics, rival, control }: ScoreJob): Promise<Score> {
+  const table: Metric[] = metrics.map((name) => METRICS[name]);
+  const terms = table.map((): number[] => []);
+  const race = rival && new Race(table[0], rival, data.samples);
+  let samples = 0;
+  for (let index = 0; index < data.batchCount; index++) {
+    control.check();
+    control.progress("evaluating", index, data.batchCount);
+    const batch = data.batch(index);
+    const exact = reference.outputs(index);
+    const labelsEach = (batch.labels?.length ?? 0) / batch.size;
+    pairsOf(exact, await run(batch, exact), batch).forEach((pairs, row) => {
+      const labels = batch.labels?.subarray(row * labelsEach, (row + 1) * labelsEach);
+      const each = table.map((metric) => metric.terms(pairs, labels));
+      for (const [at, values] of each.entries()) terms[at].push(...values);
+      race?.add(each[0]);
+    });
+    samples += batch.size;
+    if (race?.isLost()) return { values: { [metrics[0]]: race.estimate() }, terms: {}, samples, pruned: true };
+  }
+  const valueAt = (at: number): number => table[at].value(columnMeans(terms[at], terms[at].length / samples));
+  return {
+    values: Object.fromEntries(metrics.map((name, at) => [name, valueAt(at)])),
+    terms: Object.fromEntries(metrics.map((name, at) => [name, Float64Array.from(terms[at])])),
+    samples,
+    pruned: false,
+  };
+}

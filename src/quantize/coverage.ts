@@ -1,0 +1,85 @@
+import { allGraphs, type Node } from "../onnx/graph.js";
+import { isFloat } from "../onnx/tensor.js";
+import { isTable } from "./constants.js";
+import { type DataType, FORMATS } from "./formats/formats.js";
+import { ruleOf } from "./operators.js";
+import type { Plan } from "./plan.js";
+
+export interface LayerPrecision {
+  name: string;
+  op: string;
+  /** How many weights it has; 0 for a product of two activations. */
+  parameters: number;
+  /** A format's name, such as `int8`, or `float32`. Null where there are no weights, or no float input. */
+  weight: string | null;
+  activation: string | null;
+}
+
+/** How much of a model was quantized. */
+export interface Coverage {
+  /** The Conv, Gemm and MatMul layers and the embedding tables of the main graph, in order. */
+  layers: LayerPrecision[];
+  /** How many nodes of each type compute in float, If and Loop bodies included. */
+  float_ops: Record<string, number>;
+  /** The share of the model's float constants that are still stored as float32. */
+  float_parameter_share: number;
+  /** Formats that no runtime computes in, and that plain operators only imitate. */
+  simulated_formats: string[];
+  /** The layers whose int8 products can overflow on x86 CPUs without VNNI. */
+  overflow_layers: string[];
+}
+
+function precisionOf({ network, placement, activations, constants }: Plan, node: Node): LayerPrecision[] {
+  const tensors = node.inputs.slice(0, 2).map((name) => network.graph.initializers.get(name));
+  const weights = tensors.find(isFloat);
+  const linear = ruleOf(node)?.kind === "linear" && network.isFloat(node.outputs[0]);
+  if (!linear && !(weights && isTable(node, weights))) return [];
+  const nameOf = (type: DataType | undefined): string => (type ? FORMATS[type].name : "float32");
+  const input = placement.readers.has(node) ? activations.get(network.activationsInto(node)[0]) : undefined;
+  return [
+    {
+      name: node.name,
+      op: node.op,
+      parameters: weights?.data.length ?? 0,
+      weight: weights ? nameOf(constants.get(node)?.[0]?.weight.dataType) : null,
+      activation: linear ? nameOf(input?.dataType) : null,
+    },
+  ];
+}
+
+function floatOperators({ network, placement, constants }: Plan): Record<string, number> {
+  const isQuantized = (node: Node): boolean =>
+    placement.readers.has(node) || placement.clamps.has(node) || Boolean(constants.get(node)?.length);
+  const [main, ...bodies] = allGraphs(network.graph);
+  const computesFloats = (node: Node): boolean =>
+    node.outputs.some((tensor) => network.isFloat(tensor)) && ruleOf(node)?.kind !== "move";
+  const floating = [
+    ...main.nodes.filter((node) => computesFloats(node) && !isQuantized(node) && !network.biasNodes.has(node)),
+    ...bodies.flatMap((graph) => graph.nodes),
+  ];
+  const counts = new Map<string, number>();
+  for (const { op } of floating) counts.set(op, (counts.get(op) ?? 0) + 1);
+  return Object.fromEntries([...counts].sort((a, b) => b[1] - a[1]));
+}
+
+export function coverageOf(plan: Plan): Coverage {
+  const { graph } = plan.network;
+  const constants = [...plan.constants.values()].flat();
+  const floats = new Set(allGraphs(graph).flatMap((each) => [...each.initializers.values()].filter(isFloat)));
+  const count = (): number => [...floats].reduce((sum, { data }) => sum + data.length, 0);
+  const total = count();
+  for (const { job, layer, inputScale } of constants) {
+    floats.delete(job.tensor);
+    const bias = layer?.bias && graph.initializers.get(layer.bias.node.inputs[layer.bias.input]);
+    if (inputScale !== undefined && isFloat(bias)) floats.delete(bias);
+  }
+  const used = [...plan.activations.values(), ...constants.map(({ weight }) => weight)];
+  const formats = new Set(used.map(({ dataType }) => FORMATS[dataType]));
+  return {
+    layers: graph.nodes.flatMap((node) => precisionOf(plan, node)),
+    float_ops: floatOperators(plan),
+    float_parameter_share: total ? count() / total : 0,
+    simulated_formats: [...formats].filter(({ simulated }) => simulated).map(({ name }) => name),
+    overflow_layers: constants.flatMap(({ layer, weight }) => (layer && weight.overflows ? [layer.node.name] : [])),
+  };
+}

@@ -1,0 +1,73 @@
+import { int } from "../../onnx/attributes.js";
+import { ELEMENT_TYPES, floatTensor, type Tensor } from "../../onnx/tensor.js";
+import type { GraphWriter } from "../emit/writer.js";
+import { dequantize, type Grid, quantize, roundHalfEven, scaleDims } from "../grid.js";
+import { magnitude, type Range } from "../statistics/distribution.js";
+import { type ActivationSite, type Affine, type FitOptions, type Format, usableScale } from "./format.js";
+
+type IntegerType = "int4" | "uint4" | "int8" | "uint8" | "int16" | "uint16" | "int32";
+
+/** Maps a range, widened to hold zero exactly, onto the codes (Jacob et al. 2018). */
+export function fitInteger(range: Range, codes: Range, { symmetric, powerOfTwo }: FitOptions): Affine {
+  // A tensor that was all zeros may not stay so on other data: give it an ordinary range.
+  const [low, high] = magnitude(range) > 0 ? [Math.min(range.min, 0), Math.max(range.max, 0)] : [0, 1];
+  if (symmetric) {
+    const zeroPoint = (codes.min + codes.max + 1) / 2;
+    return { ...codes, zeroPoint, scale: usableScale(Math.max(-low, high) / (codes.max - zeroPoint), powerOfTwo) };
+  }
+  const scale = usableScale((high - low) / (codes.max - codes.min), powerOfTwo);
+  return { ...codes, scale, zeroPoint: Math.min(codes.max, codes.min + roundHalfEven(-low / scale)) };
+}
+
+function packIntegers(type: IntegerType, codes: Int32Array, dims: readonly number[]): Tensor {
+  if (type !== "int4" && type !== "uint4") return { type, dims, data: new ELEMENT_TYPES[type].array(codes) };
+  const data = new Uint8Array(Math.ceil(codes.length / 2));
+  for (let at = 0; at < codes.length; at++) data[at >> 1] |= (codes[at] & 15) << (4 * (at & 1));
+  return { type, dims, data };
+}
+
+export function writeDequantize(
+  writer: GraphWriter,
+  stored: string,
+  dims: readonly number[],
+  grid: Grid,
+  zeroPoints?: Tensor,
+): string {
+  const scales = writer.constant(floatTensor(grid.scales, scaleDims(dims, grid)));
+  return writer.op("DequantizeLinear", [stored, scales, ...(zeroPoints ? [writer.constant(zeroPoints)] : [])], {
+    ...(grid.axis !== undefined && { axis: int(grid.axis) }),
+    ...(grid.groupSize !== undefined && { block_size: int(grid.groupSize) }),
+  });
+}
+
+export function writeQdqPair(writer: GraphWriter, { input, output, affine }: ActivationSite, zeroPoint: Tensor): void {
+  const parameters = [writer.scalar(affine.scale), writer.constant(zeroPoint)];
+  writer.op("DequantizeLinear", [writer.op("QuantizeLinear", [input, ...parameters]), ...parameters], {}, output);
+}
+
+export function integerFormat(type: IntegerType, bits: number): Format {
+  const pack = (codes: Int32Array, dims: readonly number[]): Tensor => packIntegers(type, codes, dims);
+  return {
+    name: type,
+    bits,
+    integer: true,
+    calibrated: true,
+    simulated: false,
+    fit(range, options) {
+      const levels = 2 ** (options.reduced ? bits - 1 : bits);
+      const min = type.startsWith("u") ? 0 : -levels / 2;
+      return fitInteger(range, { min, max: min + levels - 1 }, options);
+    },
+    error: (values, { scale, zeroPoint, min, max }) =>
+      values.roundingError(scale, (min - zeroPoint) * scale, (max - zeroPoint) * scale),
+    encode: quantize,
+    decode: dequantize,
+    pack,
+    writeConstant(writer, stored, dims, grid) {
+      // Zero is the default, but the 8-bit kernels want a zero point for every scale.
+      const needed = (bits === 8 && grid.groupSize === undefined) || grid.zeroPoints.some((point) => point !== 0);
+      return writeDequantize(writer, stored, dims, grid, needed ? pack(grid.zeroPoints, scaleDims(dims, grid)) : undefined);
+    },
+    writeActivation: (writer, site) => writeQdqPair(writer, site, pack(Int32Array.of(site.affine.zeroPoint), [])),
+  };
+}

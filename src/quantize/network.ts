@@ -1,0 +1,84 @@
+import { type Graph, isOp, type Model, type Node } from "../onnx/graph.js";
+import { Links } from "../onnx/links.js";
+import type { ElementType } from "../onnx/tensor.js";
+import { type LinearLayer, linearLayer } from "./layer.js";
+import { clampOf, dataInputsOf, ruleOf } from "./operators.js";
+
+export type TensorFacts = ReadonlyMap<string, { type: ElementType; rank?: number }>;
+
+/** A float model that is ready to be quantized, and the questions that planning asks about it. Never edited. */
+export class Network {
+  readonly graph: Graph;
+  readonly links: Links;
+  readonly layers = new Map<Node, LinearLayer>();
+  /** The Adds that hold a MatMul's bias: parts of that layer rather than operators of their own. */
+  readonly biasNodes = new Set<Node>();
+
+  constructor(
+    readonly model: Model,
+    readonly tensors: TensorFacts,
+    /** The names of nodes that even out channels on the way into or out of a layer. Rounding would undo their work. */
+    readonly rescalers: ReadonlySet<string> = new Set(),
+  ) {
+    this.graph = model.graph;
+    this.links = new Links(this.graph);
+    for (const node of this.graph.nodes) {
+      const layer = linearLayer(this.graph, this.links, node);
+      if (layer) this.layers.set(node, layer);
+      if (layer?.bias && layer.bias.node !== node) this.biasNodes.add(layer.bias.node);
+    }
+  }
+
+  isConstant(tensor: string): boolean {
+    return this.graph.initializers.has(tensor);
+  }
+
+  isFloat(tensor: string): boolean {
+    return (this.graph.initializers.get(tensor) ?? this.tensors.get(tensor))?.type === "float32";
+  }
+
+  /** The data inputs of a node that are computed at run time. */
+  activationsInto(node: Node): string[] {
+    return dataInputsOf(node)
+      .map((index) => node.inputs[index])
+      .filter((tensor) => !this.isConstant(tensor));
+  }
+
+  /** A node's float outputs; for a MatMul with a bias, that of its Add. */
+  activationsOutOf(node: Node): string[] {
+    const layer = this.layers.get(node);
+    return (layer ? [layer.output] : node.outputs).filter((tensor) => this.isFloat(tensor));
+  }
+
+  /** The Relu or Clip that alone reads a computed tensor: the two can share one scale. */
+  clampAfter(tensor: string): Node | undefined {
+    const [producer, reader] = [this.links.producer(tensor), this.links.soleConsumer(tensor)];
+    const computed = producer !== undefined && ruleOf(producer)?.kind !== "move" && !clampOf(this.graph, producer);
+    return computed && reader?.inputs[0] === tensor && clampOf(this.graph, reader) ? reader : undefined;
+  }
+
+  /** The tensor whose statistics stand for this one's. What a clamp cuts off does not need to be represented. */
+  observedAs(tensor: string): string {
+    return this.clampAfter(tensor)?.outputs[0] ?? tensor;
+  }
+
+  /** Channels are on axis 1 in images, and last in what matrices are multiplied with. */
+  layoutOf(tensor: string): { rank: number; channelAxis: number } {
+    const neighbours = [this.links.producer(tensor), ...this.links.consumers(tensor)];
+    const rank = this.tensors.get(tensor)?.rank ?? 0;
+    const spatial = neighbours.some((node) => isOp(node, "Conv", "ConvTranspose"));
+    const matrix = neighbours.some((node) => isOp(node, "MatMul", "Softmax"));
+    return { rank, channelAxis: spatial || (rank > 3 && !matrix) ? 1 : Math.max(0, rank - 1) };
+  }
+
+  /** Every tensor whose statistics some scheme could need. */
+  observable(): string[] {
+    const supported = this.graph.nodes.filter((node) => ruleOf(node) && !this.biasNodes.has(node));
+    const tensors = [
+      ...supported.flatMap((node) => [...this.activationsInto(node), ...this.activationsOutOf(node)]),
+      ...this.graph.outputs.map(({ name }) => name),
+    ];
+    const floats = tensors.filter((tensor) => this.isFloat(tensor) && !this.isConstant(tensor));
+    return [...new Set(floats.map((tensor) => this.observedAs(tensor)))];
+  }
+}

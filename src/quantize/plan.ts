@@ -1,0 +1,34 @@
+import type { Node } from "../onnx/graph.js";
+import { type ActivationPlan, type Histograms, planActivations } from "./activations.js";
+import { type ConstantPlan, planConstants } from "./constants.js";
+import { FORMATS } from "./formats/formats.js";
+import type { Network } from "./network.js";
+import { type Placement, place } from "./placement/place.js";
+import { assignSchemes } from "./scheme/layer-rules.js";
+import type { Params } from "./scheme/params.js";
+
+/** Every decision about a quantized model; writing it out is mechanical. */
+export interface Plan {
+  network: Network;
+  params: Params;
+  placement: Placement;
+  activations: Map<string, ActivationPlan>;
+  constants: Map<Node, ConstantPlan[]>;
+  warnings: string[];
+}
+
+/** `observe` is called only if some activation needs calibrating. */
+export async function planQuantization(
+  network: Network,
+  params: Params,
+  observe: () => Promise<Histograms>,
+): Promise<Plan> {
+  const schemes = assignSchemes(network.graph, params);
+  const calibrated = [...schemes.values()].some(({ activation }) => activation && FORMATS[activation.dataType].calibrated);
+  const histograms: Histograms = calibrated ? await observe() : new Map();
+  const warnings: string[] = [];
+  const placement = place(network, schemes, params, (tensor) => histograms.get(tensor));
+  const activations = planActivations(network, placement, histograms, (message) => warnings.push(message));
+  const context = { network, params, placement, activations };
+  return { ...context, constants: planConstants(context, schemes), warnings };
+}

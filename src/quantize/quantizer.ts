@@ -1,0 +1,144 @@
+import { type StepCache, shardsOf } from "../common/cache.js";
+import type { Control } from "../common/control.js";
+import { InputError } from "../common/errors.js";
+import type { Dataset } from "../data/dataset.js";
+import type { Model } from "../onnx/graph.js";
+import { createSession, type Session, type Tensors } from "../runtime/session.js";
+import type { Histograms } from "./activations.js";
+import { type Coverage, coverageOf } from "./coverage.js";
+import { emitModel } from "./emit/emit.js";
+import { equalize } from "./equalize.js";
+import { Network } from "./network.js";
+import { type Plan, planQuantization } from "./plan.js";
+import { prepareModel } from "./prepare/prepare.js";
+import { refinePlan } from "./refine.js";
+import type { Params } from "./scheme/params.js";
+import { smooth, smoothingSites } from "./smooth/smooth.js";
+import { channelObserver, histogramObserver, type Observer, resultsOf } from "./statistics/observe.js";
+
+export interface QuantizerInputs {
+  /** Stands for the model, the calibration data, its batching and the runtime in every cache key. */
+  identity: unknown;
+  loadModel(): Model;
+  /** One batch for the model as it was loaded, if there is any data. */
+  sample(): Tensors | undefined;
+  /** Opens the first `limit` calibration samples. */
+  openCalibration?: (limit?: number) => Dataset;
+  seed: number;
+  runtime: string;
+  cache: StepCache;
+  scratch: string;
+}
+
+export interface Quantized {
+  model: Model;
+  coverage: Coverage;
+  warnings: string[];
+}
+
+/** The parameters that each step depends on, its predecessors' included: these are the cache keys. */
+function keysOf(params: Params): Record<"prepare" | "equalize" | "smooth" | "observe", unknown[]> {
+  const prepare = [params.OptimizeModel ?? true];
+  const equalized = [...prepare, params.cle_algo ? (params.cle_params?.cle_steps ?? -1) : 0];
+  const smoothed = [...equalized, params.smooth_alpha ?? null, params.calib_size ?? null];
+  return { prepare, equalize: equalized, smooth: smoothed, observe: smoothed };
+}
+
+/** prepare → equalize → smooth → observe → plan → finetune → emit, each step paid for once. */
+export class Quantizer {
+  constructor(private readonly inputs: QuantizerInputs) {}
+
+  async quantize(params: Params, control: Control): Promise<Quantized> {
+    const { warnings } = await this.prepared(params, control);
+    const { seed, runtime, scratch } = this.inputs;
+    const data = (limit?: number): Dataset => this.calibration(params, limit);
+    const plan = await refinePlan(await this.plan(params, control), { data, seed, runtime, scratch, control });
+    return { model: emitModel(plan), coverage: coverageOf(plan), warnings: [...warnings, ...plan.warnings] };
+  }
+
+  async plan(params: Params, control: Control): Promise<Plan> {
+    const network = await this.smoothed(params, control);
+    return planQuantization(network, params, () => this.histograms(params, control));
+  }
+
+  prepared(params: Params, control: Control): Promise<{ network: Network; warnings: string[] }> {
+    const { cache, identity, loadModel, sample, runtime } = this.inputs;
+    const key = keysOf(params).prepare;
+    return cache.remember("prepare", [identity, key], async () => {
+      const [{ model, tensors, warnings }] = await cache.share("prepare", [[identity, key]], control, () =>
+        prepareModel(loadModel(), { optimize: params.OptimizeModel ?? true, sample: sample(), runtime }),
+      );
+      return { network: new Network(model, tensors), warnings };
+    });
+  }
+
+  histograms(params: Params, control: Control): Promise<Histograms> {
+    const key = keysOf(params).observe;
+    return this.inputs.cache.remember("histograms", [this.inputs.identity, key], async () => {
+      const network = await this.smoothed(params, control);
+      return this.observe("histograms", key, histogramObserver(network.model, network.observable()), params, control);
+    });
+  }
+
+  private async equalized(params: Params, control: Control): Promise<Network> {
+    const { network } = await this.prepared(params, control);
+    if (!params.cle_algo) return network;
+    return this.inputs.cache.remember("equalize", [this.inputs.identity, keysOf(params).equalize], async () => {
+      return new Network(equalize(network.model, params.cle_params?.cle_steps ?? -1).model, network.tensors);
+    });
+  }
+
+  private async smoothed(params: Params, control: Control): Promise<Network> {
+    const { cache, identity } = this.inputs;
+    const network = await this.equalized(params, control);
+    const alpha = params.smooth_alpha;
+    if (typeof alpha !== "number") return network;
+    return cache.remember("smooth", [identity, keysOf(params).smooth], async () => {
+      const sites = smoothingSites(network);
+      if (sites.length === 0) return network;
+      const key = [keysOf(params).equalize, params.calib_size ?? null];
+      const ranges = await cache.remember("channels", [identity, key], () =>
+        this.observe("channels", key, channelObserver(network.model, sites), params, control),
+      );
+      return smooth(network, sites, ranges, alpha);
+    });
+  }
+
+  private async observe<Summary>(
+    step: string,
+    key: unknown,
+    observer: Observer<Summary>,
+    params: Params,
+    control: Control,
+  ): Promise<Summary> {
+    const { cache, identity, runtime } = this.inputs;
+    if (observer.model.graph.outputs.length === 0) return observer.merge([]);
+    const data = this.calibration(params);
+    let session: Session | undefined;
+    const run = async (feeds: Tensors): Promise<Tensors> => {
+      session ??= await createSession(observer.model, { runtime });
+      return session.run(feeds);
+    };
+    try {
+      const shards = shardsOf(data.batchCount).map((batches) => ({ identity, key, batches }));
+      const parts = await cache.share(step, shards, control, ({ batches }) =>
+        observer.summarise(resultsOf(run, data, batches, control)),
+      );
+      return observer.merge(parts);
+    } finally {
+      data.close();
+      await session?.release();
+    }
+  }
+
+  private calibration({ calib_size }: Params, limit?: number): Dataset {
+    const { openCalibration } = this.inputs;
+    if (!openCalibration) {
+      throw new InputError(
+        "this scheme needs calibration data. Give it with --calib, or quantize only the weights with activation: null.",
+      );
+    }
+    const fewest = Math.min(calib_size ?? Infinity, limit ?? Infinity);
+    return openCalibration(Number.isFinite(fewest) ? fewest : undefined);
+  }
+}

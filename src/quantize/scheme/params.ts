@@ -1,0 +1,104 @@
+import { z } from "zod";
+import { anyCaseEnum, knownKeys } from "../../common/schema.js";
+import { CALIBRATORS, type CalibrationMethod } from "../calibrators/calibrators.js";
+import { FINETUNE_METHODS, finetuneSchemas } from "../finetune/options.js";
+import { type DataType, FORMATS } from "../formats/formats.js";
+
+/*
+ * The parameters of one trial, as users write them: the names are those of the search space.
+ */
+
+export type Spec = `${DataType}Spec` | "XInt8Spec";
+
+const DATA_TYPES = Object.keys(FORMATS) as DataType[];
+const SPECS: Spec[] = [...DATA_TYPES.map((type) => `${type}Spec` as const), "XInt8Spec"];
+
+/** Every parameter whose value is a name, with its names. */
+export const NAMED_VALUES = {
+  activation: SPECS,
+  weight: SPECS,
+  data_type: DATA_TYPES,
+  calibration_method: Object.keys(CALIBRATORS) as CalibrationMethod[],
+  scale_type: ["Float32", "PowerOf2"],
+  quant_granularity: ["Tensor", "Channel", "Group"],
+  cle_algo: ["cle"],
+  algorithms: FINETUNE_METHODS,
+  placement: ["all", "fused", "inputs"],
+} as const;
+
+const percentile = z.number().gt(50).max(100);
+const fraction = z.number().gt(0.5).max(1);
+
+const sharedSideParams = {
+  data_type: anyCaseEnum(NAMED_VALUES.data_type),
+  symmetric: z.boolean(),
+  scale_type: anyCaseEnum(NAMED_VALUES.scale_type),
+  calibration_method: anyCaseEnum(NAMED_VALUES.calibration_method),
+  percentile,
+  PercentileCandidates: z.array(percentile, "expected a list of lists, such as [[99.9, 99.99]]").min(1),
+  num_bins: z.int().min(16).max(65536),
+  max_percentile: fraction,
+  min_percentile: fraction,
+  search_range: z
+    .tuple([z.number().positive(), z.number().max(10)], "expected a list of pairs, such as [[0.7, 1.3]]")
+    .refine(([first, last]) => first < last, "the first end must be the smaller"),
+  search_step: z.number().min(0.001),
+};
+
+const activationParams = knownKeys({
+  ...sharedSideParams,
+  quant_granularity: anyCaseEnum(NAMED_VALUES.quant_granularity).refine(
+    (granularity) => granularity === "Tensor",
+    "activations take one scale per Tensor; to even out their channels, use smooth_alpha",
+  ),
+  reduce_range: z.boolean(),
+}).partial();
+
+const weightParams = knownKeys({
+  ...sharedSideParams,
+  quant_granularity: anyCaseEnum(NAMED_VALUES.quant_granularity),
+  group_size: z.int().min(2),
+  reduce_range: z.union([z.boolean(), anyCaseEnum(["pairs"])], "expected true, false or pairs"),
+}).partial();
+
+const sides = {
+  activation: anyCaseEnum(SPECS).nullable(),
+  activation_params: activationParams,
+  weight: anyCaseEnum(SPECS).nullable(),
+  weight_params: weightParams,
+};
+
+const layerParams = knownKeys(sides).partial();
+const layerConfig = z.record(z.string(), layerParams).nullable();
+const devices = { optim_device: z.string().optional(), infer_device: z.string().optional() };
+
+export const paramsSchema = knownKeys({
+  ...sides,
+  cle_algo: anyCaseEnum(NAMED_VALUES.cle_algo).nullable(),
+  cle_params: knownKeys({
+    cle_steps: z.int().refine((steps) => steps === -1 || steps > 0, "expected a number of steps, or -1 to converge"),
+  }).partial(),
+  smooth_alpha: z.number().min(0).max(1).nullable(),
+  bias_correction: z.boolean(),
+  calib_size: z.int().positive().nullable(),
+  algorithms: anyCaseEnum(NAMED_VALUES.algorithms).nullable(),
+  adaround_params: knownKeys({ ...finetuneSchemas.adaround.shape, ...devices }),
+  adaquant_params: knownKeys({ ...finetuneSchemas.adaquant.shape, ...devices }),
+  gptq_params: knownKeys({ ...finetuneSchemas.gptq.shape, ...devices }),
+  placement: anyCaseEnum(NAMED_VALUES.placement),
+  quantize_outputs: z.boolean(),
+  exclude: z.union([z.string(), z.array(z.string())], "expected a layer's name or a list of them").nullable(),
+  specific_layer_config: layerConfig,
+  layer_type_config: layerConfig,
+  OptimizeModel: z.boolean(),
+  FoldRelu: z.boolean(),
+  AlignConcat: z.boolean(),
+  AlignSlice: z.boolean(),
+  AlignEltwiseQuantType: z.boolean(),
+  compact: z.boolean(),
+  use_external_data_format: z.boolean(),
+}).partial();
+
+export type Params = z.output<typeof paramsSchema>;
+export type LayerParams = z.output<typeof layerParams>;
+export type SideParams = z.output<typeof weightParams>;

@@ -1,0 +1,127 @@
+import type { Control } from "../../common/control.js";
+import type { Dataset } from "../../data/dataset.js";
+import { int } from "../../onnx/attributes.js";
+import type { Model } from "../../onnx/graph.js";
+import { int64Tensor } from "../../onnx/tensor.js";
+import type { Tensors } from "../../runtime/session.js";
+import { GraphWriter } from "../emit/writer.js";
+import { type Histogram, HistogramBuilder } from "./histogram.js";
+
+/** A way to summarise tensors over calibration data. Parts of the data can be summarised apart and merged. */
+export interface Observer<Summary> {
+  /** The model, extended to output what `summarise` needs. */
+  model: Model;
+  summarise(results: AsyncIterable<Tensors>): Promise<Summary>;
+  merge(parts: Summary[]): Summary;
+}
+
+/** The outputs of `run` for some of the batches. Padding is left in: it only repeats a sample. */
+export async function* resultsOf(
+  run: (feeds: Tensors) => Promise<Tensors>,
+  data: Dataset,
+  batches: readonly number[],
+  control: Control,
+): AsyncGenerator<Tensors> {
+  for (const index of batches) {
+    control.check();
+    control.progress("calibrating", index, data.batchCount);
+    yield await run(data.batch(index).feeds);
+  }
+}
+
+/** A tensor with more values than this in one batch is counted at a stride. Its extremes stay exact. */
+const VALUES_PER_BATCH = 1 << 16;
+
+/** The stride by size ÷ VALUES_PER_BATCH. Primes, so that they do not keep landing on one column or channel. */
+const STRIDES = Array.from({ length: 256 }, (_, ratio) =>
+  ratio === 0 ? 1 : ([3, 7, 11, 13, 17, 23, 31, 43, 61, 89, 127, 181].find((prime) => prime > ratio) ?? 257),
+);
+
+/** Histograms. The runtime finds the extremes and thins large tensors, so little is copied out of it. */
+export function histogramObserver(source: Model, tensors: readonly string[]): Observer<Map<string, Histogram>> {
+  const writer = new GraphWriter(source.graph, source.graph.nodes);
+  const list = (...values: number[]): string => writer.constant(int64Tensor(values));
+  const strides = writer.constant(int64Tensor(STRIDES));
+  const probes = tensors.map((tensor) => {
+    const flat = writer.op("Reshape", [tensor, list(-1)]);
+    const ratio = writer.op("Div", [writer.op("Shape", [flat]), list(VALUES_PER_BATCH)]);
+    const stride = writer.op("Gather", [strides, writer.op("Min", [ratio, list(STRIDES.length - 1)])]);
+    return {
+      values: writer.op("Slice", [flat, list(0), list(2 ** 63), list(0), stride]),
+      stride,
+      min: writer.op("ReduceMin", [flat], { keepdims: int(0) }),
+      max: writer.op("ReduceMax", [flat], { keepdims: int(0) }),
+    };
+  });
+  const outputs = probes.flatMap((probe) => Object.values(probe)).map((name) => ({ name }));
+  return {
+    model: writer.finish(source, outputs),
+    async summarise(results) {
+      const builders = tensors.map(() => new HistogramBuilder());
+      for await (const result of results) {
+        probes.forEach((probe, index) => {
+          const values = result[probe.values].data as Float32Array;
+          const [stride, min, max] = [probe.stride, probe.min, probe.max].map((name) => Number(result[name].data[0]));
+          builders[index].add(values, stride);
+          builders[index].bound(min, max, values);
+        });
+      }
+      return new Map(tensors.map((tensor, index) => [tensor, builders[index].finish()]));
+    },
+    merge(parts) {
+      const builder = new HistogramBuilder();
+      return new Map(
+        tensors.map((tensor) => {
+          for (const part of parts) builder.merge(part.get(tensor) as Histogram);
+          return [tensor, builder.finish()];
+        }),
+      );
+    },
+  };
+}
+
+export interface ChannelRanges {
+  /** [channels] */
+  min: Float32Array;
+  max: Float32Array;
+}
+
+export interface ChannelProbe {
+  tensor: string;
+  rank: number;
+  axis: number;
+}
+
+/** Each channel's finite extremes, in the order of `tensors`. */
+export function channelObserver(source: Model, tensors: readonly ChannelProbe[]): Observer<ChannelRanges[]> {
+  const writer = new GraphWriter(source.graph, source.graph.nodes);
+  const probes = tensors.map(({ tensor, rank, axis }) => {
+    const others = Array.from({ length: rank }, (_, index) => index).filter((index) => index !== axis);
+    const inputs = [tensor, writer.constant(int64Tensor(others))];
+    const attributes = { keepdims: int(0), noop_with_empty_axes: int(1) };
+    return { min: writer.op("ReduceMin", inputs, attributes), max: writer.op("ReduceMax", inputs, attributes) };
+  });
+  const merge = (parts: ChannelRanges[][]): ChannelRanges[] =>
+    tensors.map((_, index) => {
+      const widest = (side: "min" | "max"): Float32Array =>
+        parts[0][index][side].map((_value, channel) =>
+          Math[side](0, ...parts.map((part) => part[index][side][channel]).filter(Number.isFinite)),
+        );
+      return { min: widest("min"), max: widest("max") };
+    });
+  return {
+    model: writer.finish(
+      source,
+      probes.flatMap(({ min, max }) => [{ name: min }, { name: max }]),
+    ),
+    async summarise(results) {
+      let sofar: ChannelRanges[][] = [];
+      for await (const result of results) {
+        const read = (name: string): Float32Array => result[name].data as Float32Array;
+        sofar = [merge([...sofar, probes.map(({ min, max }) => ({ min: read(min), max: read(max) }))])];
+      }
+      return sofar[0];
+    },
+    merge,
+  };
+}

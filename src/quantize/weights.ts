@@ -1,0 +1,144 @@
+import { canonicalJson } from "../common/json.js";
+import { elementCount, type FloatTensor, type Tensor } from "../onnx/tensor.js";
+import { calibrate, fitRange } from "./calibrate.js";
+import { gridOf, usableScale } from "./formats/format.js";
+import { type DataType, FORMATS } from "./formats/formats.js";
+import { type Grid, type Partition, scaleDims, scaleIndices } from "./grid.js";
+import type { LinearLayer } from "./layer.js";
+import { canOverflow, limitPairs, overflowPartners, PAIR_LIMIT } from "./overflow.js";
+import type { TensorScheme } from "./scheme/scheme.js";
+import { BinnedDistribution, type Distribution, ExactDistribution } from "./statistics/distribution.js";
+import { histogramOf } from "./statistics/histogram.js";
+
+export interface WeightJob {
+  tensor: FloatTensor;
+  scheme: TensorScheme;
+  /** The axis for Channel scales and the one for Group scales. Without them, there is one scale. */
+  axes?: { channel: number; group: number };
+  /** The layer, if it will run on the kernels that can overflow. */
+  overflowing?: LinearLayer;
+}
+
+export interface QuantizedWeight {
+  dataType: DataType;
+  grid: Grid;
+  stored: Tensor;
+  /** Its products can overflow on x86 CPUs without VNNI. */
+  overflows: boolean;
+}
+
+/** Past this many values, a histogram is as good and much quicker to search. */
+const EXACT_VALUES = 1 << 15;
+
+function partitionOf({ tensor, scheme, axes }: WeightJob): Partition {
+  if (!axes || scheme.granularity === "Tensor") return {};
+  const { groupSize } = scheme;
+  // Groups of one weight, as in a depthwise Conv, would store a scale for every weight.
+  const grouped = groupSize !== undefined && tensor.dims[axes.group] > 1;
+  return grouped ? { axis: axes.group, groupSize } : { axis: axes.channel };
+}
+
+/** The values that share each scale. */
+function partsOf({ data, dims }: FloatTensor, partition: Partition): Float32Array[] {
+  const count = elementCount(scaleDims(dims, partition));
+  const length = data.length / count;
+  if (partition.groupSize === undefined && !partition.axis) {
+    return Array.from({ length: count }, (_, part) => data.subarray(part * length, (part + 1) * length));
+  }
+  const room = partition.groupSize ?? length;
+  const gathered = new Float32Array(count * room);
+  const filled = new Int32Array(count);
+  const parts = scaleIndices(dims, partition);
+  for (let at = 0; at < data.length; at++) gathered[parts[at] * room + filled[parts[at]]++] = data[at];
+  return Array.from(filled, (size, part) => gathered.subarray(part * room, part * room + size));
+}
+
+function distributionOf(values: Float32Array, { method }: TensorScheme): Distribution {
+  const binned = method !== "MinMax" && values.length > EXACT_VALUES;
+  return binned ? new BinnedDistribution(histogramOf(values)) : new ExactDistribution(values);
+}
+
+/** The pairs that `reduce_range: pairs` keeps from overflowing. */
+export function guardedPairs({ scheme, overflowing }: WeightJob): Int32Array | undefined {
+  return scheme.reduceRange === "pairs" && scheme.symmetric && overflowing ? overflowPartners(overflowing) : undefined;
+}
+
+function fitGrid(job: WeightJob, partners: Int32Array | undefined): Grid {
+  const { tensor } = job;
+  // With a zero point the codes are off-centre, and only giving up a whole bit keeps their pairs in bounds.
+  const offCentre = job.scheme.reduceRange === "pairs" && job.overflowing && !job.scheme.symmetric;
+  const scheme = offCentre ? { ...job.scheme, reduceRange: true } : job.scheme;
+  const partition = partitionOf(job);
+  const ranges = partsOf(tensor, partition).map((values) => calibrate(distributionOf(values, scheme), scheme));
+  const grid = gridOf(
+    ranges.map((range) => fitRange(range, scheme)),
+    partition,
+  );
+  // Many runtimes expect symmetric int8 weights to leave out -128.
+  if (scheme.dataType === "Int8" && scheme.symmetric) grid.min = Math.max(grid.min, -127);
+  if (partners) {
+    const parts = scaleIndices(tensor.dims, partition);
+    const sums = new Float32Array(ranges.length);
+    const clipped = (at: number): number => Math.max(ranges[parts[at]].min, Math.min(tensor.data[at], ranges[parts[at]].max));
+    for (let at = 0; at < partners.length; at++) {
+      if (partners[at] > at) sums[parts[at]] = Math.max(sums[parts[at]], Math.abs(clipped(at) + clipped(partners[at])));
+    }
+    grid.scales = grid.scales.map((scale, part) => Math.max(scale, usableScale(sums[part] / PAIR_LIMIT, scheme.powerOfTwo)));
+  }
+  return grid;
+}
+
+export function nearestCodes(job: WeightJob, grid: Grid, partners = guardedPairs(job)): Int32Array {
+  const codes = FORMATS[job.scheme.dataType].encode(job.tensor, grid);
+  if (partners) limitPairs(codes, partners);
+  return codes;
+}
+
+export function storeWeight({ tensor, scheme, overflowing }: WeightJob, grid: Grid, codes: Int32Array): QuantizedWeight {
+  return {
+    dataType: scheme.dataType,
+    grid,
+    stored: FORMATS[scheme.dataType].pack(codes, tensor.dims),
+    overflows: overflowing !== undefined && scheme.reduceRange === false && canOverflow(codes, overflowing),
+  };
+}
+
+const REMEMBERED_SCHEMES = 4;
+
+/** Results by weight tensor: trials that differ only in their activations share them, as do tied weights. */
+const remembered = new WeakMap<Tensor, Map<string, QuantizedWeight>>();
+
+/** Rounds to nearest. */
+export function quantizeWeight(job: WeightJob): QuantizedWeight {
+  const key = canonicalJson([job.scheme, job.axes, job.overflowing !== undefined]);
+  const results = remembered.get(job.tensor) ?? new Map<string, QuantizedWeight>();
+  remembered.set(job.tensor, results);
+  let result = results.get(key);
+  if (!result) {
+    const partners = guardedPairs(job);
+    const grid = fitGrid(job, partners);
+    result = storeWeight(job, grid, nearestCodes(job, grid, partners));
+  }
+  results.delete(key);
+  results.set(key, result);
+  if (results.size > REMEMBERED_SCHEMES) results.delete(results.keys().next().value as string);
+  return result;
+}
+
+/** Half of int32, leaving the other half for the sum of products that the bias is added to. */
+const LARGEST_BIAS_CODE = 2 ** 30;
+
+/** Widens any scale so fine that the bias, counted in steps of input scale × weight scale, would not fit an int32. */
+export function fitBias(job: WeightJob, weight: QuantizedWeight, bias: Float32Array, inputScale: number): QuantizedWeight {
+  const scales = weight.grid.scales.slice();
+  let widened = false;
+  bias.forEach((value, channel) => {
+    const least = Math.abs(value) / (inputScale * LARGEST_BIAS_CODE);
+    if (!(least > scales[channel % scales.length])) return;
+    scales[channel % scales.length] = usableScale(least, job.scheme.powerOfTwo);
+    widened = true;
+  });
+  if (!widened) return weight;
+  const grid = { ...weight.grid, scales };
+  return storeWeight(job, grid, nearestCodes(job, grid));
+}

@@ -1,0 +1,103 @@
+import type { Axes, Position } from "./axes.js";
+import type { Evidence, Scored } from "./evidence.js";
+import { fitKernel, type Kernel, Metric, matern } from "./gp-kernel.js";
+import { choleskyInPlace, dot, solveInPlace, sum, thinned, triangle } from "./numeric.js";
+const K = (globalThis as any).K ?? {};
+
+/** A Gaussian process of the first loss. It looks at no more than `capacity` trials, so its cost levels off. */
+export class Surrogate {
+  private readonly metric: Metric;
+  private fitted: { to: Scored[]; kernel: Kernel } | undefined;
+
+  constructor(
+    axes: Axes,
+    private readonly capacity: number,
+  ) {
+    this.metric = new Metric(axes.all);
+  }
+
+  /**
+   * The logarithm of the expected improvement (Jones, Schonlau and Welch, 1998) at any position. A failed trial counts
+   * as the worst so far, and a running one as what the model predicts for it (Ginsbourger et al., 2010).
+   */
+  improvement({ scored, failed, running }: Evidence): (position: Position) => number {
+    const { relevances, noise } = this.kernelFor(scored);
+    const kept = this.select(scored);
+    const failures = failed.slice(-this.capacity / 2);
+    const targets = targetsOf(kept, failures.length);
+    const positions = [...kept.map(({ position }) => position), ...failures, ...running.slice(-this.capacity / 2)].map(
+      (position) => this.metric.filled(position),
+    );
+    const covariance = (a: Position, b: Position): number => matern(this.metric.between(a, b, relevances));
+    // A failure is a cliff that the kernel wasn't fitted to, so it is not followed exactly.
+    const noiseAt = (row: number): number => (row >= kept.length && row < targets.length ? noise + 0.02 : noise);
+    const factor = choleskyInPlace(
+      triangle(positions.length, (row, column) =>
+        row === column ? 1 + noiseAt(row) : covariance(positions[row], positions[column]),
+      ),
+    );
+    // L⁻¹y. Its entries for running trials would be zero, as they bring no surprise, and are left off.
+    const whitened = solveInPlace(factor, targets);
+    const variance = dot(whitened, whitened) / whitened.length || 1;
+    const reach = new Float64Array(positions.length);
+    const predict = (position: Position): number => {
+      for (let row = 0; row < reach.length; row++) reach[row] = covariance(position, positions[row]);
+      return dot(whitened, solveInPlace(factor, reach));
+    };
+    const best = Math.min(...[...positions.slice(0, 5), ...positions.slice(whitened.length)].map(predict));
+    return (position) => {
+      const mean = predict(this.metric.filled(position));
+      const deviation = (K.dev ?? 1) * Math.sqrt(variance * Math.max(1 - dot(reach, reach), 1e-12));
+      return Math.log(deviation) + logGain((best - mean) / deviation);
+    };
+  }
+
+  /** Fitted to a prefix of the history that grows in steps, so that most suggestions can reuse the last fit. */
+  private kernelFor(scored: Scored[]): Kernel {
+    let length = 1;
+    while (Math.ceil(length * 1.15) <= scored.length) length = Math.ceil(length * 1.15);
+    const to = scored.slice(0, length);
+    const same = ({ position, losses }: Scored, at: number): boolean =>
+      position === to[at].position && losses[0] === to[at].losses[0];
+    if (this.fitted?.to.length !== length || !this.fitted.to.every(same)) {
+      const kept = this.select(to);
+      const positions = kept.map(({ position }) => this.metric.filled(position));
+      this.fitted = { to, kernel: fitKernel(this.metric, positions, targetsOf(kept, 0)) };
+    }
+    return this.fitted.kernel;
+  }
+
+  /** Best first: the best trials, the latest, so that a fresh disappointment is known, and a spread of the rest. */
+  private select(scored: Scored[]): Scored[] {
+    const byLoss = (a: Scored, b: Scored): number => a.losses[0] - b.losses[0];
+    const ranked = scored.toSorted(byLoss);
+    if (ranked.length <= this.capacity) return ranked;
+    const kept = new Set([...ranked.slice(0, this.capacity / 3), ...scored.slice(-this.capacity / 3)]);
+    const rest = ranked.filter((trial) => !kept.has(trial));
+    return [...kept, ...thinned(rest, this.capacity - kept.size)].sort(byLoss);
+  }
+}
+
+/**
+ * Losses on a scale that is linear near the best and logarithmic beyond the median, so that one wrecked model doesn't
+ * flatten the rest; then the worst again for each failure. Centred, because the process has zero mean.
+ */
+function targetsOf(ranked: Scored[], failures: number): Float64Array {
+  const gaps = ranked.map(({ losses }) => losses[0] / 2 - ranked[0].losses[0] / 2);
+  const typical = gaps[gaps.length >> 1] || gaps[gaps.length - 1] || 1;
+  const warped = gaps.map((gap) => Math.log1p(Math.min(gap / typical/(K.warp ?? 1), 1e3)));
+  const targets = [...warped, ...new Array<number>(failures).fill(Math.max(warped[warped.length - 1], 1))];
+  const centre = K.cq ? warped[Math.floor(K.cq*(warped.length-1))] : sum(targets) / targets.length;
+  return Float64Array.from(targets, (target) => target - centre);
+}
+
+/** log(φ(z) + z Φ(z)), without underflow far in the tail. */
+function logGain(z: number): number {
+  const size = Math.abs(z);
+  const logDensity = -0.5 * (z * z + Math.log(2 * Math.PI));
+  if (z < -4) return logDensity - Math.log(z * z + 2.6);
+  // Mills' ratio by Abramowitz and Stegun, 26.2.17.
+  const t = 1 / (1 + 0.2316419 * size);
+  const mills = t * (0.31938153 + t * (-0.356563782 + t * (1.781477937 + t * (-1.821255978 + t * 1.330274429))));
+  return Math.log(Math.max(z, 0) + Math.exp(logDensity) * (1 - size * mills));
+}
