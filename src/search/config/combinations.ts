@@ -1,0 +1,50 @@
+import { InputError } from "../../common/errors.js";
+import type { Metric } from "../../evaluate/metrics/metric.js";
+import { METRICS } from "../../evaluate/metrics/metrics.js";
+import type { Config } from "./config.js";
+
+/** Refuses keys that contradict each other, and warns of those that another key switches off. */
+export function checkCombinations(config: Config): Config {
+  const { place, search_metric, search_evaluator, max_drop, target_value, objectives } = config;
+  const warnings = [...config.warnings];
+  const refuse = (key: string, problem: string): never => {
+    throw new InputError(`${place(key)}: ${problem}`);
+  };
+  const metric: Metric | undefined = search_metric && !search_evaluator ? METRICS[search_metric] : undefined;
+  const goal = max_drop !== undefined ? "max_drop" : target_value !== undefined ? "target_value" : undefined;
+
+  if (max_drop !== undefined && target_value !== undefined) refuse("target_value", "max_drop is set too. Keep one.");
+  if (config.optimize && !goal) refuse("optimize", "it needs max_drop or target_value, to say what is good enough.");
+  if (goal && objectives.length > 1) refuse("objectives", `${goal} seeks one model, not a Pareto front. Keep one.`);
+  if (max_drop !== undefined && metric?.unbounded) {
+    refuse(
+      "max_drop",
+      `the float model's ${search_metric} is infinite, so there is no drop to measure. Bound the value itself ` +
+        "with target_value (--target), such as 30.",
+    );
+  }
+  if (typeof max_drop === "string" && metric?.direction === "minimize") {
+    refuse("max_drop", `the float model's ${search_metric} is 0, and so is ${max_drop} of it. Give a number.`);
+  }
+
+  if (metric && metric.direction !== config.direction) {
+    if (goal) refuse("direction", `${search_metric} is a score to ${metric.direction}. Remove direction.`);
+    warnings.push(`${place("direction")}: to ${config.direction} ${search_metric} seeks the worst model.`);
+  }
+  if (search_metric && search_evaluator) {
+    warnings.push(`${place("search_metric")}: trials are ranked by search_evaluator; ${search_metric} is only shown.`);
+  }
+  const unprunable = search_evaluator ? "search_evaluator" : objectives.length > 1 ? "several objectives" : undefined;
+  if (config.pruning && unprunable) warnings.push(`${place("pruning")}: it is off with ${unprunable}.`);
+
+  const exhaustive = goal ?? (config.two_stage_search ? "two_stage_search" : undefined);
+  for (const key of ["stop_at", "patience"] as const) {
+    if (exhaustive && config[key] !== undefined) warnings.push(`${place(key)}: it is off with ${exhaustive}.`);
+  }
+  return {
+    ...config,
+    ...(exhaustive && { stop_at: undefined, patience: undefined }),
+    pruning: (config.pruning ?? true) && !unprunable,
+    warnings,
+  };
+}

@@ -1,0 +1,41 @@
+import { dirname, resolve } from "node:path";
+import { readDocument } from "../../common/document.js";
+import { InputError } from "../../common/errors.js";
+import { isObject } from "../../common/json.js";
+
+export type KeyPath = readonly (string | number)[];
+
+/** Some of a study's keys, and where they came from. */
+export interface Source {
+  keys: Record<string, unknown>;
+  /** What its paths are relative to. */
+  folder: string;
+  /** How a message names a key, such as `study.yaml:3: n_trials` or `--trials`. */
+  place(path: KeyPath): string;
+}
+
+export function sourceFromFile(path: string): Source {
+  const { value, where } = readDocument(path);
+  if (!isObject(value)) {
+    throw new InputError(`${path}: expected keys and values, such as "model_input: model.onnx".`);
+  }
+  return {
+    keys: value,
+    folder: dirname(resolve(path)),
+    place: (keyPath) => [where([...keyPath]), keyPath.join(".")].filter(Boolean).join(": "),
+  };
+}
+
+/** Keys from a program or the command line. `names` are what the user called them. */
+export function sourceFromCode(keys: object, names: Record<string, string> = {}): Source {
+  return {
+    keys: { ...keys },
+    folder: process.cwd(),
+    place: ([key, ...rest]) => [names[key] ?? key, ...rest].join("."),
+  };
+}
+
+/** The part of a source that lies under one of its keys. */
+export function sourceUnder(source: Source, key: string): Source {
+  return { ...source, keys: source.keys[key] as Source["keys"], place: (path) => source.place([key, ...path]) };
+}

@@ -1,0 +1,66 @@
+import type { Json } from "../../common/json.js";
+import type { Problem } from "../../common/schema.js";
+import type { Calibrator } from "../../quantize/calibrators/calibrator.js";
+import { CALIBRATORS, type CalibrationMethod } from "../../quantize/calibrators/calibrators.js";
+import { FINETUNE_METHODS } from "../../quantize/finetune/options.js";
+import { type DataType, FORMATS } from "../../quantize/formats/formats.js";
+import type { Spec } from "../../quantize/scheme/params.js";
+import { DEFAULT_SPECS, dataTypeOf, defaultMethodOf } from "../../quantize/scheme/scheme.js";
+import type { Leaf, Space } from "../../space/space.js";
+
+/** The values that a parameter can take, if the space has it. */
+type Choices = (...path: string[]) => Json[] | undefined;
+
+const OVERRIDING_KEYS = ["specific_layer_config", "layer_type_config"];
+
+function methodsUsing(option: string): CalibrationMethod[] {
+  const calibrators = Object.entries(CALIBRATORS) as [CalibrationMethod, Calibrator][];
+  return calibrators.filter(([, { options }]) => options.some((name) => name === option)).map(([method]) => method);
+}
+
+function whyIdleOnSide(side: "activation" | "weight", name: string, choices: Choices): string | undefined {
+  const group = `${side}_params`;
+  const specs = (choices(side) ?? [DEFAULT_SPECS[side]]).filter((spec) => spec !== null) as Spec[];
+  if (specs.length === 0) return `${side} is always null`;
+  const types = (choices(group, "data_type") ?? specs.map(dataTypeOf)) as DataType[];
+  if (name !== "data_type" && !types.some((type) => FORMATS[type].calibrated)) return `${types[0]} has no scale to set`;
+  if (name === "group_size" && !choices(group, "quant_granularity")?.includes("Group")) {
+    return "quant_granularity is never Group";
+  }
+  const users = methodsUsing(name);
+  const methods = choices(group, "calibration_method") ?? specs.map(defaultMethodOf);
+  const used = users.length === 0 || users.some((method) => methods.includes(method));
+  return used ? undefined : `calibration_method is never ${users.join(" or ")}`;
+}
+
+/** Why no configuration of the space can use a parameter. */
+function whyIdle([group, name]: readonly string[], choices: Choices): string | undefined {
+  if (group === "cle_params") return choices("cle_algo")?.includes("cle") ? undefined : "cle_algo is never cle";
+  const method = FINETUNE_METHODS.find((each) => group === `${each}_params`);
+  if (method) return choices("algorithms")?.includes(method) ? undefined : `algorithms is never ${method}`;
+  const side = (["activation", "weight"] as const).find((each) => group === `${each}_params`);
+  // Per-layer rules inherit these, and may well use them.
+  const inherited = OVERRIDING_KEYS.some((key) => choices(key)?.some(Boolean));
+  return side && name && !inherited ? whyIdleOnSide(side, name, choices) : undefined;
+}
+
+function namesOtherDevice({ path, values = [] }: Leaf): boolean {
+  return /^(optim|infer)_device$/.test(path.at(-1) as string) && values.some((device) => !/^cpu/i.test(String(device)));
+}
+
+/** What is valid in a space, but will not do what its author meant. */
+export function spaceWarnings({ leaves }: Space): Problem[] {
+  const choices: Choices = (...path) => leaves.find((leaf) => String(leaf.path) === String(path))?.values;
+  const warnings = leaves.flatMap(({ path }): Problem[] => {
+    const reason = whyIdle(path, choices);
+    return reason ? [{ path, message: `it has no effect, as ${reason}.` }] : [];
+  });
+  const layers = choices("exclude")?.filter((value) => typeof value === "string") ?? [];
+  if (layers.length > 1) {
+    const message = `each trial leaves just one of these float. To leave them all, write [${JSON.stringify(layers)}].`;
+    warnings.push({ path: ["exclude"], message });
+  }
+  const device = leaves.find(namesOtherDevice);
+  if (device) warnings.push({ path: device.path, message: "that device is not available; finetuning uses the CPU." });
+  return warnings;
+}

@@ -1,0 +1,101 @@
+import { readFileSync } from "node:fs";
+import { hostname } from "node:os";
+import { type CacheFolders, StepCache } from "../../common/cache.js";
+import type { Control } from "../../common/control.js";
+import { InputError } from "../../common/errors.js";
+import { describeCpu } from "../../common/machine.js";
+import { VERSION } from "../../common/version.js";
+import type { Dataset } from "../../data/dataset.js";
+import { openData } from "../../data/open.js";
+import { computeReference, type Reference } from "../../evaluate/reference.js";
+import { decodeModel } from "../../onnx/codec.js";
+import type { Model } from "../../onnx/graph.js";
+import { Quantizer } from "../../quantize/quantizer.js";
+import { loadEngine } from "../../runtime/engine.js";
+import { createSession, type Session, type Tensors } from "../../runtime/session.js";
+import type { Machine, Materials, StoredFile } from "./job.js";
+
+/** What a machine gives its trials to work with. */
+export interface Site {
+  cache: CacheFolders;
+  /** A folder that is removed when the process is done. */
+  scratch: string;
+  /** For each evaluation. */
+  threads: number;
+}
+
+/** One thread's view of a study's materials, and what it has already worked out from them. */
+export class Workbench {
+  readonly quantizer: Quantizer;
+  readonly machine: Machine;
+  private readonly cache: StepCache;
+  private evaluationData?: Dataset;
+
+  constructor(
+    readonly materials: Materials,
+    readonly site: Site,
+  ) {
+    const { calibration, seed, runtime } = materials;
+    const engine = loadEngine(runtime);
+    this.machine = { host: hostname(), cpu: describeCpu(), runtime: `${engine.provider} ${engine.version}` };
+    this.cache = new StepCache(site.cache, [VERSION, this.machine.cpu, this.machine.runtime]);
+    this.quantizer = new Quantizer({
+      identity: this.identityWith(calibration),
+      loadModel: () => decodeModel(this.floatBytes()),
+      sample: () => calibration && this.firstBatch(calibration, 2),
+      openCalibration: calibration && ((limit) => this.open(calibration, { limit })),
+      seed,
+      runtime,
+      cache: this.cache,
+      scratch: site.scratch,
+    });
+  }
+
+  floatBytes(): Uint8Array {
+    return readFileSync(this.materials.model.path);
+  }
+
+  /** A session as users would deploy it. */
+  openSession(model: Model | Uint8Array, threads = this.site.threads): Promise<Session> {
+    return createSession(model, { runtime: this.materials.runtime, threads });
+  }
+
+  /** In one fixed shuffled order, so that any first part of it is a fair sample. */
+  evaluation(): Dataset {
+    const { evaluation } = this.materials;
+    if (!evaluation) throw new InputError("there is no evaluation data. Give it with --eval.");
+    this.evaluationData ??= this.open(evaluation, { shuffle: true });
+    return this.evaluationData;
+  }
+
+  reference(control: Control): Promise<Reference> {
+    const identity = this.identityWith(this.materials.evaluation);
+    const openSession = (): Promise<Session> => this.openSession(this.floatBytes());
+    return this.cache.remember("reference", identity, () =>
+      computeReference({ identity, data: this.evaluation(), openSession, cache: this.cache, control }),
+    );
+  }
+
+  firstBatch(file: StoredFile, limit?: number): Tensors {
+    const data = this.open(file, { limit });
+    try {
+      return data.batch(0).feeds;
+    } finally {
+      data.close();
+    }
+  }
+
+  close(): void {
+    this.evaluationData?.close();
+  }
+
+  private open({ path }: StoredFile, order: { shuffle?: boolean; limit?: number }): Dataset {
+    const { inputs, preprocess, batchSize } = this.materials;
+    return openData(path, { inputs, preprocess, batchSize, ...order });
+  }
+
+  private identityWith(data: StoredFile | undefined): unknown {
+    const { model, preprocess, batchSize } = this.materials;
+    return [model.hash, data?.hash, preprocess, batchSize];
+  }
+}
