@@ -3,7 +3,7 @@ import { ELEMENT_TYPES, elementCount, type TensorData, tensorFromBytes } from ".
 import { type NumberType, showShape, sizeOfType } from "./array.js";
 import type { Preprocess } from "./dataset.js";
 import type { Field } from "./format.js";
-import { toHalves } from "./half.js";
+import { toHalves } from "../onnx/half.js";
 import { isFloatType, numbersIn } from "./values.js";
 
 /** Turns the stored bytes of whole samples into the values that the model gets. */

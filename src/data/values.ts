@@ -2,10 +2,11 @@ import { InputError } from "../common/errors.js";
 import type { ValueInfo } from "../onnx/graph.js";
 import { tensorFromBytes } from "../onnx/tensor.js";
 import { isNumberType, type NumberType, type SourceArray, sizeOfType } from "./array.js";
-import { fromHalf } from "./half.js";
+import { fromFloat16Bits } from "../onnx/half.js";
 
 type Numbers = ArrayLike<number | bigint>;
 
+const FLOAT16_MAX = 65504;
 const FLOAT32_MAX = 3.4028235677973362e38;
 
 export function isFloatType(type: string): boolean {
@@ -26,7 +27,7 @@ export function numbersIn(type: NumberType, bytes: Uint8Array): Numbers {
   const { data } = tensorFromBytes(type, [], bytes);
   if (type !== "float16") return data;
   const values = new Float32Array(data.length);
-  for (let at = 0; at < values.length; at++) values[at] = fromHalf(data[at] as number);
+  for (let at = 0; at < values.length; at++) values[at] = fromFloat16Bits(data[at] as number);
   return values;
 }
 
@@ -58,10 +59,12 @@ export function valueCheck(origin: string, array: SourceArray, input: ValueInfo,
     };
   if (isFloatType(to)) {
     if (!isFloatType(from)) return () => undefined;
-    const most = to === "float64" ? Number.MAX_VALUE : FLOAT32_MAX;
+    const most = to === "float64" ? Number.MAX_VALUE : to === "float16" ? FLOAT16_MAX : FLOAT32_MAX;
     return check((values) => findBeyond(values as ArrayLike<number>, most, isMask), `finite ${to} values`);
   }
-  const [low, end] = boundsOf(to);
+  // Past 2^53, a double may already have lost an integer's last digits.
+  const exact = isFloatType(from) ? 2 ** 53 : Number.POSITIVE_INFINITY;
+  const [low, end] = [Math.max(boundsOf(to)[0], 1 - exact), Math.min(boundsOf(to)[1], exact)];
   if (!isFloatType(from) && boundsOf(from)[0] >= low && boundsOf(from)[1] <= end) return () => undefined;
   const expected = `${to}: whole numbers from ${BigInt(low)} to ${BigInt(end) - 1n}`;
   return check((values) => findUnfit(values, low, end), expected);

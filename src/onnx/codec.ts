@@ -1,35 +1,40 @@
-import { create, fromBinary, type MessageInitShape, toBinary } from "@bufbuild/protobuf";
+import { fromBinary, toBinary } from "@bufbuild/protobuf";
 import {
   type AttributeProto,
   AttributeProtoSchema,
   AttributeProto_AttributeType as AttributeType,
+  TensorProto_DataLocation as DataLocation,
   FunctionProtoSchema,
   type GraphProto,
-  type GraphProtoSchema,
-  type ModelProto,
   ModelProtoSchema,
   type TensorProto,
   TensorProtoSchema,
   TypeProtoSchema,
   type ValueInfoProto,
-  type ValueInfoProtoSchema,
 } from "onnx-buf";
 import type { Attribute, Graph, Model, ValueInfo } from "./graph.js";
-import { bytesOf, ELEMENT_TYPES, elementTypeOf, type Tensor, tensorFromBytes, toInt64 } from "./tensor.js";
+import type { ExternalPlace } from "./encode.js";
+import { byteCount, ELEMENT_TYPES, elementTypeOf, type Tensor, tensorFromBytes } from "./tensor.js";
+
+export { encodeModel } from "./encode.js";
 
 const standardDomain = (domain: string): string => (domain === "ai.onnx" ? "" : domain);
 
-export function decodeModel(bytes: Uint8Array): Model {
-  return modelFromProto(fromBinary(ModelProtoSchema, bytes));
+/** Fetches the bytes of a tensor that is stored outside the model's file. */
+export type ExternalReader = (place: ExternalPlace) => Uint8Array;
+
+function refuseExternal({ location }: ExternalPlace): never {
+  throw new Error(`its weights are in another file, "${location}"`);
 }
 
-export function modelFromProto(proto: ModelProto): Model {
+export function decodeModel(bytes: Uint8Array, external: ExternalReader = refuseExternal): Model {
+  const proto = fromBinary(ModelProtoSchema, bytes, { readUnknownFields: false });
   if (!proto.graph) throw new Error("it holds no graph");
   const { "": opset = 0, ...domains } = Object.fromEntries(
     proto.opsetImport.map(({ domain, version }) => [standardDomain(domain), Number(version)]),
   );
   return {
-    graph: decodeGraph(proto.graph),
+    graph: decodeGraph(proto.graph, external),
     opset,
     domains,
     metadata: Object.fromEntries(proto.metadataProps.map(({ key, value }) => [key, value])),
@@ -37,8 +42,8 @@ export function modelFromProto(proto: ModelProto): Model {
   };
 }
 
-function decodeGraph(proto: GraphProto): Graph {
-  const initializers = new Map(proto.initializer.map((tensor) => [tensor.name, decodeTensor(tensor)]));
+function decodeGraph(proto: GraphProto, external: ExternalReader): Graph {
+  const initializers = new Map(proto.initializer.map((tensor) => [tensor.name, decodeTensor(tensor, external)]));
   return {
     name: proto.name,
     nodes: proto.node.map((node) => ({
@@ -47,7 +52,7 @@ function decodeGraph(proto: GraphProto): Graph {
       domain: standardDomain(node.domain),
       inputs: node.input,
       outputs: node.output,
-      attributes: Object.fromEntries(node.attribute.map((item) => [item.name, decodeAttribute(item, node.domain)])),
+      attributes: Object.fromEntries(node.attribute.map((item) => [item.name, decodeAttribute(item, node.domain, external)])),
       aliases: [],
     })),
     initializers,
@@ -71,7 +76,7 @@ function decodeValueInfo({ name, type }: ValueInfoProto): ValueInfo {
   };
 }
 
-function decodeAttribute(proto: AttributeProto, domain: string): Attribute {
+function decodeAttribute(proto: AttributeProto, domain: string, external: ExternalReader): Attribute {
   // Other domains use attributes for 64-bit keys and raw bytes, which numbers and strings would damage.
   if (standardDomain(domain) === "" || proto.type === AttributeType.GRAPH) {
     if (proto.type === AttributeType.INT) return { kind: "int", value: Number(proto.i) };
@@ -79,17 +84,22 @@ function decodeAttribute(proto: AttributeProto, domain: string): Attribute {
     if (proto.type === AttributeType.INTS) return { kind: "ints", value: proto.ints.map(Number) };
     if (proto.type === AttributeType.FLOATS) return { kind: "floats", value: proto.floats };
     if (proto.type === AttributeType.STRING) return { kind: "string", value: Buffer.from(proto.s).toString() };
-    if (proto.type === AttributeType.TENSOR && proto.t) return { kind: "tensor", value: decodeTensor(proto.t) };
-    if (proto.type === AttributeType.GRAPH && proto.g) return { kind: "graph", value: decodeGraph(proto.g) };
+    if (proto.type === AttributeType.TENSOR && proto.t) return { kind: "tensor", value: decodeTensor(proto.t, external) };
+    if (proto.type === AttributeType.GRAPH && proto.g) return { kind: "graph", value: decodeGraph(proto.g, external) };
   }
   return { kind: "opaque", value: toBinary(AttributeProtoSchema, proto) };
 }
 
-function decodeTensor(proto: TensorProto): Tensor {
+function decodeTensor(proto: TensorProto, external: ExternalReader): Tensor {
   const type = elementTypeOf(proto.dataType);
   if (!type) throw new Error(`tensor "${proto.name}" has the unsupported element type ${proto.dataType}`);
   const dims = proto.dims.map(Number);
   if (type === "string") return { type, dims, data: toBinary(TensorProtoSchema, proto) };
+  if (proto.dataLocation === DataLocation.EXTERNAL) {
+    const { location = "", offset = 0, length } = Object.fromEntries(proto.externalData.map(({ key, value }) => [key, value]));
+    const place = { location, offset: Number(offset), length: Number(length ?? byteCount(type, dims)) };
+    return tensorFromBytes(type, dims, external(place));
+  }
   // A copy, so that one small tensor does not keep the whole file in memory.
   if (proto.rawData.length > 0) return tensorFromBytes(type, dims, new Uint8Array(proto.rawData));
   if (type === "float32") return { type, dims, data: Float32Array.from(proto.floatData) };
@@ -100,83 +110,3 @@ function decodeTensor(proto: TensorProto): Tensor {
   return { type, dims, data: new ELEMENT_TYPES[type].array(proto.int32Data) };
 }
 
-export function encodeModel(model: Model): Uint8Array {
-  return toBinary(ModelProtoSchema, modelToProto(model));
-}
-
-/** The oldest file format that each operator set allows, as [first opset, IR version]. */
-const IR_VERSIONS = [
-  [25, 13],
-  [24, 12],
-  [23, 11],
-  [21, 10],
-  [19, 9],
-  [0, 8],
-];
-
-export function modelToProto(model: Model): ModelProto {
-  const opsets = Object.entries({ "": model.opset, ...model.domains });
-  return create(ModelProtoSchema, {
-    irVersion: BigInt(IR_VERSIONS.find(([opset]) => model.opset >= opset)?.[1] ?? 8),
-    producerName: "quantsearch",
-    opsetImport: opsets.map(([domain, version]) => ({ domain, version: BigInt(version) })),
-    graph: encodeGraph(model.graph),
-    metadataProps: Object.entries(model.metadata).map(([key, value]) => ({ key, value })),
-    functions: model.functions.map((bytes) => fromBinary(FunctionProtoSchema, bytes)),
-  });
-}
-
-function encodeGraph(graph: Graph): MessageInitShape<typeof GraphProtoSchema> {
-  return {
-    name: graph.name || "graph",
-    node: graph.nodes.map((node) => ({
-      name: node.name || undefined,
-      opType: node.op,
-      domain: node.domain || undefined,
-      input: node.inputs,
-      output: node.outputs,
-      attribute: Object.entries(node.attributes).map(([name, attribute]) => encodeAttribute(name, attribute)),
-    })),
-    initializer: [...graph.initializers].map(([name, tensor]) => encodeTensor(name, tensor)),
-    input: graph.inputs.map(encodeValueInfo),
-    output: graph.outputs.map(encodeValueInfo),
-  };
-}
-
-function encodeValueInfo({ name, type, shape, opaqueType }: ValueInfo): MessageInitShape<typeof ValueInfoProtoSchema> {
-  if (opaqueType) return { name, type: fromBinary(TypeProtoSchema, opaqueType) };
-  if (!type) return { name };
-  const dim = shape?.map((size) => {
-    if (typeof size === "number") return { value: { case: "dimValue" as const, value: BigInt(size) } };
-    return size ? { value: { case: "dimParam" as const, value: size } } : {};
-  });
-  const value = { elemType: ELEMENT_TYPES[type].code, shape: dim && { dim } };
-  return { name, type: { value: { case: "tensorType", value } } };
-}
-
-function encodeAttribute(name: string, { kind, value }: Attribute): MessageInitShape<typeof AttributeProtoSchema> {
-  switch (kind) {
-    case "int":
-      return { name, type: AttributeType.INT, i: toInt64(value) };
-    case "float":
-      return { name, type: AttributeType.FLOAT, f: value };
-    case "ints":
-      return { name, type: AttributeType.INTS, ints: value.map(toInt64) };
-    case "floats":
-      return { name, type: AttributeType.FLOATS, floats: value };
-    case "string":
-      return { name, type: AttributeType.STRING, s: new Uint8Array(Buffer.from(value)) };
-    case "tensor":
-      return { name, type: AttributeType.TENSOR, t: encodeTensor("", value) };
-    case "graph":
-      return { name, type: AttributeType.GRAPH, g: encodeGraph(value) };
-    case "opaque":
-      return fromBinary(AttributeProtoSchema, value);
-  }
-}
-
-function encodeTensor(name: string, tensor: Tensor): MessageInitShape<typeof TensorProtoSchema> {
-  const rawData = bytesOf(tensor) as Uint8Array<ArrayBuffer>;
-  if (tensor.type === "string") return { ...fromBinary(TensorProtoSchema, rawData), name };
-  return { name, dims: tensor.dims.map(BigInt), dataType: ELEMENT_TYPES[tensor.type].code, rawData };
-}

@@ -24,6 +24,8 @@ export interface Node {
   attributes: Record<string, Attribute>;
   /** The names of nodes that were folded into this one, so that users' rules still find them. */
   aliases: string[];
+  /** The operator in the user's model, when preparation changed it. */
+  originalOp?: string;
 }
 
 /** A number is a fixed size; a string names a free one, and is empty when it has no name. */

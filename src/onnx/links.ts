@@ -2,8 +2,8 @@ import { type Graph, type Node, readsOf } from "./graph.js";
 
 /** Who writes and who reads each tensor of a graph. A snapshot: make another after rewiring. */
 export class Links {
-  private readonly producers = new Map<string, Node>();
-  private readonly readers = new Map<string, Node[]>();
+  protected readonly producers = new Map<string, Node>();
+  protected readonly readers = new Map<string, Node[]>();
   private readonly outputs: Set<string>;
 
   constructor(graph: Graph) {

@@ -61,6 +61,11 @@ export function elementCount(dims: readonly number[]): number {
   return dims.reduce((product, size) => product * size, 1);
 }
 
+export function byteCount(type: ElementType, dims: readonly number[]): number {
+  const packed = type === "int4" || type === "uint4";
+  return Math.ceil(elementCount(dims) * (packed ? 0.5 : ELEMENT_TYPES[type].array.BYTES_PER_ELEMENT));
+}
+
 export function floatTensor(values: ArrayLike<number>, dims: readonly number[] = [values.length]): FloatTensor {
   return { type: "float32", dims, data: values instanceof Float32Array ? values : Float32Array.from(values) };
 }

@@ -1,6 +1,25 @@
-/* IEEE 754 binary16, which Node 20 has no typed array for. */
+/* IEEE 754 binary16 and bfloat16, which Node 20 has no typed arrays for. Rounding is to nearest, ties to even. */
 
-export function fromHalf(bits: number): number {
+const SINGLE = new Float32Array(1);
+const SINGLE_BITS = new Uint32Array(SINGLE.buffer);
+
+export function toFloat16Bits(value: number): number {
+  SINGLE[0] = value;
+  return halfOfWord(SINGLE_BITS[0]);
+}
+
+export function toBFloat16Bits(value: number): number {
+  if (Number.isNaN(value)) return 0x7fc0;
+  SINGLE[0] = value;
+  return (SINGLE_BITS[0] + 0x7fff + ((SINGLE_BITS[0] >>> 16) & 1)) >>> 16;
+}
+
+export function fromBFloat16Bits(bits: number): number {
+  SINGLE_BITS[0] = bits << 16;
+  return SINGLE[0];
+}
+
+export function fromFloat16Bits(bits: number): number {
   const sign = bits & 0x8000 ? -1 : 1;
   const exponent = (bits >> 10) & 0x1f;
   const fraction = bits & 0x3ff;
@@ -8,13 +27,15 @@ export function fromHalf(bits: number): number {
   return sign * (exponent ? (1024 + fraction) * (1 << exponent) : 2 * fraction) * 2 ** -25;
 }
 
-/** Rounds to nearest, ties to even. */
 export function toHalves(values: Float32Array): Uint16Array {
   const words = new Uint32Array(values.buffer, values.byteOffset, values.length);
   const halves = new Uint16Array(values.length);
-  for (let at = 0; at < words.length; at++)
-    halves[at] = ((words[at] >>> 16) & 0x8000) | halfMagnitude(words[at] & 0x7fffffff);
+  for (let at = 0; at < words.length; at++) halves[at] = halfOfWord(words[at]);
   return halves;
+}
+
+function halfOfWord(word: number): number {
+  return ((word >>> 16) & 0x8000) | halfMagnitude(word & 0x7fffffff);
 }
 
 function halfMagnitude(word: number): number {

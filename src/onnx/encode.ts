@@ -1,0 +1,147 @@
+import { AttributeProto_AttributeType as AttributeType, TensorProto_DataLocation as DataLocation } from "onnx-buf";
+import type { Attribute, Dimension, Graph, Model, Node, ValueInfo } from "./graph.js";
+import { bytesOf, ELEMENT_TYPES, type Tensor, toInt64 } from "./tensor.js";
+import { WireWriter } from "./wire.js";
+
+/** Where a tensor's bytes are, in a file beside the model. */
+export interface ExternalPlace {
+  location: string;
+  offset: number;
+  length: number;
+}
+
+/** The oldest file format that each operator set allows, as [first opset, IR version]. */
+const IR_VERSIONS = [
+  [25, 13],
+  [24, 12],
+  [23, 11],
+  [21, 10],
+  [19, 9],
+];
+
+/** The field numbers of onnx.proto. */
+const MODEL = { irVersion: 1, producer: 2, graph: 7, opset: 8, metadata: 14, function: 25 };
+const OPSET = { domain: 1, version: 2 };
+const ENTRY = { key: 1, value: 2 };
+const GRAPH = { node: 1, name: 2, initializer: 5, input: 11, output: 12 };
+const NODE = { input: 1, output: 2, name: 3, op: 4, attribute: 5, domain: 7 };
+const ATTRIBUTE = { name: 1, float: 2, int: 3, string: 4, tensor: 5, graph: 6, floats: 7, ints: 8, type: 20 };
+const TENSOR = { dims: 1, type: 2, name: 8, raw: 9, external: 13, location: 14 };
+const VALUE = { name: 1, type: 2 };
+const TYPE = { tensor: 1, element: 1, shape: 2 };
+const SHAPE = { dimension: 1, size: 1, name: 2 };
+
+const ATTRIBUTE_TYPES = {
+  int: AttributeType.INT,
+  float: AttributeType.FLOAT,
+  ints: AttributeType.INTS,
+  floats: AttributeType.FLOATS,
+  string: AttributeType.STRING,
+  tensor: AttributeType.TENSOR,
+  graph: AttributeType.GRAPH,
+};
+
+/** Initializers that have a place in `external` are written as references to it. */
+export function encodeModel(model: Model, external?: ReadonlyMap<Tensor, ExternalPlace>): Uint8Array {
+  const writer = new ModelWriter(external);
+  writer.model(model);
+  return writer.finish();
+}
+
+class ModelWriter extends WireWriter {
+  constructor(private readonly external?: ReadonlyMap<Tensor, ExternalPlace>) {
+    super();
+  }
+
+  model({ graph, opset, domains, metadata, functions }: Model): void {
+    this.integer(MODEL.irVersion, IR_VERSIONS.find(([first]) => opset >= first)?.[1] ?? 8);
+    this.text(MODEL.producer, "quantsearch");
+    this.message(MODEL.graph, () => this.graph(graph));
+    for (const [domain, version] of Object.entries({ "": opset, ...domains })) {
+      this.message(MODEL.opset, () => {
+        if (domain) this.text(OPSET.domain, domain);
+        this.integer(OPSET.version, version);
+      });
+    }
+    this.entries(MODEL.metadata, metadata);
+    for (const body of functions) this.bytes(MODEL.function, body);
+  }
+
+  private entries(field: number, entries: object): void {
+    for (const [key, value] of Object.entries(entries)) {
+      this.message(field, () => {
+        this.text(ENTRY.key, key);
+        this.text(ENTRY.value, String(value));
+      });
+    }
+  }
+
+  private graph({ name, nodes, initializers, inputs, outputs }: Graph): void {
+    for (const node of nodes) this.message(GRAPH.node, () => this.node(node));
+    this.text(GRAPH.name, name || "graph");
+    for (const [key, tensor] of initializers) {
+      this.message(GRAPH.initializer, () => this.tensor(tensor, key, this.external?.get(tensor)));
+    }
+    for (const info of inputs) this.message(GRAPH.input, () => this.valueInfo(info));
+    for (const info of outputs) this.message(GRAPH.output, () => this.valueInfo(info));
+  }
+
+  private node({ name, op, domain, inputs, outputs, attributes }: Node): void {
+    for (const input of inputs) this.text(NODE.input, input);
+    for (const output of outputs) this.text(NODE.output, output);
+    if (name) this.text(NODE.name, name);
+    this.text(NODE.op, op);
+    for (const key in attributes) this.message(NODE.attribute, () => this.attribute(key, attributes[key]));
+    if (domain) this.text(NODE.domain, domain);
+  }
+
+  private attribute(name: string, { kind, value }: Attribute): void {
+    if (kind === "opaque") {
+      this.raw(value);
+      return;
+    }
+    this.text(ATTRIBUTE.name, name);
+    if (kind === "int") this.integer(ATTRIBUTE.int, toInt64(value));
+    else if (kind === "float") this.float(ATTRIBUTE.float, value);
+    else if (kind === "string") this.text(ATTRIBUTE.string, value);
+    else if (kind === "tensor") this.message(ATTRIBUTE.tensor, () => this.tensor(value));
+    else if (kind === "graph") this.message(ATTRIBUTE.graph, () => this.graph(value));
+    else if (kind === "ints") for (const item of value) this.integer(ATTRIBUTE.ints, toInt64(item));
+    else if (kind === "floats") for (const item of value) this.float(ATTRIBUTE.floats, item);
+    this.integer(ATTRIBUTE.type, ATTRIBUTE_TYPES[kind]);
+  }
+
+  private tensor(tensor: Tensor, name = "", place?: ExternalPlace): void {
+    if (tensor.type === "string") this.raw(bytesOf(tensor));
+    else {
+      for (const size of tensor.dims) this.integer(TENSOR.dims, size);
+      this.integer(TENSOR.type, ELEMENT_TYPES[tensor.type].code);
+    }
+    if (name) this.text(TENSOR.name, name);
+    if (place) {
+      this.entries(TENSOR.external, place);
+      this.integer(TENSOR.location, DataLocation.EXTERNAL);
+    } else if (tensor.type !== "string") this.bytes(TENSOR.raw, bytesOf(tensor));
+  }
+
+  private valueInfo({ name, type, shape, opaqueType }: ValueInfo): void {
+    this.text(VALUE.name, name);
+    if (opaqueType) this.bytes(VALUE.type, opaqueType);
+    if (opaqueType || !type) return;
+    this.message(VALUE.type, () =>
+      this.message(TYPE.tensor, () => {
+        this.integer(TYPE.element, ELEMENT_TYPES[type].code);
+        if (shape) this.message(TYPE.shape, () => this.shape(shape));
+      }),
+    );
+  }
+
+  private shape(shape: readonly Dimension[]): void {
+    for (const size of shape) {
+      this.message(SHAPE.dimension, () => {
+        if (typeof size === "number") this.integer(SHAPE.size, size);
+        else if (size) this.text(SHAPE.name, size);
+      });
+    }
+  }
+}

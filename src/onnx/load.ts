@@ -1,0 +1,147 @@
+import { createHash } from "node:crypto";
+import { readFileSync, realpathSync, statSync } from "node:fs";
+import { dirname, isAbsolute, relative, resolve, sep } from "node:path";
+import { codeOf, InputError, messageOf } from "../common/errors.js";
+import { decodeModel } from "./codec.js";
+import type { ExternalPlace } from "./encode.js";
+import { allGraphs, type Model } from "./graph.js";
+import { identifyOtherFile } from "./identify.js";
+import { byteCount } from "./tensor.js";
+
+/** With its external data. Models reach the runtime as one protobuf, which ends at 2 GiB, and fp16 weights double. */
+export const LARGEST_MODEL_BYTES = 1e9;
+const OLDEST_OPSET = 7;
+/** An ONNX file starts with its IR version, which is field 1. */
+const FIRST_BYTE = 0x08;
+
+export interface LoadedModel {
+  model: Model;
+  /** SHA-256 of the file and its external data. */
+  hash: string;
+  /** The size of the file and its external data. */
+  sizeBytes: number;
+}
+
+export function loadModel(path: string): LoadedModel {
+  const bytes = readModelFile(path);
+  const external = new ExternalFiles(path, bytes.length);
+  const model = decodeFile(path, bytes, external);
+  if (model.opset < OLDEST_OPSET) {
+    throw new InputError(
+      `${path} uses opset ${model.opset}, and the oldest supported is ${OLDEST_OPSET}. ` +
+        "Export it again, or raise its opset with onnx.version_converter.",
+    );
+  }
+  refuseDamagedTensors(path, model);
+  const hash = createHash("sha256").update(bytes);
+  for (const content of external.contents.values()) hash.update(content);
+  return { model, hash: hash.digest("hex"), sizeBytes: external.totalBytes };
+}
+
+const QUANTIZED_OP = /[Qq]uantize|^QLinear|^Q(Gemm|Attention|Ordered|MoE)|Integer|^MatMul(NBits|Bnb4|FpQ4)/;
+
+export function refuseQuantized(model: Model, path: string): void {
+  const nodes = allGraphs(model.graph).flatMap((graph) => graph.nodes);
+  const found = nodes.find(({ op }) => QUANTIZED_OP.test(op));
+  if (!found) return;
+  throw new InputError(`${path} is already quantized: it has ${found.op} nodes. Give the float model it was made from.`);
+}
+
+function readModelFile(path: string): Buffer {
+  try {
+    const stats = statSync(path);
+    if (stats.isDirectory()) throw new InputError(`${path} is a folder, not an ONNX model. Give the .onnx file itself.`);
+    if (stats.size === 0) throw new InputError(`${path} is empty, not an ONNX model. Copy or export it again.`);
+    refuseTooLarge(path, stats.size);
+    return readFileSync(path);
+  } catch (error) {
+    if (error instanceof InputError) throw error;
+    if (codeOf(error) === "ENOENT") throw new InputError(`the model ${path} does not exist. Check the path.`);
+    throw new InputError(`the model ${path} cannot be read: ${messageOf(error)}`);
+  }
+}
+
+function refuseTooLarge(path: string, bytes: number): void {
+  if (bytes <= LARGEST_MODEL_BYTES) return;
+  throw new InputError(
+    `${path} takes at least ${Math.ceil(bytes / 1e6)} MB with its weights, and the largest model supported is ` +
+      `${LARGEST_MODEL_BYTES / 1e6} MB. Split it into parts, and search each one.`,
+  );
+}
+
+function decodeFile(path: string, bytes: Buffer, external: ExternalFiles): Model {
+  try {
+    const model = decodeModel(bytes, (place) => external.read(place));
+    if (model.opset === 0 && Object.keys(model.domains).length === 0) throw new Error("it names no operator set");
+    // A model of ai.onnx.ml operators alone need not import the standard ones.
+    return { ...model, opset: model.opset || OLDEST_OPSET };
+  } catch (error) {
+    if (error instanceof InputError) throw error;
+    const fallback =
+      bytes[0] === FIRST_BYTE
+        ? `${path} is a truncated or damaged ONNX model (${messageOf(error)}). Copy or export it again.`
+        : `${path} is not an ONNX model. Give the .onnx file that your framework exported.`;
+    throw new InputError(identifyOtherFile(path, bytes) ?? fallback);
+  }
+}
+
+function refuseDamagedTensors(path: string, model: Model): void {
+  for (const [name, { type, dims, data }] of allGraphs(model.graph).flatMap((graph) => [...graph.initializers])) {
+    if (type === "string" || data.byteLength === byteCount(type, dims)) continue;
+    throw new InputError(
+      `${path} is damaged: its tensor "${name}" has ${data.byteLength} bytes, and ${type} [${dims.join(", ")}] ` +
+        `takes ${byteCount(type, dims)}. Export it again.`,
+    );
+  }
+}
+
+/** The files that hold a model's weights. Each is read once, and none may lie outside the model's folder. */
+class ExternalFiles {
+  readonly contents = new Map<string, Buffer>();
+
+  constructor(
+    private readonly modelPath: string,
+    public totalBytes: number,
+  ) {}
+
+  read({ location, offset, length }: ExternalPlace): Uint8Array {
+    const path = this.locate(location);
+    let content = this.contents.get(path);
+    if (!content) {
+      this.totalBytes += statSync(path).size;
+      refuseTooLarge(this.modelPath, this.totalBytes);
+      content = readFileSync(path);
+      this.contents.set(path, content);
+    }
+    if (!(offset >= 0 && length >= 0 && offset + length <= content.length)) {
+      const sizes = `${content.length} bytes of at least ${offset + length}`;
+      throw this.error(location, `which is truncated: it has ${sizes}. Copy it again, or run \`git lfs pull\`.`);
+    }
+    // A copy: a view would drag the whole file along whenever its tensor is sent to another thread.
+    return new Uint8Array(content.subarray(offset, offset + length));
+  }
+
+  private locate(location: string): string {
+    const folder = resolve(dirname(this.modelPath));
+    const path = resolve(folder, location);
+    const outside = "which is outside the model's folder. Save the model with its data beside it.";
+    if (isAbsolute(location) || !contains(folder, path)) throw this.error(location, outside);
+    if (!statSync(path, { throwIfNoEntry: false })?.isFile()) {
+      throw this.error(location, `but ${path} is missing. Copy it beside the model.`);
+    }
+    // In a download cache, the model and its data are both links into one other folder.
+    const homes = [realpathSync(folder), dirname(realpathSync(this.modelPath))];
+    const real = realpathSync(path);
+    if (!homes.some((home) => contains(home, real))) throw this.error(location, `a link to ${real}, ${outside}`);
+    return real;
+  }
+
+  private error(location: string, problem: string): InputError {
+    return new InputError(`${this.modelPath} keeps its weights in "${location}", ${problem}`);
+  }
+}
+
+function contains(folder: string, path: string): boolean {
+  const route = relative(folder, path);
+  return route.split(sep)[0] !== ".." && !isAbsolute(route);
+}
