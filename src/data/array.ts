@@ -37,6 +37,8 @@ export interface Part {
   arrays: Map<string, SourceArray>;
   /** Why each array that we can't read is missing from `arrays`. */
   unreadable?: Map<string, string>;
+  /** The line of each sample, in a text file. */
+  lines?: number[];
 }
 
 export const UNNAMED = "";

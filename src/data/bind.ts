@@ -15,8 +15,7 @@ export interface Column extends Reading, Pick<Field, "name" | "role"> {
   check?: ValueCheck;
 }
 
-export interface BoundPart {
-  origin: string;
+export interface BoundPart extends Pick<Part, "origin" | "lines"> {
   count: number;
   columns: Column[];
 }
@@ -60,11 +59,14 @@ export async function bindPart(part: Part, context: BindContext): Promise<BoundP
     const reading = await readLabels(origin, labels, { count, tokens, scratch });
     columns.push({ ...reading, name: "labels", role: "labels", shared: false });
   }
-  for (const [name, why] of part.unreadable ?? []) notes.add(`Skipped the array "${name}": ${why}.`);
+  for (const [name, why] of part.unreadable ?? []) {
+    if (name === LABEL_NAMES[0]) throw new InputError(`${origin}: the array "${name}" can't be used: ${why}.`);
+    notes.add(`Skipped the array "${name}": ${why}.`);
+  }
   for (const name of [...others.keys()].sort()) {
     if (name !== labelsName) columns.push(...extraColumn(name, others.get(name) as SourceArray, count, notes));
   }
-  return { origin, count, columns };
+  return { origin, lines: part.lines, count, columns };
 }
 
 function arrayNameFor({ name }: ValueInfo, { origin, arrays, unreadable }: Part, inputs: ValueInfo[]): string {

@@ -62,7 +62,7 @@ async function writePack(source: DataSource, options: PackOptions, scratch: stri
   const { inputs, role, image = {}, seed = 0 } = options;
   const pause = pauser(options.check);
   const [notes, warnings] = [new Set<string>(), new Set<string>()];
-  const context: SourceContext = { inputs, image, seed, role, pause, notes, warnings, usedImageOptions: false };
+  const context: SourceContext = { inputs, image, seed, role, notes, warnings, usedImageOptions: false };
   const writer = new PackWriter(scratch, pause);
   try {
     const origins: { labelled?: string; unlabelled?: string } = {};
@@ -75,7 +75,10 @@ async function writePack(source: DataSource, options: PackOptions, scratch: stri
       await writer.add(bound);
     }
     if (!writer.index.runs.length) {
-      throw new InputError(`${typeof source === "string" ? source : "the iterable"} is empty: it gave no samples.`);
+      if (typeof source === "string") throw new InputError(`${source} is empty: it gave no samples.`);
+      throw new InputError(
+        "the iterable gave no samples. A generator runs only once: pass the function that makes it.",
+      );
     }
     const tagged = (messages: Set<string>): string[] => [...messages].map((message) => `${role}: ${message}`);
     return {

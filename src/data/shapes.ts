@@ -39,6 +39,41 @@ export function readSamples(origin: string, inputs: ValueInfo[], arrays: SourceA
   );
 }
 
+/** The shape of one sample of `input` that holds so many values, if there is just one such shape. */
+export function sampleDims(input: ValueInfo, inputs: ValueInfo[], values: number): number[] | undefined {
+  const shape = sampleShape(input, inputs);
+  const open = values / elementCount(shape.filter((size) => typeof size === "number"));
+  const dims = shape.map((size) => (typeof size === "number" ? size : open));
+  return Number.isInteger(open) && elementCount(dims) === values ? dims : undefined;
+}
+
+/** Shapes a flat array as `count` samples of `input`: by default as many as it holds, or one if their size is open. */
+export function asSamples(
+  flat: SourceArray,
+  input: ValueInfo,
+  inputs: ValueInfo[],
+  count?: number,
+): SourceArray | undefined {
+  const [length] = flat.dims;
+  const shape = sampleShape(input, inputs);
+  const samples = count ?? (shape.every((size) => typeof size === "number") ? length / elementCount(shape) : 1);
+  const dims = Number.isInteger(samples) ? sampleDims(input, inputs, length / samples) : undefined;
+  if (!dims) return undefined;
+  const array = { ...flat, dims: [samples, ...dims] };
+  // Along the model's own batch axis, the samples can't be mistaken for another axis of the same size.
+  const axis = sampleAxis(input, inputs);
+  return axis ? transposed(array, dims.map((_, at) => at + 1).toSpliced(axis, 0, 0)) : array;
+}
+
+function sampleAxis(input: ValueInfo, inputs: ValueInfo[]): number | undefined {
+  return input === leadInput(inputs) && looksUnbatched(input.shape) ? undefined : batchAxis(input, inputs);
+}
+
+function sampleShape(input: ValueInfo, inputs: ValueInfo[]): Dimension[] {
+  const axis = sampleAxis(input, inputs);
+  return input.shape?.filter((_, at) => at !== axis) ?? [""];
+}
+
 /** Likeliest first. */
 function readingsOf(array: SourceArray, input: ValueInfo, inputs: ValueInfo[]): Reading[] {
   const dims = [...array.dims];

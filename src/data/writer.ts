@@ -66,10 +66,11 @@ export class PackWriter {
     this.heap = new Spool(join(scratch, "heap"));
   }
 
-  async add({ origin, count, columns }: BoundPart): Promise<void> {
+  async add(part: BoundPart): Promise<void> {
+    const { origin, count, columns } = part;
     const readers = columns.map(({ array }) => new ByteReader(array.chunks(this.scratch)));
     const read = (at: number, first: number, samples: number): Promise<Uint8Array> =>
-      readChecked(origin, columns[at], readers[at], first, samples);
+      readChecked(part, columns[at], readers[at], first, samples);
     try {
       const once: (Uint8Array | undefined)[] = [];
       for (const [at, column] of columns.entries()) once.push(column.count === 1 ? await read(at, 0, 1) : undefined);
@@ -168,7 +169,7 @@ function uint32(value: number): Uint8Array {
 }
 
 async function readChecked(
-  origin: string,
+  { origin, lines }: BoundPart,
   column: Column,
   reader: ByteReader,
   first: number,
@@ -182,5 +183,6 @@ async function readChecked(
   // Damage to a zip file shows as strange values first; its checksum tells the real cause.
   await reader.finish();
   const sample = first + Math.floor(fault.at / elementCount(column.dims));
-  throw new InputError(`${origin}: sample ${sample} of input "${column.name}" ${fault.problem}. Fix or remove it.`);
+  const place = lines ? `${origin}:${lines[sample]}:` : `${origin}: sample ${sample} of`;
+  throw new InputError(`${place} input "${column.name}" ${fault.problem}. Fix or remove it.`);
 }

@@ -16,15 +16,14 @@ export type DataBatch = DataValue | { readonly [name: string]: DataValue | undef
 type Batches = Iterable<DataBatch> | AsyncIterable<DataBatch>;
 
 /** A path, the word "random", batches, or a function that returns batches. */
-export type DataSource = string | Batches | (() => Batches | Promise<Batches>);
+export type DataSource =
+  string | Batches | ((request: Pick<SourceContext, "inputs" | "role">) => Batches | Promise<Batches>);
 
 export interface SourceContext {
   inputs: ValueInfo[];
   image: ImageOptions;
   seed: number;
   role: string;
-  /** Await it often: it throws if the work was cancelled. */
-  pause(): Promise<void>;
   notes: Set<string>;
   warnings: Set<string>;
   usedImageOptions: boolean;

@@ -1,0 +1,107 @@
+import { relative, sep } from "node:path";
+import type { Sharp } from "sharp";
+import { InputError, messageOf } from "../../common/errors.js";
+import { numberArray, type Part, type SourceArray, textArray, untypedArray } from "../array.js";
+import type { ImageFile } from "./classes.js";
+import { CHANNELS, type ImageTarget, imageTarget } from "./image-target.js";
+import { checkedStart } from "./numpy.js";
+import type { SourceContext } from "./source.js";
+
+type OpenImage = typeof import("sharp").default;
+
+const DECODED_AHEAD = 4;
+const KERNELS = { nearest: "nearest", bilinear: "linear", bicubic: "cubic", lanczos: "lanczos3" } as const;
+const FITS = { crop: "cover", stretch: "fill", pad: "contain" } as const;
+
+/** A part for each image: its uint8 pixels, its label if any, and its path in the folder as the extra `file`. */
+export async function* readImages(folder: string, files: ImageFile[], context: SourceContext): AsyncGenerator<Part> {
+  const { inputs } = context;
+  if (inputs.length > 1) {
+    const found = `the model has ${inputs.length} inputs: ${inputs.map(({ name }) => `"${name}"`).join(", ")}`;
+    throw new InputError(`${folder}: images feed one input, but ${found}. Give .npz files or a module.`);
+  }
+  const target = imageTarget(inputs[0], context.image);
+  context.usedImageOptions = true;
+  const sharp = await loadSharp(folder);
+  const partOf = async ({ path, label }: ImageFile): Promise<Part> => {
+    const arrays = new Map([["file", textArray([1], [relative(folder, path).replaceAll(sep, "/")])]]);
+    if (label !== undefined) arrays.set("labels", untypedArray([1], Float64Array.of(label)));
+    return { origin: path, arrays: arrays.set(inputs[0].name, await decode(sharp, path, target)) };
+  };
+  const pending: Promise<Part>[] = [];
+  for (const file of files) {
+    const part = partOf(file);
+    // A failure is thrown in its turn, and must not count as unhandled before then.
+    part.catch(() => {});
+    if (pending.push(part) > DECODED_AHEAD) yield pending.shift() as Promise<Part>;
+  }
+  yield* pending;
+}
+
+async function loadSharp(folder: string): Promise<OpenImage> {
+  try {
+    const { default: sharp } = await import("sharp");
+    // Its cache goes by file name, so it would hide a changed image.
+    sharp.cache(false);
+    return sharp;
+  } catch (error) {
+    const [cause] = messageOf(error).split("\n");
+    throw new InputError(`${folder}: images need the package sharp: ${cause}. Install it again, or give a .npy file.`);
+  }
+}
+
+async function decode(sharp: OpenImage, path: string, target: ImageTarget): Promise<SourceArray> {
+  checkedStart(path);
+  try {
+    // Training pipelines (Pillow, OpenCV) ignore colour profiles, and read files with harmless flaws.
+    const image = sharp(path, { autoOrient: true, ignoreIcc: true, failOn: "error" }).toColourspace("srgb");
+    if (target.color === "RGBA") image.ensureAlpha();
+    else image.flatten({ background: greyOf(target.background ?? 255) });
+    const { data, info } = await (await resized(image, target)).raw().toBuffer({ resolveWithObject: true });
+    const [channels, sides] = [CHANNELS[target.color], [info.height, info.width]];
+    const dims = { NCHW: [channels, ...sides], NHWC: [...sides, channels], NHW: sides }[target.layout];
+    return numberArray("uint8", [1, ...dims], arranged(data, info.channels, target));
+  } catch (error) {
+    const [cause] = messageOf(error).split("\n");
+    throw new InputError(`${path} isn't a readable image (${cause}). Replace or remove it.`, { cause: error });
+  }
+}
+
+function greyOf(level: number): { r: number; g: number; b: number } {
+  return { r: level, g: level, b: level };
+}
+
+async function resized(image: Sharp, target: ImageTarget): Promise<Sharp> {
+  const { height, width, resize, fit = "crop", interpolation = "bilinear", background = 0 } = target;
+  const filter = { kernel: KERNELS[interpolation], fastShrinkOnLoad: false };
+  if (!resize) {
+    if (!height && !width) return image;
+    const framing = height && width ? { fit: FITS[fit], background: greyOf(background) } : {};
+    return image.resize({ ...filter, height, width, ...framing });
+  }
+  const own = (await image.metadata()).autoOrient;
+  const scaled = (side: number): number => Math.floor((side * resize) / Math.min(own.height, own.width));
+  const whole = { height: scaled(own.height), width: scaled(own.width) };
+  const crop = { height: height ?? whole.height, width: width ?? whole.width };
+  const corner = { top: (whole.height - crop.height) >> 1, left: (whole.width - crop.width) >> 1 };
+  return image.resize({ ...filter, ...whole, fit: "fill" }).extract({ ...corner, ...crop });
+}
+
+/** `pixels` is [height × width, stride], red first. */
+function arranged(pixels: Uint8Array, stride: number, { color, layout }: ImageTarget): Uint8Array {
+  const [count, channels] = [pixels.length / stride, CHANNELS[color]];
+  const result = new Uint8Array(count * channels);
+  if (color === "grey") {
+    // ITU-R BT.601 luma, as in Pillow and OpenCV. sharp's own grey is another.
+    for (let at = 0, from = 0; at < count; at++, from += stride) {
+      result[at] = 0.299 * pixels[from] + 0.587 * pixels[from + 1] + 0.114 * pixels[from + 2] + 0.5;
+    }
+    return result;
+  }
+  const [channelStep, pixelStep] = layout === "NHWC" ? [1, channels] : [count, 1];
+  for (let channel = 0; channel < channels; channel++) {
+    const [from, to] = [color === "BGR" ? 2 - channel : channel, channel * channelStep];
+    for (let at = 0; at < count; at++) result[to + at * pixelStep] = pixels[from + at * stride];
+  }
+  return result;
+}
