@@ -1,9 +1,9 @@
 import { InputError } from "../common/errors.js";
+import { toHalves } from "../onnx/half.js";
 import { ELEMENT_TYPES, elementCount, type TensorData, tensorFromBytes } from "../onnx/tensor.js";
 import { type NumberType, showShape, sizeOfType } from "./array.js";
 import type { Preprocess } from "./dataset.js";
 import type { Field } from "./format.js";
-import { toHalves } from "../onnx/half.js";
 import { isFloatType, numbersIn } from "./values.js";
 
 /** Turns the stored bytes of whole samples into the values that the model gets. */

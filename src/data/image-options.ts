@@ -1,16 +1,10 @@
 import { z } from "zod";
+import { anyCaseEnum, knownKeys } from "../common/schema.js";
 
 const side = z.number().int().min(1).max(16384);
 
-/** One of `names`, in any letter case. */
-function oneOf<const Names extends [string, ...string[]]>(...names: Names) {
-  const respell = (value: unknown): unknown =>
-    names.find((name) => name.toLowerCase() === String(value).toLowerCase()) ?? value;
-  return z.preprocess(respell, z.enum(names));
-}
-
 /** The study file's `image` key: how a folder of images becomes the model's input. */
-export const imageOptionsSchema = z.strictObject({
+export const imageOptionsSchema = knownKeys({
   size: z
     .union([side, z.tuple([side, side])])
     .describe("The size fed to the model: one number, or [height, width]. Default: the model's, or each image's own.")
@@ -18,16 +12,16 @@ export const imageOptionsSchema = z.strictObject({
   resize: side
     .describe("Scale the shorter side to this many pixels, then crop the centre to `size` (ImageNet: 256, for 224).")
     .optional(),
-  fit: oneOf("crop", "stretch", "pad")
+  fit: anyCaseEnum(["crop", "stretch", "pad"])
     .describe("How an image of another aspect ratio gets to `size`: crop its centre (default), stretch it, or pad it.")
     .optional(),
-  interpolation: oneOf("nearest", "bilinear", "bicubic", "lanczos")
+  interpolation: anyCaseEnum(["nearest", "bilinear", "bicubic", "lanczos"])
     .describe("The resampling filter. Default: bilinear.")
     .optional(),
-  color: oneOf("RGB", "BGR", "RGBA", "grey", "gray")
+  color: anyCaseEnum(["RGB", "BGR", "RGBA", "grey", "gray"])
     .describe("The channels and their order. Default: grey, RGB or RGBA, by the model's number of channels.")
     .optional(),
-  layout: oneOf("NCHW", "NHWC").describe("Channels first or last. Default: from the model's input.").optional(),
+  layout: anyCaseEnum(["NCHW", "NHWC"]).describe("Channels first or last. Default: from the model's input.").optional(),
   background: z
     .number()
     .int()

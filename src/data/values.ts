@@ -1,8 +1,8 @@
 import { InputError } from "../common/errors.js";
 import type { ValueInfo } from "../onnx/graph.js";
+import { fromFloat16Bits } from "../onnx/half.js";
 import { tensorFromBytes } from "../onnx/tensor.js";
 import { isNumberType, type NumberType, type SourceArray, sizeOfType } from "./array.js";
-import { fromFloat16Bits } from "../onnx/half.js";
 
 type Numbers = ArrayLike<number | bigint>;
 

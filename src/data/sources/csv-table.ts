@@ -32,7 +32,8 @@ export async function sniffTable(path: string, notes: Set<string>): Promise<Tabl
   const typical = typicalRow(rows);
   const first = rows.findIndex((row, at) => row === typical || !isHeading(row, typical, rows[at - 1]));
   const headings = rows.slice(0, first);
-  const header = headings.findLast(({ cells }) => cells.length >= typical.cells.length);
+  const full = headings.filter(({ cells }) => cells.length >= typical.cells.length);
+  const header = full.findLast(({ cells }) => cells.some((cell) => LABEL_COLUMN.test(cell))) ?? full.at(-1);
   const skipped = headings.filter((row) => row !== header && !/^sep=/i.test(row.cells[0])).map(({ line }) => line);
   if (skipped.length) notes.add(`Skipped the title of ${path}, on line ${skipped.join(", ")}.`);
   if (header && isCounting(header.cells)) notes.add(`Took line ${header.line} of ${path} for column numbers.`);
