@@ -24,7 +24,7 @@ export async function refinePlan(plan: Plan, resources: Resources): Promise<Plan
   const layers = [...plan.constants.values()].flat().flatMap(({ layer, job, weight }) => {
     if (!layer) return [];
     const grid = FORMATS[weight.dataType].integer ? weight.grid : undefined;
-    return [{ name: layer.node.name, grid, partners: guardedPairs(job) }];
+    return [{ name: layer.node.name, grid, partners: guardedPairs(job), fixedScales: job.scheme.powerOfTwo }];
   });
   if (layers.length === 0 && !finetune) return plan;
   if (finetune && !layers.some(({ grid }) => grid)) {

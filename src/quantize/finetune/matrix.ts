@@ -1,0 +1,46 @@
+import { elementCount, type FloatTensor, floatTensor } from "../../onnx/tensor.js";
+
+/** [groups, rows, columns]: a matrix for each group of a layer. */
+export type Matrix = FloatTensor;
+
+/** From the first index up to, and without, the second. */
+export type Span = readonly [number, number];
+
+export function zeros(dims: readonly number[]): Matrix {
+  return floatTensor(new Float32Array(elementCount(dims)), dims);
+}
+
+/** Cuts 0 … length into the fewest spans of at most `longest`, all about as long. */
+export function spansOf(length: number, longest: number): Span[] {
+  const count = Math.ceil(length / longest);
+  const edge = (index: number): number => Math.round((index * length) / count);
+  return Array.from({ length: count }, (_, index) => [edge(index), edge(index + 1)]);
+}
+
+/** A part of each group's matrix. The whole is returned as it is, without a copy. */
+export function block(matrix: Matrix, [top, bottom]: Span, [left, right]: Span): Matrix {
+  const [groups, rows, columns] = matrix.dims;
+  const dims = [groups, bottom - top, right - left];
+  if (dims[2] === columns && (groups === 1 || dims[1] === rows)) {
+    return floatTensor(matrix.data.subarray(top * columns, top * columns + elementCount(dims)), dims);
+  }
+  const part = zeros(dims);
+  for (let group = 0, at = 0; group < groups; group++) {
+    for (let row = top; row < bottom; row++, at += dims[2]) {
+      const start = (group * rows + row) * columns;
+      part.data.set(matrix.data.subarray(start + left, start + right), at);
+    }
+  }
+  return part;
+}
+
+export function columnsOf(matrix: Matrix, columns: Span): Matrix {
+  return block(matrix, [0, matrix.dims[1]], columns);
+}
+
+export function setColumns(matrix: Matrix, left: number, part: Matrix): void {
+  const [groups, rows, width] = part.dims;
+  for (let row = 0; row < groups * rows; row++) {
+    matrix.data.set(part.data.subarray(row * width, (row + 1) * width), row * matrix.dims[2] + left);
+  }
+}

@@ -1,0 +1,129 @@
+import type { Control } from "../../common/control.js";
+import type { Random } from "../../common/random.js";
+import { type FloatTensor, floatTensor } from "../../onnx/tensor.js";
+import { type Grid, scaleIndices } from "../grid.js";
+import type { LinearLayer } from "../layer.js";
+import { PAIR_LIMIT } from "../overflow.js";
+import { matrixDims } from "./geometry.js";
+import type { Formula, Kernels } from "./kernels.js";
+import { type Matrix, zeros } from "./matrix.js";
+
+/**
+ * What a method may choose: whole `moves` away from the nearest codes, between `lowest` and `highest`. The weights
+ * then differ from the float ones by Δ = error + step ⊙ moves. All are [groups, outputs, depth].
+ */
+export type Choices = Record<"error" | "step" | "lowest" | "highest", Matrix>;
+
+export type Residuals = {
+  /** [groups, depth, places]: the layer's input in the model as quantized so far. */
+  patches: Matrix;
+  /** [groups, outputs, places]: what the float weights, given that input, miss of the float output. */
+  residual: Matrix;
+};
+
+/**
+ * Minimise Δ·gram·Δᵀ − 2 Δ·pullᵀ in each output channel. Up to a constant, that is the mean of (residual − Δ·patches)²
+ * over the places, plus Σ ridge ⊙ Δ².
+ */
+export interface Problem extends Choices, Residuals {
+  /** [groups, 1, depth]. */
+  ridge: Matrix;
+  /** [groups, depth, depth]: patches · patchesᵀ ÷ places, with `ridge` added to its diagonal. */
+  gram: Matrix;
+  /** [groups, outputs, depth]: residual · patchesᵀ ÷ places. */
+  pull: Matrix;
+}
+
+export interface Workbench {
+  kernels: Kernels;
+  random: Random;
+  control: Control;
+  /** How many samples the places come from. */
+  samples: number;
+}
+
+/** A tensor of the weights' shape as [groups, outputs, depth]. `order` is the layer's `matrixOrder`. */
+export function asMatrix(layer: LinearLayer, order: Int32Array, { data }: FloatTensor): Matrix {
+  const values = new Float32Array(order.length);
+  for (let at = 0; at < order.length; at++) values[at] = data[order[at]];
+  return floatTensor(values, matrixDims(layer));
+}
+
+/** Two partners split the room that their sum has left, so that no choice within the bounds can overflow. */
+export function choicesOf(
+  layer: LinearLayer,
+  order: Int32Array,
+  { grid, nearest, partners }: { grid: Grid; nearest: Int32Array; partners?: Int32Array },
+): Choices {
+  const parts = scaleIndices(layer.weight.dims, grid);
+  const [error, step, lowest, highest] = Array.from({ length: 4 }, () => zeros(matrixDims(layer)));
+  for (let at = 0; at < order.length; at++) {
+    const index = order[at];
+    const code = nearest[index];
+    const scale = grid.scales[parts[index]];
+    let down = code - grid.min;
+    let up = grid.max - code;
+    if (partners && partners[index] >= 0) {
+      const sum = code + nearest[partners[index]];
+      const odd = partners[index] > index ? 1 : 0;
+      down = Math.min(down, (PAIR_LIMIT + sum + odd) >> 1);
+      up = Math.min(up, (PAIR_LIMIT - sum + odd) >> 1);
+    }
+    error.data[at] = (code - grid.zeroPoints[parts[index]]) * scale - layer.weight.data[index];
+    step.data[at] = scale;
+    lowest.data[at] = -down;
+    highest.data[at] = up;
+  }
+  return { error, step, lowest, highest };
+}
+
+/** The ridge, as a share of each input's power, when there are as many places as inputs. */
+const SCARCITY_RIDGE = Number(process.env.FT_SR ?? 0.25);
+
+/**
+ * The ridge holds the weights near the float ones: by `damping` of the inputs' mean power, as in GPTQ, and by more
+ * when there are few places for each of the layer's `depth` inputs, since their correlations are then partly chance.
+ */
+export async function poseProblem(
+  kernels: Kernels,
+  parts: Choices & Residuals,
+  { damping, depth }: { damping: number; depth: number },
+): Promise<Problem> {
+  const { patches, residual } = parts;
+  const [groups, width, places] = patches.dims;
+  const feeds = { patches, residual, places: floatTensor([places], []) };
+  const { gram, pull } = await kernels.run("moments", feeds, (f) => {
+    const moment = (left: string): string => f.of("Div", f.of("MatMul", left, f.transposed("patches")), "places");
+    return { gram: moment("patches"), pull: moment("residual") };
+  });
+  const ridge = zeros([groups, 1, width]);
+  const diagonal = (at: number): number => at * width + (at % width);
+  for (let start = 0; start < ridge.data.length; start += width) {
+    let power = 0;
+    for (let at = start; at < start + width; at++) power += gram.data[diagonal(at)] / width;
+    for (let at = start; at < start + width; at++) {
+      const own = gram.data[diagonal(at)];
+      // Inputs that never vary leave the weights free: any ridge keeps them at their nearest codes.
+      ridge.data[at] = power > 1e-20 ? damping * power + (SCARCITY_RIDGE * (own + power) * depth) / places / 2 : 1;
+      gram.data[diagonal(at)] += ridge.data[at];
+    }
+  }
+  return { ...parts, ridge, gram, pull };
+}
+
+/** Δ for some moves. This formula and the next two read a problem's tensors by their names. */
+export function writeDelta(f: Formula, moves: string): string {
+  return f.of("Add", "error", f.of("Mul", "step", moves));
+}
+
+/** Half the loss's gradient: Δ·gram − pull. */
+export function writeSlope(f: Formula, delta: string): string {
+  return f.of("Sub", f.of("MatMul", delta, "gram"), "pull");
+}
+
+/** [groups, outputs, 1]: how much lower each channel's loss is than with the nearest codes, divided by the depth. */
+export function writeGains(f: Formula, moves: string): string {
+  // A quadratic changes by the distance times its gradient halfway.
+  const halfway = writeSlope(f, writeDelta(f, f.of("Mul", moves, 0.5)));
+  return f.of("Mul", f.rowMeans(f.of("Mul", f.of("Mul", "step", moves), halfway)), -2);
+}

@@ -1,0 +1,147 @@
+import type { Control } from "../../common/control.js";
+import { createRandom } from "../../common/random.js";
+import type { Batch, Dataset } from "../../data/dataset.js";
+import { cloneModel, type Model, type Node, tensorNamer } from "../../onnx/graph.js";
+import { Links } from "../../onnx/links.js";
+import type { FloatTensor } from "../../onnx/tensor.js";
+import { acceptsBias, type LinearLayer, linearLayer, setBias, setConstant } from "../layer.js";
+import { fitLayer, type LayerJob, type Rounding, type Tuned } from "./fit.js";
+import { matrixDims } from "./geometry.js";
+import { Kernels } from "./kernels.js";
+import { DEFAULT_SAMPLES, type Finetune } from "./options.js";
+import { sampleLayer } from "./sample.js";
+import { Shelf } from "./shelf.js";
+import { Walk } from "./walk.js";
+
+export interface TuneRequest {
+  float: Model;
+  /** The same graph, with activations rounded and the layers' rounded weights as floats. */
+  simulated: Model;
+  /** By node name. A layer without a grid can only have its bias corrected. */
+  layers: ({ name: string } & Partial<Rounding>)[];
+  /** Opens the first `limit` samples. */
+  data(limit?: number): Dataset;
+  finetune?: Finetune;
+  correctBias: boolean;
+  seed: number;
+  runtime: string;
+  scratch: string;
+  /** The bytes of activations to hold in memory. The rest go to files in `scratch`. */
+  memoryCap?: number;
+  control: Control;
+}
+
+const MEMORY_CAP = 512 * 2 ** 20;
+
+/** How many places a layer is fitted at: enough for each of its inputs, within a bound on the values gathered. */
+const PLACES = {
+  perInput: Number(process.env.FT_PI ?? 32),
+  fewest: Number(process.env.FT_FEW ?? 4096),
+  values: 2 ** 24,
+  floor: 512,
+};
+
+function placeLimit(layer: LinearLayer): number {
+  const [groups, outputs, depth] = matrixDims(layer);
+  const affordable = Math.floor(PLACES.values / (groups * (depth + outputs)));
+  return Math.max(PLACES.floor, Math.min(Math.max(PLACES.fewest, PLACES.perInput * depth), affordable));
+}
+
+/** A job, and the same layer in the simulated model. */
+type Stop = LayerJob & { twin: LinearLayer };
+
+/** The layers that have something to fit, in the order in which they run. */
+function stopsOf({ float, layers, finetune, correctBias }: TuneRequest, simulated: Model): Stop[] {
+  const links = new Links(float.graph);
+  const requested = new Map(layers.map((layer) => [layer.name, layer]));
+  const twins = new Map(simulated.graph.nodes.map((node) => [node.name, node]));
+  const twinOf = ({ name }: Node): Node => twins.get(name) as Node;
+  return float.graph.nodes.flatMap((node) => {
+    const request = requested.get(node.name);
+    const layer = request && linearLayer(float.graph, links, node);
+    if (!layer) return [];
+    const { grid } = request;
+    const targeted = finetune?.options.target_op_type.some((op) => op === node.op);
+    const tuning = finetune && grid && targeted ? { ...request, grid, finetune } : undefined;
+    const fitsBias = acceptsBias(layer) && (correctBias || tuning?.finetune.options.update_bias === true);
+    if (!tuning && !fitsBias) return [];
+    const twin = { ...layer, node: twinOf(node), bias: layer.bias && { ...layer.bias, node: twinOf(layer.bias.node) } };
+    const rounded = simulated.graph.initializers.get(twin.node.inputs[1]) as FloatTensor;
+    return [{ layer, twin, rounded, tuning, fitsBias }];
+  });
+}
+
+/** A bias that is not one value a channel, or is computed, cannot be told from the product. Leave it out of the target. */
+function withoutOddBiases(float: Model, stops: Stop[]): Model {
+  const odd = new Set(stops.flatMap(({ layer }) => (layer.bias ? [] : [layer.node])));
+  const fresh = tensorNamer(float.graph);
+  const nodes = float.graph.nodes.flatMap((node) => {
+    if (!odd.has(node) || !node.inputs[2]) return [node];
+    const product = { ...node, name: "", inputs: node.inputs.slice(0, 2), outputs: [fresh("product")] };
+    const stop = stops.find(({ layer }) => layer.node === node) as Stop;
+    stop.layer = { ...stop.layer, output: product.outputs[0] };
+    return [product, node];
+  });
+  return { ...float, graph: { ...float.graph, nodes } };
+}
+
+function loadBatches({ data, finetune, control }: TuneRequest, walks: Walk[]): Pick<Batch, "size" | "rows">[] {
+  const dataset = data(finetune?.options.data_size ?? DEFAULT_SAMPLES);
+  try {
+    return Array.from({ length: dataset.batchCount }, (_, index) => {
+      control.check();
+      const { feeds, size, rows } = dataset.batch(index);
+      for (const walk of walks) walk.addBatch(feeds);
+      return { size, rows };
+    });
+  } finally {
+    dataset.close();
+  }
+}
+
+/** Fits each layer in turn, fed by the model as quantized so far and aimed at the float model's output. */
+export async function tuneLayers(request: TuneRequest): Promise<Map<string, Tuned>> {
+  const { finetune, seed, runtime, control } = request;
+  const simulated = cloneModel(request.simulated);
+  const stops = stopsOf(request, simulated);
+  const results = new Map<string, Tuned>();
+  if (stops.length === 0) return results;
+  const float = withoutOddBiases(request.float, stops);
+  const fresh = tensorNamer(simulated.graph);
+  const [shelf, kernels] = [new Shelf(request.memoryCap ?? MEMORY_CAP, request.scratch), new Kernels(runtime)];
+  const resources = { shelf, runtime, control };
+  const exact = new Walk(
+    float,
+    stops.map(({ layer }) => layer.output),
+    resources,
+  );
+  const noisy = new Walk(
+    simulated,
+    stops.map(({ twin }) => twin.node.inputs[0]),
+    resources,
+  );
+  const step = finetune?.method ?? "bias correction";
+  try {
+    const sizes = loadBatches(request, [exact, noisy]);
+    const samples = sizes.reduce((sum, { size }) => sum + size, 0);
+    for (const [done, stop] of stops.entries()) {
+      control.check();
+      control.progress(step, done, stops.length);
+      const { layer, twin } = stop;
+      const [inputs, outputs] = [await noisy.next(), await exact.next()];
+      const batches = sizes.map((size, index) => ({ ...size, input: inputs[index], output: outputs[index] }));
+      const bench = { kernels, control, samples, random: createRandom(seed, "finetune", layer.node.name) };
+      const fitted = await fitLayer(stop, sampleLayer(layer, batches, placeLimit(layer), bench), bench);
+      if (!fitted) continue;
+      const { weight, ...tuned } = fitted;
+      setConstant(simulated.graph, twin.node, 1, fresh("weight"), weight);
+      if (tuned.bias) setBias(simulated.graph, twin, fresh("bias"), tuned.bias);
+      results.set(layer.node.name, tuned);
+    }
+    control.progress(step, stops.length, stops.length);
+    return results;
+  } finally {
+    shelf.close();
+    await kernels.release();
+  }
+}
