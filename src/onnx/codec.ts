@@ -4,6 +4,7 @@ import {
   AttributeProtoSchema,
   AttributeProto_AttributeType as AttributeType,
   TensorProto_DataLocation as DataLocation,
+  TensorProto_DataType as DataType,
   FunctionProtoSchema,
   type GraphProto,
   ModelProtoSchema,
@@ -12,13 +13,16 @@ import {
   TypeProtoSchema,
   type ValueInfoProto,
 } from "onnx-buf";
-import type { Attribute, Graph, Model, ValueInfo } from "./graph.js";
 import type { ExternalPlace } from "./encode.js";
+import type { Attribute, Graph, Model, ValueInfo } from "./graph.js";
 import { byteCount, ELEMENT_TYPES, elementTypeOf, type Tensor, tensorFromBytes } from "./tensor.js";
 
 export { encodeModel } from "./encode.js";
 
-const standardDomain = (domain: string): string => (domain === "ai.onnx" ? "" : domain);
+/** A sound file holds something that we cannot represent. The message names it. */
+export class Unsupported extends Error {}
+
+export const standardDomain = (domain: string): string => (domain === "ai.onnx" ? "" : domain);
 
 /** Fetches the bytes of a tensor that is stored outside the model's file. */
 export type ExternalReader = (place: ExternalPlace) => Uint8Array;
@@ -42,7 +46,8 @@ export function decodeModel(bytes: Uint8Array, external: ExternalReader = refuse
   };
 }
 
-function decodeGraph(proto: GraphProto, external: ExternalReader): Graph {
+export function decodeGraph(proto: GraphProto, external: ExternalReader = refuseExternal): Graph {
+  if (proto.sparseInitializer.length > 0) throw new Unsupported("sparse initializers");
   const initializers = new Map(proto.initializer.map((tensor) => [tensor.name, decodeTensor(tensor, external)]));
   return {
     name: proto.name,
@@ -52,7 +57,9 @@ function decodeGraph(proto: GraphProto, external: ExternalReader): Graph {
       domain: standardDomain(node.domain),
       inputs: node.input,
       outputs: node.output,
-      attributes: Object.fromEntries(node.attribute.map((item) => [item.name, decodeAttribute(item, node.domain, external)])),
+      attributes: Object.fromEntries(
+        node.attribute.map((item) => [item.name, decodeAttribute(item, node.domain, external)]),
+      ),
       aliases: [],
     })),
     initializers,
@@ -84,7 +91,8 @@ function decodeAttribute(proto: AttributeProto, domain: string, external: Extern
     if (proto.type === AttributeType.INTS) return { kind: "ints", value: proto.ints.map(Number) };
     if (proto.type === AttributeType.FLOATS) return { kind: "floats", value: proto.floats };
     if (proto.type === AttributeType.STRING) return { kind: "string", value: Buffer.from(proto.s).toString() };
-    if (proto.type === AttributeType.TENSOR && proto.t) return { kind: "tensor", value: decodeTensor(proto.t, external) };
+    if (proto.type === AttributeType.TENSOR && proto.t)
+      return { kind: "tensor", value: decodeTensor(proto.t, external) };
     if (proto.type === AttributeType.GRAPH && proto.g) return { kind: "graph", value: decodeGraph(proto.g, external) };
   }
   return { kind: "opaque", value: toBinary(AttributeProtoSchema, proto) };
@@ -92,21 +100,24 @@ function decodeAttribute(proto: AttributeProto, domain: string, external: Extern
 
 function decodeTensor(proto: TensorProto, external: ExternalReader): Tensor {
   const type = elementTypeOf(proto.dataType);
-  if (!type) throw new Error(`tensor "${proto.name}" has the unsupported element type ${proto.dataType}`);
+  if (!type) throw new Unsupported(`the tensor "${proto.name}" of type ${DataType[proto.dataType] ?? proto.dataType}`);
   const dims = proto.dims.map(Number);
   if (type === "string") return { type, dims, data: toBinary(TensorProtoSchema, proto) };
   if (proto.dataLocation === DataLocation.EXTERNAL) {
-    const { location = "", offset = 0, length } = Object.fromEntries(proto.externalData.map(({ key, value }) => [key, value]));
+    const {
+      location = "",
+      offset = 0,
+      length,
+    } = Object.fromEntries(proto.externalData.map(({ key, value }) => [key, value]));
     const place = { location, offset: Number(offset), length: Number(length ?? byteCount(type, dims)) };
     return tensorFromBytes(type, dims, external(place));
   }
   // A copy, so that one small tensor does not keep the whole file in memory.
   if (proto.rawData.length > 0) return tensorFromBytes(type, dims, new Uint8Array(proto.rawData));
-  if (type === "float32") return { type, dims, data: Float32Array.from(proto.floatData) };
+  if (type === "float32") return { type, dims, data: new Float32Array(proto.floatData) };
   if (type === "float64") return { type, dims, data: Float64Array.from(proto.doubleData) };
   if (type === "int64") return { type, dims, data: BigInt64Array.from(proto.int64Data) };
   if (type === "uint64") return { type, dims, data: BigUint64Array.from(proto.uint64Data) };
   if (type === "uint32") return { type, dims, data: Uint32Array.from(proto.uint64Data, Number) };
   return { type, dims, data: new ELEMENT_TYPES[type].array(proto.int32Data) };
 }
-

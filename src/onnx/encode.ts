@@ -48,6 +48,12 @@ export function encodeModel(model: Model, external?: ReadonlyMap<Tensor, Externa
   return writer.finish();
 }
 
+export function encodeAttribute(name: string, attribute: Attribute): Uint8Array {
+  const writer = new ModelWriter();
+  writer.attribute(name, attribute);
+  return writer.finish();
+}
+
 class ModelWriter extends WireWriter {
   constructor(private readonly external?: ReadonlyMap<Tensor, ExternalPlace>) {
     super();
@@ -95,7 +101,7 @@ class ModelWriter extends WireWriter {
     if (domain) this.text(NODE.domain, domain);
   }
 
-  private attribute(name: string, { kind, value }: Attribute): void {
+  attribute(name: string, { kind, value }: Attribute): void {
     if (kind === "opaque") {
       this.raw(value);
       return;

@@ -2,7 +2,7 @@ import { createHash } from "node:crypto";
 import { readFileSync, realpathSync, statSync } from "node:fs";
 import { dirname, isAbsolute, relative, resolve, sep } from "node:path";
 import { codeOf, InputError, messageOf } from "../common/errors.js";
-import { decodeModel } from "./codec.js";
+import { decodeModel, Unsupported } from "./codec.js";
 import type { ExternalPlace } from "./encode.js";
 import { allGraphs, type Model } from "./graph.js";
 import { identifyOtherFile } from "./identify.js";
@@ -44,13 +44,16 @@ export function refuseQuantized(model: Model, path: string): void {
   const nodes = allGraphs(model.graph).flatMap((graph) => graph.nodes);
   const found = nodes.find(({ op }) => QUANTIZED_OP.test(op));
   if (!found) return;
-  throw new InputError(`${path} is already quantized: it has ${found.op} nodes. Give the float model it was made from.`);
+  throw new InputError(
+    `${path} is already quantized: it has ${found.op} nodes. Give the float model it was made from.`,
+  );
 }
 
 function readModelFile(path: string): Buffer {
   try {
     const stats = statSync(path);
-    if (stats.isDirectory()) throw new InputError(`${path} is a folder, not an ONNX model. Give the .onnx file itself.`);
+    if (stats.isDirectory())
+      throw new InputError(`${path} is a folder, not an ONNX model. Give the .onnx file itself.`);
     if (stats.size === 0) throw new InputError(`${path} is empty, not an ONNX model. Copy or export it again.`);
     refuseTooLarge(path, stats.size);
     return readFileSync(path);
@@ -71,12 +74,20 @@ function refuseTooLarge(path: string, bytes: number): void {
 
 function decodeFile(path: string, bytes: Buffer, external: ExternalFiles): Model {
   try {
-    const model = decodeModel(bytes, (place) => external.read(place));
+    // A first reading only finds the external files, so that too large a model is refused before any is read.
+    const outline = decodeModel(bytes, (place) => external.note(place));
+    const model = external.paths.size > 0 ? decodeModel(bytes, (place) => external.read(place)) : outline;
     if (model.opset === 0 && Object.keys(model.domains).length === 0) throw new Error("it names no operator set");
     // A model of ai.onnx.ml operators alone need not import the standard ones.
     return { ...model, opset: model.opset || OLDEST_OPSET };
   } catch (error) {
     if (error instanceof InputError) throw error;
+    if (codeOf(error)?.match(/^E[A-Z]+$/)) {
+      throw new InputError(`the external data of ${path} cannot be read: ${messageOf(error)}`);
+    }
+    if (error instanceof Unsupported) {
+      throw new InputError(`${path} has ${error.message}, which cannot be read. Export it with dense float weights.`);
+    }
     const fallback =
       bytes[0] === FIRST_BYTE
         ? `${path} is a truncated or damaged ONNX model (${messageOf(error)}). Copy or export it again.`
@@ -97,6 +108,8 @@ function refuseDamagedTensors(path: string, model: Model): void {
 
 /** The files that hold a model's weights. Each is read once, and none may lie outside the model's folder. */
 class ExternalFiles {
+  /** Both by the location that the model gives. */
+  readonly paths = new Map<string, string>();
   readonly contents = new Map<string, Buffer>();
 
   constructor(
@@ -104,15 +117,20 @@ class ExternalFiles {
     public totalBytes: number,
   ) {}
 
-  read({ location, offset, length }: ExternalPlace): Uint8Array {
-    const path = this.locate(location);
-    let content = this.contents.get(path);
-    if (!content) {
+  /** Counts a tensor's file, and returns no bytes for it yet. */
+  note({ location }: ExternalPlace): Uint8Array {
+    if (!this.paths.has(location)) {
+      const path = this.locate(location);
+      this.paths.set(location, path);
       this.totalBytes += statSync(path).size;
       refuseTooLarge(this.modelPath, this.totalBytes);
-      content = readFileSync(path);
-      this.contents.set(path, content);
     }
+    return new Uint8Array();
+  }
+
+  read({ location, offset, length }: ExternalPlace): Uint8Array {
+    const content = this.contents.get(location) ?? readFileSync(this.paths.get(location) as string);
+    this.contents.set(location, content);
     if (!(offset >= 0 && length >= 0 && offset + length <= content.length)) {
       const sizes = `${content.length} bytes of at least ${offset + length}`;
       throw this.error(location, `which is truncated: it has ${sizes}. Copy it again, or run \`git lfs pull\`.`);

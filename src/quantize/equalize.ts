@@ -115,8 +115,7 @@ function layoutAfter(graph: Graph, node: Node, layout: Layout, channels: number)
   };
   const clamp = clampOf(graph, node);
   if (clamp) return [clamp.min, clamp.max].every((bound) => bound === 0 || Math.abs(bound) > 3e38) ? layout : undefined;
-  if (isOp(node, "LeakyRelu", "Identity", "Dropout")) return layout;
-  if (isOp(node, "PRelu")) return layout;
+  if (isOp(node, "LeakyRelu", "Identity", "Dropout", "PRelu")) return layout;
   if (layout === "matrix" || layout === "last") return undefined;
   if (isOp(node, "MaxPool", "AveragePool", "LpPool")) return "image";
   if (isOp(node, "GlobalAveragePool", "GlobalMaxPool")) return "pixel";
@@ -125,7 +124,10 @@ function layoutAfter(graph: Graph, node: Node, layout: Layout, channels: number)
     const zero = textAttribute(node, "mode", "constant") !== "constant" || !node.inputs[2] || constant(2)?.[0] === 0;
     return zero && pads && !node.inputs[3] && pads[1] === 0 && pads[pads.length / 2 + 1] === 0 ? "image" : undefined;
   }
-  if (isOp(node, "Resize")) return constant(2)?.[1] === 1 && !node.attributes.axes && !node.attributes.extrapolation_value ? "image" : undefined;
+  if (isOp(node, "Resize")) {
+    const { axes, extrapolation_value } = node.attributes;
+    return constant(2)?.[1] === 1 && !axes && !extrapolation_value?.value ? "image" : undefined;
+  }
   if (layout !== "pixel") return undefined;
   if (isOp(node, "Flatten")) return (node.attributes.axis?.value ?? 1) === 1 ? "matrix" : undefined;
   const shape = isOp(node, "Reshape") ? constant(1) : undefined;

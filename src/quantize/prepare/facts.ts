@@ -15,7 +15,11 @@ export type Facts = Map<string, Fact>;
 export const isNumeric = (type: ElementType): boolean => !/string|bfloat|float8|int4/.test(type);
 
 /** Asks the runtime about each tensor of the main graph and, given a sample, for the model's outputs. */
-export async function probe(model: Model, runtime: string, sample?: Tensors): Promise<{ facts: Facts; outputs: Tensors }> {
+export async function probe(
+  model: Model,
+  runtime: string,
+  sample?: Tensors,
+): Promise<{ facts: Facts; outputs: Tensors }> {
   const { graph } = model;
   const declared = new Set(graph.outputs.map(({ name }) => name));
   const inner = graph.nodes

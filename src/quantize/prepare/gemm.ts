@@ -1,15 +1,16 @@
 import { numberAttribute } from "../../onnx/attributes.js";
 import { isOp } from "../../onnx/graph.js";
 import { floatTensor } from "../../onnx/tensor.js";
-import { linearLayer } from "../layer.js";
 import { editNodes } from "./editor.js";
 import type { Context } from "./pass.js";
+import { ownLayer } from "./unshare.js";
 
 /** Folds a Gemm's alpha and beta into its constants, and makes a bias that is the same for every row [N]. */
 export function normalizeGemms({ model: { graph } }: Context): void {
   editNodes(graph, (editor, node) => {
     const weight = isOp(node, "Gemm") ? editor.floats(node.inputs[1]) : undefined;
     if (!weight) return;
+    ownLayer(editor, node);
     for (const [index, attribute] of ["alpha", "beta"].entries()) {
       const [name, factor] = [node.inputs[index + 1], numberAttribute(node, attribute, 1)];
       const tensor = editor.floats(name);
@@ -31,7 +32,7 @@ export function fuseGemms({ model: { graph }, facts }: Context): void {
   // After these, the rank seen on a sample may not hold for another batch size.
   const ranksVary = graph.nodes.some((node) => isOp(node, "If") || (isOp(node, "Squeeze") && !node.inputs[1]));
   editNodes(graph, (editor, node) => {
-    const bias = isOp(node, "MatMul") ? linearLayer(graph, editor, node)?.bias : undefined;
+    const bias = isOp(node, "MatMul") ? ownLayer(editor, node)?.bias : undefined;
     if (!bias) return;
     const [input, output] = [facts.get(node.inputs[0]), facts.get(bias.node.outputs[0])];
     if (input?.rank !== 2 || output?.rank !== 2 || (ranksVary && !input.shape)) return;

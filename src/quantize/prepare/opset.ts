@@ -24,11 +24,12 @@ const CHANGES: [number, string[], (site: Site) => void][] = [
   [13, ["Squeeze", "Unsqueeze", "ReduceSum"], (site) => site.moveToInputs("axes")],
   [13, ["Split"], (site) => site.moveToInputs("split")],
   [13, ["Softmax", "LogSoftmax", "Hardmax"], convertSoftmax],
-  [16, ["RoiAlign"], ({ node }) => (node.attributes.coordinate_transformation_mode = text("output_half_pixel"))],
+  [16, ["RoiAlign"], convertRoiAlign],
   [18, REDUCTIONS.map((name) => `Reduce${name}`), (site) => site.moveToInputs("axes")],
-  [18, ["Split"], ({ node }) => node.inputs[1] || (node.attributes.num_outputs = int(node.outputs.length))],
+  [18, ["Split"], countEqualParts],
   [20, ["GridSample"], convertGridSample],
   [20, ["DFT"], convertFourier],
+  [21, ["GroupNormalization"], convertGroupNormalization],
 ];
 
 export function upgradeOpset({ model, facts }: Context): void {
@@ -75,10 +76,15 @@ class Site {
     return output;
   }
 
+  addConstant(role: string, tensor: Tensor): string {
+    const name = this.tensorName(role);
+    this.graph.initializers.set(name, tensor);
+    return name;
+  }
+
   setConstant(index: number, role: string, tensor: Tensor): void {
     while (this.node.inputs.length < index) this.node.inputs.push("");
-    this.node.inputs[index] = this.tensorName(role);
-    this.graph.initializers.set(this.node.inputs[index], tensor);
+    this.node.inputs[index] = this.addConstant(role, tensor);
   }
 
   moveToInput(attribute: string, index: number, toTensor: (values: number[]) => Tensor): void {
@@ -141,6 +147,26 @@ function convertSoftmax(site: Site): void {
   node.inputs = [site.compute("Flatten", [input], { axis: int(axis) })];
   node.outputs = [site.tensorName("flat")];
   site.after.push(createNode("Reshape", [node.outputs[0], shape], [output], { allowzero: int(1) }));
+}
+
+function convertRoiAlign({ node }: Site): void {
+  node.attributes.coordinate_transformation_mode = text("output_half_pixel");
+}
+
+function countEqualParts({ node }: Site): void {
+  if (!node.inputs[1]) node.attributes.num_outputs = int(node.outputs.length);
+}
+
+/** Its scale and bias were once per group, and are now per channel. */
+function convertGroupNormalization(site: Site): void {
+  const groups = site.addConstant("groups", int64Tensor([numberAttribute(site.node, "num_groups", 1)]));
+  const [column, flat] = [[-1, 1], [-1]].map((shape) => site.addConstant("shape", int64Tensor(shape)));
+  const channels = site.compute("Shape", [site.node.inputs[0]], { start: int(1), end: int(2) });
+  const shape = site.compute("Concat", [groups, site.compute("Div", [channels, groups])], { axis: int(0) });
+  for (const index of [1, 2]) {
+    const repeated = site.compute("Expand", [site.compute("Reshape", [site.node.inputs[index], column]), shape]);
+    site.node.inputs[index] = site.compute("Reshape", [repeated, flat]);
+  }
 }
 
 function convertGridSample({ node }: Site): void {

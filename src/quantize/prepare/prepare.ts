@@ -4,6 +4,7 @@ import type { ElementType } from "../../onnx/tensor.js";
 import type { Tensors } from "../../runtime/session.js";
 import { changedOutput } from "./agreement.js";
 import { type Facts, probe } from "./facts.js";
+import { inlineFunctions } from "./inline.js";
 import { nameNodes, sortNodes } from "./order.js";
 import type { Context, Pass } from "./pass.js";
 import { PASSES } from "./passes.js";
@@ -55,13 +56,18 @@ export async function prepareModel(original: Model, options: PrepareOptions, tab
 
 async function baselineOf(original: Model, { runtime, sample }: PrepareOptions): Promise<Baseline> {
   const model = cloneModel(original);
+  inlineFunctions(model);
   nameNodes(model.graph);
   for (const graph of allGraphs(model.graph)) sortNodes(graph);
   const { facts, outputs } = await probe(model, runtime, sample).catch((error: unknown) => {
     if (error instanceof InputError) throw error;
-    throw new InputError(`ONNX Runtime cannot ${sample ? "load or run" : "load"} the model: ${messageOf(error).trim()}`);
+    throw new InputError(
+      `ONNX Runtime cannot ${sample ? "load or run" : "load"} the model: ${messageOf(error).trim()}`,
+    );
   });
-  const halfPrecision = [...facts.values(), ...model.graph.initializers.values()].some(({ type }) => type === "float16");
+  const halfPrecision = [...facts.values(), ...model.graph.initializers.values()].some(
+    ({ type }) => type === "float16",
+  );
   return { model, facts, outputs, halfPrecision };
 }
 
