@@ -29,3 +29,23 @@ export function didYouMean(word: string, candidates: Iterable<string>, most = 1)
     .slice(0, most);
   return near.length ? ` Did you mean ${near.map(({ name }) => JSON.stringify(name)).join(" or ")}?` : "";
 }
+
+const DISK_PROBLEMS = new Map([
+  ["ENOSPC", "the disk is full"],
+  ["EDQUOT", "the disk quota is used up"],
+  ["EFBIG", "the file would be larger than the system allows"],
+  ["EROFS", "the file system is read-only"],
+  ["EACCES", "permission is denied"],
+  ["ENOTDIR", "part of the path is a file, not a folder"],
+]);
+
+/** Whether the machine is at fault rather than the work, so that other work would fail too. */
+export function isDiskError(error: unknown): boolean {
+  return DISK_PROBLEMS.has(codeOf(error) ?? "");
+}
+
+/** Turns a disk error into a message about writing to `place`. Any other error is returned as it is. */
+export function explainDiskError(error: unknown, place: string, advice: string): unknown {
+  const problem = DISK_PROBLEMS.get(codeOf(error) ?? "");
+  return problem ? new InputError(`Can't write to ${place}: ${problem}. ${advice}`, { cause: error }) : error;
+}

@@ -40,5 +40,9 @@ export async function timeAgainst(
     floats.push(await time(float));
     candidates.push(await time(candidate));
   }
-  return { floatMs: median(floats), ms: median(candidates), ratio: median(candidates.map((ms, at) => ms / floats[at])) };
+  return {
+    floatMs: median(floats),
+    ms: median(candidates),
+    ratio: median(candidates.map((ms, at) => ms / floats[at])),
+  };
 }

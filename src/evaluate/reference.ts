@@ -35,10 +35,13 @@ export class Reference {
     const { path, outputs } = this.batches[index];
     const file = openSync(path, "r");
     try {
-      this.buffers = outputs.map(({ bytes }, at) => (this.buffers[at]?.length >= bytes ? this.buffers[at] : new Uint8Array(bytes)));
+      this.buffers = outputs.map(({ bytes }, at) =>
+        this.buffers[at]?.length >= bytes ? this.buffers[at] : new Uint8Array(bytes),
+      );
       return Object.fromEntries(
         outputs.map(({ name, type, dims, offset, bytes }, at) => {
-          if (readSync(file, this.buffers[at], 0, bytes, offset) < bytes) throw new Error(`${path} is cut short. Delete it.`);
+          if (readSync(file, this.buffers[at], 0, bytes, offset) < bytes)
+            throw new Error(`${path} is cut short. Delete it.`);
           return [name, tensorFromBytes(type, dims, this.buffers[at].subarray(0, bytes))];
         }),
       );
@@ -57,7 +60,12 @@ export interface ReferenceJob {
   control: Control;
 }
 
-async function writeShard(path: string, session: Session, batches: number[], job: ReferenceJob): Promise<StoredOutput[][]> {
+async function writeShard(
+  path: string,
+  session: Session,
+  batches: number[],
+  job: ReferenceJob,
+): Promise<StoredOutput[][]> {
   const names = session.outputs.filter(({ type }) => type && type !== "string").map(({ name }) => name);
   if (names.length === 0) throw new InputError("the model has no numeric output to compare. Give a search_evaluator.");
   const partial = `${path}.${randomBytes(4).toString("hex")}.partial`;

@@ -13,6 +13,9 @@ export interface LayerPrecision {
   /** A format's name, such as `int8`, or `float32`. Null where there are no weights, or no float input. */
   weight: string | null;
   activation: string | null;
+  /** In dB, what rounding alone does to its weights, and to its input on the calibration data. Null where none is done. */
+  weight_sqnr: number | null;
+  activation_sqnr: number | null;
 }
 
 /** How much of a model was quantized. */
@@ -43,6 +46,8 @@ function precisionOf({ network, placement, activations, constants }: Plan, node:
       parameters: weights?.data.length ?? 0,
       weight: weights ? nameOf(constants.get(node)?.[0]?.weight.dataType) : null,
       activation: linear ? nameOf(input?.dataType) : null,
+      weight_sqnr: constants.get(node)?.[0]?.weight.sqnr ?? null,
+      activation_sqnr: input?.sqnr ?? null,
     },
   ];
 }

@@ -24,7 +24,9 @@ export async function planQuantization(
   observe: () => Promise<Histograms>,
 ): Promise<Plan> {
   const schemes = assignSchemes(network.graph, params);
-  const calibrated = [...schemes.values()].some(({ activation }) => activation && FORMATS[activation.dataType].calibrated);
+  const calibrated = [...schemes.values()].some(
+    ({ activation }) => activation && FORMATS[activation.dataType].calibrated,
+  );
   const histograms: Histograms = calibrated ? await observe() : new Map();
   const warnings: string[] = [];
   const placement = place(network, schemes, params, (tensor) => histograms.get(tensor));

@@ -79,11 +79,14 @@ function fitGrid(job: WeightJob, partners: Int32Array | undefined): Grid {
   if (partners) {
     const parts = scaleIndices(tensor.dims, partition);
     const sums = new Float32Array(ranges.length);
-    const clipped = (at: number): number => Math.max(ranges[parts[at]].min, Math.min(tensor.data[at], ranges[parts[at]].max));
+    const clipped = (at: number): number =>
+      Math.max(ranges[parts[at]].min, Math.min(tensor.data[at], ranges[parts[at]].max));
     for (let at = 0; at < partners.length; at++) {
       if (partners[at] > at) sums[parts[at]] = Math.max(sums[parts[at]], Math.abs(clipped(at) + clipped(partners[at])));
     }
-    grid.scales = grid.scales.map((scale, part) => Math.max(scale, usableScale(sums[part] / PAIR_LIMIT, scheme.powerOfTwo)));
+    grid.scales = grid.scales.map((scale, part) =>
+      Math.max(scale, usableScale(sums[part] / PAIR_LIMIT, scheme.powerOfTwo)),
+    );
   }
   return grid;
 }
@@ -94,7 +97,11 @@ export function nearestCodes(job: WeightJob, grid: Grid, partners = guardedPairs
   return codes;
 }
 
-export function storeWeight({ tensor, scheme, overflowing }: WeightJob, grid: Grid, codes: Int32Array): QuantizedWeight {
+export function storeWeight(
+  { tensor, scheme, overflowing }: WeightJob,
+  grid: Grid,
+  codes: Int32Array,
+): QuantizedWeight {
   return {
     dataType: scheme.dataType,
     grid,
@@ -129,7 +136,12 @@ export function quantizeWeight(job: WeightJob): QuantizedWeight {
 const LARGEST_BIAS_CODE = 2 ** 30;
 
 /** Widens any scale so fine that the bias, counted in steps of input scale × weight scale, would not fit an int32. */
-export function fitBias(job: WeightJob, weight: QuantizedWeight, bias: Float32Array, inputScale: number): QuantizedWeight {
+export function fitBias(
+  job: WeightJob,
+  weight: QuantizedWeight,
+  bias: Float32Array,
+  inputScale: number,
+): QuantizedWeight {
   const scales = weight.grid.scales.slice();
   let widened = false;
   bias.forEach((value, channel) => {

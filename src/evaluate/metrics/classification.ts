@@ -13,7 +13,12 @@ interface Layout {
 function layoutOf({ dims, exact }: OutputPair, labelCount?: number): Layout | undefined {
   const sizes = dims.filter((size) => size > 1);
   const [first, last] = [sizes[0] ?? 1, sizes.at(-1) ?? 1];
-  const classesFirst = { positions: exact.length / first, classes: first, positionStride: 1, classStride: exact.length / first };
+  const classesFirst = {
+    positions: exact.length / first,
+    classes: first,
+    positionStride: 1,
+    classStride: exact.length / first,
+  };
   const classesLast = { positions: exact.length / last, classes: last, positionStride: last, classStride: 1 };
   const layouts = sizes.length > 2 ? [classesFirst, classesLast] : [classesLast, classesFirst];
   return layouts.find(({ positions, classes }) => classes > 1 && positions === (labelCount ?? positions));
@@ -84,7 +89,8 @@ const firstOutputAgreement = meanOf("maximize", (pair) => {
   if (!layout) {
     throw new InputError("agreement compares top classes, but the model's first output is one number. Use L2 or sqnr.");
   }
-  const agrees = (_: unknown, at: number): number => Number(topClass(exact, at, layout) === topClass(actual, at, layout));
+  const agrees = (_: unknown, at: number): number =>
+    Number(topClass(exact, at, layout) === topClass(actual, at, layout));
   return mean(Array.from({ length: layout.positions }, agrees));
 });
 

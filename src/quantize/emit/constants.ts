@@ -1,9 +1,9 @@
+import { int } from "../../onnx/attributes.js";
 import type { Node } from "../../onnx/graph.js";
 import { floatTensor } from "../../onnx/tensor.js";
 import type { ConstantPlan } from "../constants.js";
 import { FORMATS } from "../formats/formats.js";
 import { roundHalfEven, scaleDims } from "../grid.js";
-import { int } from "../../onnx/attributes.js";
 import type { GraphWriter } from "./writer.js";
 
 const INT32_MAX = 2 ** 31 - 1;

@@ -66,7 +66,13 @@ export function integerFormat(type: IntegerType, bits: number): Format {
     writeConstant(writer, stored, dims, grid) {
       // Zero is the default, but the 8-bit kernels want a zero point for every scale.
       const needed = (bits === 8 && grid.groupSize === undefined) || grid.zeroPoints.some((point) => point !== 0);
-      return writeDequantize(writer, stored, dims, grid, needed ? pack(grid.zeroPoints, scaleDims(dims, grid)) : undefined);
+      return writeDequantize(
+        writer,
+        stored,
+        dims,
+        grid,
+        needed ? pack(grid.zeroPoints, scaleDims(dims, grid)) : undefined,
+      );
     },
     writeActivation: (writer, site) => writeQdqPair(writer, site, pack(Int32Array.of(site.affine.zeroPoint), [])),
   };

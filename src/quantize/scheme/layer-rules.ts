@@ -95,7 +95,10 @@ export function assignSchemes(graph: Graph, params: Params): Map<Node, Assignmen
       if (!rules) return [node, standard];
       refuseConflicts(node, rules);
       const scheme = layerScheme(rules.map((rule) => rule.params).reduce(overlay, params));
-      return [node, { ...scheme, explicit: rules.some((rule) => rule.params.activation || rule.params.activation_params) }];
+      return [
+        node,
+        { ...scheme, explicit: rules.some((rule) => rule.params.activation || rule.params.activation_params) },
+      ];
     }),
   );
 }

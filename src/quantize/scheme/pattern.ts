@@ -9,7 +9,9 @@ function alternatives(body: string, pattern: string): string[] {
   if (!run) return body.split(",").map((part) => globSource(part));
   const [first, last] = [Number(run[1]), Number(run[2])];
   if (last < first || last - first >= LONGEST_RUN) {
-    throw new InputError(`the pattern "${pattern}": {${body}} must count upwards, over at most ${LONGEST_RUN} numbers.`);
+    throw new InputError(
+      `the pattern "${pattern}": {${body}} must count upwards, over at most ${LONGEST_RUN} numbers.`,
+    );
   }
   return Array.from({ length: last - first + 1 }, (_, step) => String(first + step).padStart(run[1].length, "0"));
 }

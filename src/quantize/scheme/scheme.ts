@@ -1,5 +1,5 @@
 import { InputError } from "../../common/errors.js";
-import { firstProblem } from "../../common/schema.js";
+import { firstProblem, type Problem } from "../../common/schema.js";
 import type { Calibrator, CalibratorOptions } from "../calibrators/calibrator.js";
 import { CALIBRATORS, type CalibrationMethod } from "../calibrators/calibrators.js";
 import { type Finetune, finetuneSchemas } from "../finetune/options.js";
@@ -26,11 +26,11 @@ export interface LayerScheme {
 
 export const DEFAULT_SPECS = { activation: "UInt8Spec", weight: "Int8Spec" } as const;
 
-export function parseParams(params: unknown, where = "params"): Params {
+export function parseParams(params: unknown, where = (_path: Problem["path"]): string => "params"): Params {
   const parsed = paramsSchema.safeParse(params);
   if (parsed.success) return parsed.data;
   const { path, message } = firstProblem(parsed.error);
-  throw new InputError(`${[where, path.join(".")].filter(Boolean).join(": ")}: ${message}`);
+  throw new InputError(`${[where(path), path.join(".")].filter(Boolean).join(": ")}: ${message}`);
 }
 
 export function dataTypeOf(spec: Spec): DataType {

@@ -77,6 +77,7 @@ function evaluatorOf(given: ParsedKeys["search_evaluator"], folder: string): Eva
 export function resolveConfig(sources: readonly Source[]): Config {
   const parsed = sources.map(parseSource);
   const keys: ParsedKeys = Object.assign({}, ...parsed);
+  if (keys.preprocess) keys.preprocess = Object.assign({}, ...parsed.map(({ preprocess }) => preprocess));
   const sourceOf = (key: string | number): Source => sources.findLast((_, at) => key in parsed[at]) ?? sources[0];
   const place: Config["place"] = (...path) => sourceOf(path[0]).place(path);
   const { model_input, calib_data } = keys;

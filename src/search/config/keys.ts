@@ -39,7 +39,8 @@ const fromCode = <Value>(test: (value: unknown) => boolean): z.ZodType<Value, Va
   z.custom<Value>(test).meta({ not: {} });
 
 const isBatches = (value: unknown): boolean =>
-  typeof value === "function" || (value instanceof Object && (Symbol.iterator in value || Symbol.asyncIterator in value));
+  typeof value === "function" ||
+  (value instanceof Object && (Symbol.iterator in value || Symbol.asyncIterator in value));
 
 const data = z.union([path, fromCode<DataSource>(isBatches)], "expected the path of a file or folder");
 
@@ -58,8 +59,18 @@ const evaluator = z.union(
   'expected the path of a module, or a command as a list of words: {command: ["python3", "score.py"]}',
 );
 
+const fraction = z
+  .string()
+  .regex(/^\d+(\.\d*)?\s*\/\s*(?![0.]+$)\d+(\.\d*)?$/, "expected a number, or a fraction such as 1/255")
+  .transform((text) =>
+    text
+      .split("/")
+      .map(Number)
+      .reduce((above, below) => above / below),
+  );
+
 export const preprocessSchema = knownKeys({
-  scale: z.number(),
+  scale: z.union([z.number(), fraction], "expected a number, or a fraction such as 1/255"),
   mean: perChannel,
   std: perChannel.refine((std) => ![std].flat().includes(0), "it divides the data, so it can't be 0"),
 }).partial();

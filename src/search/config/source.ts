@@ -31,7 +31,7 @@ export function sourceFromCode(keys: object, names: Record<string, string> = {})
   return {
     keys: { ...keys },
     folder: process.cwd(),
-    place: ([key, ...rest]) => [names[key] ?? key, ...rest].join("."),
+    place: ([key, ...rest]) => names[`${key}.${rest[0]}`] ?? [names[key] ?? key, ...rest].join("."),
   };
 }
 

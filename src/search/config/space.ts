@@ -34,9 +34,14 @@ function openSpaceFile(name: string, from: Source): { file: Source; preset?: str
   throw new InputError(`${from.place(["search_space"])}: "${name}" is neither a preset nor a file.${hint}`);
 }
 
-export function readSearchSpace(keys: ParsedKeys, from: Source, trialsFrom: Source): SearchSpace & { twoStage: boolean } {
+export function readSearchSpace(
+  keys: ParsedKeys,
+  from: Source,
+  trialsFrom: Source,
+): SearchSpace & { twoStage: boolean } {
   const given = keys.search_space ?? DEFAULT_PRESET;
-  const { file, preset } = typeof given === "string" ? openSpaceFile(given, from) : { file: undefined, preset: undefined };
+  const { file, preset } =
+    typeof given === "string" ? openSpaceFile(given, from) : { file: undefined, preset: undefined };
   const holder = file && "search_space" in file.keys ? file : undefined;
   for (const key of Object.keys(holder?.keys ?? {}).filter((name) => !COMPANION_KEYS.includes(name))) {
     throw new InputError(`${holder?.place([key])}: a search space's file takes only ${COMPANION_KEYS.join(", ")}.`);
@@ -49,7 +54,10 @@ export function readSearchSpace(keys: ParsedKeys, from: Source, trialsFrom: Sour
   const space = parseLocated(search_space, source);
   for (const { path, values, range } of space.leaves) {
     for (const value of values ?? [range?.low, range?.high]) {
-      checkParams(path.reduceRight<unknown>((inner, key) => ({ [key]: inner }), value), source);
+      checkParams(
+        path.reduceRight<unknown>((inner, key) => ({ [key]: inner }), value),
+        source,
+      );
     }
   }
   const warnings = [

@@ -21,7 +21,10 @@ export function evaluationOf(result: unknown): Evaluation {
     throw new Error(`the evaluator gave ${shown}, not a finite number or {value: number}`);
   }
   const named = Object.entries({ ...others, ...(isObject(metrics) && metrics) });
-  return { value, metrics: Object.fromEntries(named.filter((entry): entry is [string, number] => Number.isFinite(entry[1]))) };
+  return {
+    value,
+    metrics: Object.fromEntries(named.filter((entry): entry is [string, number] => Number.isFinite(entry[1]))),
+  };
 }
 
 /** Calls an evaluator in this thread. Once `signal` aborts, its result is no longer waited for. */

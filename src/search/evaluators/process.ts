@@ -45,7 +45,10 @@ export function runProcess({ command: [program, ...words], folder, message, sign
     const watchdog =
       child.pid === undefined || WINDOWS
         ? undefined
-        : spawn("/bin/sh", ["-c", WATCHDOG, String(child.pid)], { detached: true, stdio: ["pipe", "ignore", "ignore"] });
+        : spawn("/bin/sh", ["-c", WATCHDOG, String(child.pid)], {
+            detached: true,
+            stdio: ["pipe", "ignore", "ignore"],
+          });
     watchdog?.on("error", () => {});
     const ending: Ending = { stdout: "", stderr: "" };
     const stop = (): void => killTree(child);
@@ -57,7 +60,8 @@ export function runProcess({ command: [program, ...words], folder, message, sign
     }
     child.on("message", (reply) => (ending.reply = reply));
     child.on("error", (error) => {
-      ending.failure ??= codeOf(error) === "ENOENT" ? `could not start: there is no program "${program}"` : error.message;
+      ending.failure ??=
+        codeOf(error) === "ENOENT" ? `could not start: there is no program "${program}"` : error.message;
     });
     // What it left running would keep its output open.
     child.on("exit", stop);

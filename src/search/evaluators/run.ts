@@ -6,7 +6,8 @@ import type { ModuleReply, ModuleRequest } from "./module-process.js";
 import { type Ending, runProcess } from "./process.js";
 
 const PLACEHOLDER = "{model}";
-const LAST_NUMBER = /(?<![\w.])[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf(?:inity)?)(?=\s*(?:%|[a-zµ]{1,3})?\.?$)/i;
+const LAST_NUMBER =
+  /(?<![\w.])[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf(?:inity)?)(?=\s*(?:%|[a-zµ]{1,3})?\.?$)/i;
 
 function failureOf({ failure = "exited without a score", stderr }: Ending): Error {
   const lastWords = stderr.trim().split("\n").slice(-5).join("\n").slice(-600);
@@ -15,9 +16,16 @@ function failureOf({ failure = "exited without a score", stderr }: Ending): Erro
 
 /** The last line is a JSON object with a `value`, or ends in a number: `0.93`, `accuracy: 0.93`, `4.2 ms`. */
 export function scoreInOutput(stdout: string): Evaluation {
-  const line = stdout.trim().split(/[\r\n]/).at(-1)?.trim() ?? "";
+  const line =
+    stdout
+      .trim()
+      .split(/[\r\n]/)
+      .at(-1)
+      ?.trim() ?? "";
   const refuse = (): never => {
-    throw new Error(`the evaluator must print its score last, but its last line was ${JSON.stringify(line.slice(-200))}`);
+    throw new Error(
+      `the evaluator must print its score last, but its last line was ${JSON.stringify(line.slice(-200))}`,
+    );
   };
   if (!line.startsWith("{")) return evaluationOf(Number(LAST_NUMBER.exec(line.slice(-200))?.[0] ?? refuse()));
   let parsed: unknown;
@@ -29,7 +37,12 @@ export function scoreInOutput(stdout: string): Evaluation {
   return evaluationOf(parsed);
 }
 
-async function runCommand(words: string[], folder: string, modelPath: string, signal?: AbortSignal): Promise<Evaluation> {
+async function runCommand(
+  words: string[],
+  folder: string,
+  modelPath: string,
+  signal?: AbortSignal,
+): Promise<Evaluation> {
   const placed = words.some((word) => word.includes(PLACEHOLDER));
   const command = placed ? words.map((word) => word.replaceAll(PLACEHOLDER, () => modelPath)) : [...words, modelPath];
   const ending = await runProcess({ command, folder, signal });

@@ -22,7 +22,9 @@ export class LocalRunner implements TrialRunner {
   ) {}
 
   async run(job: TrialJob, hooks: Hooks): Promise<TrialResult> {
-    const result = await this.turns.together(() => withDeadline(job.timeoutSeconds, hooks, (timed) => this.score(job, timed)));
+    const result = await this.turns.together(() =>
+      withDeadline(job.timeoutSeconds, hooks, (timed) => this.score(job, timed)),
+    );
     const { bytes } = result.model;
     if (!job.timed || result.score.pruned || !bytes) return result;
     const input = { bytes, budgetMs: TIMING_BUDGET_MS };

@@ -48,7 +48,11 @@ async function trial(bench: Workbench, job: TrialJob, control: Control): Promise
 }
 
 /** One batch on one thread, in turns with the float model. */
-async function time(bench: Workbench, input: { bytes: Uint8Array; budgetMs: number }, control: Control): Promise<Timing> {
+async function time(
+  bench: Workbench,
+  input: { bytes: Uint8Array; budgetMs: number },
+  control: Control,
+): Promise<Timing> {
   control.progress("timing", 0, 1);
   const float = await bench.openSession(bench.floatBytes(), 1);
   try {

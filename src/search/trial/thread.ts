@@ -63,6 +63,8 @@ export default async function serve(request: Request): Promise<Reply> {
     control.check();
     return { output: await task(benchFor(request), request.input, control) };
   } catch (error) {
-    return { error: { name: error instanceof Error ? error.name : "", message: messageOf(error), code: codeOf(error) } };
+    return {
+      error: { name: error instanceof Error ? error.name : "", message: messageOf(error), code: codeOf(error) },
+    };
   }
 }

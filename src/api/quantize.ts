@@ -1,0 +1,43 @@
+import { z } from "zod";
+import { InputError } from "../common/errors.js";
+import { isObject } from "../common/json.js";
+import { firstProblem, knownKeys } from "../common/schema.js";
+import type { paramsSchema } from "../quantize/scheme/params.js";
+import { buildModel, type QuantizeResult } from "../search/build.js";
+import { studySchema } from "../search/config/keys.js";
+import { DEFAULT_RECIPE, parseRecipe, readRecipe } from "../search/results/recipe.js";
+import type { RunOptions } from "../search/search.js";
+import { whileWanted } from "./abort.js";
+
+const { calib_data, preprocess, image, batch_size, seed, runtime } = studySchema.shape;
+
+const optionsSchema = knownKeys({
+  model_input: z.string("expected the path of the float model"),
+  output: z.string("expected the path to write the model to"),
+  params: z.unknown().optional(),
+  ...{ calib_data, preprocess, image, batch_size, seed, runtime },
+});
+
+export interface QuantizeOptions extends Omit<z.input<typeof optionsSchema>, "params">, RunOptions {
+  /** A trial's parameters, or a `best_params.json`: its path or its content. The other options override a recipe's. */
+  params?: z.input<typeof paramsSchema> | Record<string, unknown> | string | null;
+}
+
+/** Quantizes a model with one set of parameters, without searching. */
+export async function quantize(options: QuantizeOptions): Promise<QuantizeResult> {
+  if (!isObject(options)) throw new InputError("quantize takes an object, such as {model_input, calib_data, output}.");
+  const { signal, onProgress, ...keys } = options;
+  const parsed = optionsSchema.safeParse(keys);
+  if (!parsed.success) {
+    const { path, message } = firstProblem(parsed.error);
+    throw new InputError(`${path.join(".")}: ${message}`);
+  }
+  const { model_input, output, calib_data, params = DEFAULT_RECIPE, ...overrides } = parsed.data;
+  const base = typeof params === "string" ? readRecipe(params) : parseRecipe(params ?? { params }, () => "params");
+  const recipe = {
+    ...base,
+    ...Object.fromEntries(Object.entries(overrides).filter(([, value]) => value !== undefined)),
+  };
+  const request = { model_input, output, calib_data, recipe, place: String };
+  return whileWanted(signal, () => buildModel(request, { signal, onProgress }));
+}

@@ -1,0 +1,47 @@
+import { join } from "node:path";
+import { InputError } from "../common/errors.js";
+import { writeAtomically } from "../common/files.js";
+import { isObject } from "../common/json.js";
+import { writeReport } from "../report/report.js";
+import { type Config, resolveConfig } from "../search/config/config.js";
+import type { StudyKeys } from "../search/config/keys.js";
+import { sourceFromCode } from "../search/config/source.js";
+import { FILES } from "../search/results/files.js";
+import { type Summary, summarize } from "../search/results/summary.js";
+import { type RunOptions, runSearch } from "../search/search.js";
+import { whileWanted } from "./abort.js";
+
+/** A study file's keys. Paths are relative to the working directory. */
+export type SearchOptions = StudyKeys & { model_input: string } & RunOptions;
+
+/** No trial of a search succeeded. */
+export class SearchFailed extends Error {
+  override readonly name = "SearchFailed";
+}
+
+/** Runs a study, and leaves its summary and report. */
+export function searchAndReport(config: Config, options: RunOptions): Promise<Summary> {
+  return runSearch(config, options, (store, location) => {
+    if (config.plot_results) writeReport(store, location);
+    const path = join(location.folder, FILES.summary);
+    const found = summarize(store, location);
+    const summary = { ...found, files: { ...found.files, summary: path } };
+    writeAtomically(path, `${JSON.stringify(summary, null, 2)}\n`);
+    if (summary.best || summary.stop_reason === "interrupted") return summary;
+    const first = store.trials().find(({ state }) => state === "failed");
+    throw new SearchFailed(
+      `All ${summary.trials.failed} trials failed. The first, trial ${first?.number}: ${first?.error}`,
+    );
+  });
+}
+
+/**
+ * Searches, or resumes the study in `output_dir`. Once trials have begun, aborting `signal` resolves with the best so
+ * far and a `stop_reason` of "interrupted"; before that, it rejects with the signal's reason.
+ */
+export async function search(options: SearchOptions): Promise<Summary> {
+  if (!isObject(options)) throw new InputError("search takes an object, such as {model_input, calib_data}.");
+  const { signal, onProgress, ...keys } = options;
+  const config = resolveConfig([sourceFromCode(keys)]);
+  return whileWanted(signal, () => searchAndReport(config, { signal, onProgress }));
+}

@@ -1,0 +1,41 @@
+#!/usr/bin/env node
+import yargs from "yargs";
+import { hideBin } from "yargs/helpers";
+import { InputError } from "../common/errors.js";
+import { VERSION } from "../common/version.js";
+import { COMMANDS } from "./commands.js";
+import { exitCodeOf, reportError } from "./exit.js";
+
+// As in `quantsearch trials | head`: the reader has what it wanted.
+for (const stream of [process.stdout, process.stderr]) {
+  stream.on("error", (error: NodeJS.ErrnoException) => {
+    if (error.code !== "EPIPE") throw error;
+  });
+}
+
+const parser = yargs(hideBin(process.argv))
+  .scriptName("quantsearch")
+  .usage("Finds the best way to quantize an ONNX model.\n\n  $0 run model.onnx --calib calib.npz --eval eval.npz")
+  .parserConfiguration({ "camel-case-expansion": false, "dot-notation": false })
+  .locale("en")
+  .demandCommand(1, "Name a command")
+  .recommendCommands()
+  .strict()
+  .version(VERSION)
+  .alias("h", "help")
+  .wrap(Math.min(120, process.stdout.columns ?? 120))
+  .exitProcess(false)
+  .fail((message, error) => {
+    if (error && error.name !== "YError") throw error;
+    throw new InputError(
+      `${(message ?? error.message).replace(/\s*\n\s*/g, " ").replace(/([^?.])$/, "$1.")} See --help.`,
+    );
+  });
+for (const add of COMMANDS) add(parser);
+
+try {
+  await parser.parseAsync();
+} catch (error) {
+  reportError(error);
+  process.exitCode = exitCodeOf(error);
+}

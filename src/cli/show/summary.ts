@@ -1,0 +1,78 @@
+import { dirname } from "node:path";
+import { shellWord } from "../../common/shell.js";
+import { counted, showBytes, showNumber, showSeconds } from "../../common/words.js";
+import type { StopReason } from "../../search/results/notes.js";
+import type { BestModel, Summary } from "../../search/results/summary.js";
+import { shortPath, table } from "../print.js";
+import { showCoverage, showParams } from "./params.js";
+
+const ENDINGS: Record<StopReason, string> = {
+  n_trials: "",
+  exhausted: " The space is exhausted.",
+  timeout: " The timeout ended the search.",
+  stop_at: " A trial reached stop_at.",
+  patience: " The search ran out of patience.",
+  interrupted: " Interrupted.",
+};
+
+function comparison({ float, study }: Summary, best: BestModel): string {
+  const score = (value: number | null | undefined): string => (typeof value === "number" ? showNumber(value) : "-");
+  const { name, unit } = study.metric;
+  const others = Object.keys(best.metrics).filter((each) => each !== name);
+  const ratio = (after: number, before: number): string => `${(after / before).toFixed(2)}×`;
+  const rows = [
+    ["", "float", "best"],
+    [unit ? `${name} (${unit})` : name, score(float.value), score(best.value)],
+    ...others.map((each) => [
+      each === "sqnr" ? "sqnr (dB)" : each,
+      score(float.metrics[each]),
+      score(best.metrics[each]),
+    ]),
+    ["size", showBytes(float.size_bytes), showBytes(best.size_bytes), ratio(best.size_bytes, float.size_bytes)],
+  ];
+  if (best.latency_ms && float.latency_ms) {
+    const times = [float.latency_ms, best.latency_ms].map((ms) => `${Number(ms.toPrecision(3))} ms`);
+    rows.push([
+      "latency",
+      ...times,
+      `${ratio(best.latency_ms, float.latency_ms)}  (batch of ${study.batch_size}, one thread)`,
+    ]);
+  }
+  return table(rows, "lrr");
+}
+
+function paretoLines({ pareto, study, files }: Summary): string[] {
+  if (!pareto?.length) return [];
+  const rows = pareto
+    .toSorted((a, b) => (a.size_bytes ?? 0) - (b.size_bytes ?? 0))
+    .map(({ number, value, size_bytes, latency_ms }) => [
+      String(number),
+      showNumber(value ?? Number.NaN),
+      showBytes(size_bytes ?? 0),
+      latency_ms === null ? "" : `${showNumber(latency_ms)} ms`,
+    ]);
+  const header = ["trial", study.metric.name, "size", study.objectives.includes("latency") ? "latency" : ""];
+  const folder = shellWord(shortPath(dirname(files.database)));
+  const how = `Write any of them with: quantsearch export ${folder} --trial N -o model.onnx`;
+  return ["", "Pareto front:", table([header, ...rows], "rrrr"), how];
+}
+
+/** What a search ends with: float against best, then the files. */
+export function showSummary(summary: Summary): string {
+  const { best, trials, stop_reason, files, goal } = summary;
+  const counts = Object.entries(trials).flatMap(([state, count]) => (count ? [`${count} ${state}`] : []));
+  const total = counted(trials.complete + trials.pruned + trials.failed, "trial");
+  const lines = ["", `${total} in ${showSeconds(summary.seconds)}${counts.length ? ": " : ""}${counts.join(", ")}.`];
+  lines[1] += stop_reason && !(goal && stop_reason === "exhausted") ? ENDINGS[stop_reason] : "";
+  if (best?.params) lines.push("", `Best: trial ${best.number}`, ...showParams(best.params));
+  if (best?.coverage) lines.push(showCoverage(best.coverage));
+  if (best) lines.push("", comparison(summary, best));
+  if (goal) lines.push("", goal.message);
+  lines.push(...paretoLines(summary));
+  const paths = { model: files.model, recipe: files.params, report: files.report, summary: files.summary };
+  lines.push("", table(Object.entries(paths).flatMap(([role, path]) => (path ? [[role, shortPath(path)]] : []))));
+  if (stop_reason === "interrupted" || stop_reason === "timeout") {
+    lines.push("", `Continue with: quantsearch resume ${shellWord(shortPath(dirname(files.database)))}`);
+  }
+  return lines.join("\n");
+}

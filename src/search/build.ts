@@ -1,0 +1,78 @@
+import { existsSync, realpathSync, statSync } from "node:fs";
+import { dirname, resolve } from "node:path";
+import { explainDiskError, InputError } from "../common/errors.js";
+import type { DataSource } from "../data/pack.js";
+import type { Coverage } from "../quantize/coverage.js";
+import { Reporter } from "./events.js";
+import { writeModel } from "./results/best.js";
+import { coverageCautions } from "./results/cautions.js";
+import type { Recipe } from "./results/recipe.js";
+import type { RunOptions } from "./search.js";
+import { gatherMaterials } from "./setup/materials.js";
+import { makeFolder, Workspace } from "./setup/workspace.js";
+
+export interface BuildRequest {
+  model_input: string;
+  calib_data?: DataSource;
+  recipe: Recipe;
+  output: string;
+  /** How a message names a key. */
+  place(key: string): string;
+}
+
+export interface QuantizeResult {
+  output: string;
+  size_bytes: number;
+  float_size_bytes: number;
+  /** Null if the recipe is the float model itself. */
+  coverage: Coverage | null;
+  warnings: string[];
+}
+
+function checkOutput(output: string, model: string): void {
+  if (!existsSync(output)) return;
+  if (statSync(output).isDirectory()) throw new InputError(`${output} is a folder. Give the name of a file to write.`);
+  if (existsSync(model) && realpathSync(output) === realpathSync(model)) {
+    throw new InputError(`${output} is the float model itself. Write the result to another file.`);
+  }
+}
+
+/** Quantizes one model by one recipe, through the same pipeline as a trial. */
+export async function buildModel(request: BuildRequest, { signal, onProgress }: RunOptions): Promise<QuantizeResult> {
+  const { recipe, model_input } = request;
+  const output = resolve(request.output);
+  checkOutput(output, model_input);
+  const reporter = new Reporter(onProgress);
+  const workspace = new Workspace({ jobs: 1 });
+  try {
+    const { image, batch_size, seed = 0, runtime = "cpu" } = recipe;
+    const preprocess = recipe.preprocess ?? undefined;
+    // A recipe keeps `image` for whichever data it is later used with.
+    const ingredients = { ...request, image, imageIsOptional: true, preprocess, batch_size, seed, runtime };
+    const gathered = await gatherMaterials(ingredients, workspace.scratch, reporter, signal);
+    const differs = (then: string | undefined, now: string | undefined): boolean =>
+      Boolean(then && now && then !== now);
+    if (differs(recipe.model_hash, gathered.modelHash)) reporter.warn("The recipe was found for another model.");
+    else if (differs(recipe.calib_hash, gathered.calibration?.hash)) {
+      reporter.warn("The recipe was found with other calibration data, so the model will differ from the study's.");
+    }
+    const step = (name: string, done: number, total: number): void =>
+      reporter.emit({ type: "step", number: 0, step: name, done, total });
+    const model = await workspace.pool.run(gathered.materials, "build", recipe.params, { signal, onProgress: step });
+    for (const warning of [...model.warnings, ...(model.coverage ? coverageCautions(model.coverage) : [])]) {
+      reporter.warn(warning);
+    }
+    makeFolder(dirname(output));
+    return {
+      output,
+      size_bytes: writeModel(output, model.bytes, recipe.params),
+      float_size_bytes: gathered.modelBytes,
+      coverage: model.coverage ?? null,
+      warnings: reporter.warnings,
+    };
+  } catch (error) {
+    throw explainDiskError(error, output, "Choose another place.");
+  } finally {
+    await workspace.close();
+  }
+}

@@ -1,0 +1,61 @@
+import { existsSync } from "node:fs";
+import { basename, relative, resolve } from "node:path";
+import { InputError } from "../../common/errors.js";
+import type { JsonObject } from "../../common/json.js";
+import { openStoreReadOnly } from "../../store/sqlite.js";
+import { locateStudy } from "../results/files.js";
+import { readNote, type Settings } from "../results/notes.js";
+import type { Config } from "./config.js";
+import { studySchema } from "./keys.js";
+import type { Source } from "./source.js";
+
+/** These say how one run is to go, not what the study is. A queue's URL may hold a password too. */
+const NOT_STORED = ["queue", "load_study_if_exists", "$schema"];
+const PATH_KEYS = ["model_input", "calib_data", "eval_data", "search_evaluator", "warm_start"];
+
+/** The keys that let `resume` run this study again. */
+export function settingsOf(config: Config): Settings {
+  const { search_evaluator: evaluator } = config;
+  const isCommand = evaluator !== undefined && "command" in evaluator;
+  const keys: Record<string, unknown> = {
+    ...config,
+    search_evaluator: isCommand
+      ? { command: evaluator.command }
+      : evaluator && "module" in evaluator
+        ? evaluator.module
+        : evaluator,
+    // It is on unless something else switched it off, and then asking for it would only earn a warning.
+    pruning: config.pruning ? undefined : false,
+  };
+  const isCode = (key: string): boolean =>
+    typeof keys[key] === "function" || (/_data$|^search_algo$/.test(key) && typeof keys[key] === "object");
+  const names = Object.keys(studySchema.shape).filter((key) => keys[key] !== undefined && !NOT_STORED.includes(key));
+  return {
+    keys: Object.fromEntries(names.filter((key) => !isCode(key)).map((key) => [key, keys[key]])) as JsonObject,
+    folder: isCommand ? evaluator.folder : config.output_dir,
+    from_code: names.filter(isCode),
+  };
+}
+
+/** The keys of the study that is stored at `path`. If its whole project was moved, its paths move along. */
+export function sourceFromStudy(path: string): Source {
+  const { folder, database } = locateStudy(path);
+  const settings = readNote(openStoreReadOnly(database), "settings");
+  if (!settings) throw new InputError(`${database} holds no search yet. Run the command that began it again.`);
+  if (settings.from_code.length > 0) {
+    throw new InputError(
+      `${path}: a program began this study, and passed ${settings.from_code.join(" and ")} as code, which can't be ` +
+        "stored. Run that program again to resume it.",
+    );
+  }
+  const follow = (old: string): string => {
+    const moved = resolve(folder, relative(settings.keys.output_dir as string, old));
+    return existsSync(old) || !existsSync(moved) ? old : moved;
+  };
+  const keys: Source["keys"] = { ...settings.keys, output_dir: folder, study_storage_db: basename(database) };
+  for (const key of PATH_KEYS) {
+    const value = keys[key];
+    if (typeof value === "string" && value !== "random") keys[key] = follow(value);
+  }
+  return { keys, folder: follow(settings.folder), place: (keyPath) => `${path}: ${keyPath.join(".")}` };
+}

@@ -1,0 +1,76 @@
+import type { Rival } from "../../evaluate/pruning.js";
+import type { TrialRecord } from "../../store/store.js";
+import type { Search } from "../context.js";
+import { beats, bestOf } from "../ranking.js";
+import { saveBest } from "../results/best.js";
+import type { Strategy, Verdict } from "../stages/stage.js";
+import type { TrialResult } from "../trial/job.js";
+
+export function termsToBytes(terms: Float64Array): Uint8Array {
+  return new Uint8Array(terms.buffer, terms.byteOffset, terms.byteLength);
+}
+
+export function termsFromBytes(bytes: Uint8Array): Float64Array {
+  return new Float64Array(new Uint8Array(bytes).buffer);
+}
+
+/** Who is ahead: for pruning to race against, and to keep `best_model.onnx` up to date. */
+export class Leaderboard {
+  private latest?: { trials: readonly TrialRecord[]; contenders: TrialRecord[]; verdict?: Verdict };
+
+  /** `onAnswer` is called whenever the study has a model to show. */
+  constructor(
+    private readonly search: Search,
+    private readonly strategy: Strategy,
+    private readonly onAnswer: () => void,
+  ) {
+    if (this.verdict()) onAnswer();
+  }
+
+  applies(trial: TrialRecord): boolean {
+    return this.strategy.applies(trial);
+  }
+
+  verdict(): Verdict | undefined {
+    return this.standings().verdict;
+  }
+
+  /** The best of the trials numbered below `number`. */
+  rivalBefore(number: number): Rival | undefined {
+    const best = this.bestBefore(number);
+    const bytes = best && this.search.store.blob(`rival/${best.number}`);
+    return bytes && { terms: termsFromBytes(bytes), direction: this.search.config.direction };
+  }
+
+  /** Keeps a trial's per-sample terms if later ones may have to race it. */
+  keepIfRival(trial: TrialRecord, { score }: TrialResult): void {
+    const { job, config, store } = this.search;
+    const terms = score.terms[job.metrics[0]];
+    const best = this.bestBefore(trial.number);
+    if (!terms || job.evaluator || (best && !beats(trial, best, config.direction))) return;
+    store.putBlob(`rival/${trial.number}`, termsToBytes(terms));
+  }
+
+  saveIfBest(trial: TrialRecord, { model }: TrialResult): void {
+    const { bytes } = model;
+    if (bytes && this.verdict()?.trial?.number === trial.number) saveBest(this.search, trial, { ...model, bytes });
+    this.onAnswer();
+  }
+
+  private bestBefore(number: number): TrialRecord | undefined {
+    const earlier = this.standings().contenders.filter((trial) => trial.number < number);
+    return bestOf(earlier, this.search.config.direction);
+  }
+
+  private standings(): { contenders: TrialRecord[]; verdict?: Verdict } {
+    const trials = this.search.store.trials();
+    if (this.latest?.trials !== trials) {
+      const complete = trials.filter(({ state }) => state === "complete");
+      const contenders = complete.filter((trial) => this.applies(trial));
+      // An outdated answer is better than none.
+      const verdict = this.strategy.verdict(contenders.length > 0 ? contenders : complete);
+      this.latest = { trials, contenders, verdict };
+    }
+    return this.latest;
+  }
+}

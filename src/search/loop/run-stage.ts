@@ -1,0 +1,140 @@
+import type { TrialRecord } from "../../store/store.js";
+import type { Search } from "../context.js";
+import { gain } from "../ranking.js";
+import { detailsOf, type StopReason } from "../results/notes.js";
+import { viewOf } from "../results/trials.js";
+import type { Proposal, Stage } from "../stages/stage.js";
+import type { Leaderboard } from "./leaderboard.js";
+import { runTrial } from "./run-trial.js";
+
+/**
+ * Trial n is chosen from the results of all but the `lag` − 1 trials before it, whether or not those have ended. So a
+ * search depends on its seed and `n_jobs` alone. The slack beyond `n_jobs` lets quick trials pass a slow one.
+ */
+function lagFor(jobs: number): number {
+  return jobs + Math.floor(jobs / 2);
+}
+
+function earlyStop({ config }: Search, seen: readonly TrialRecord[]): StopReason | undefined {
+  const { stop_at, patience, direction } = config;
+  let best: number | undefined;
+  let sinceGain = 0;
+  for (const trial of seen) {
+    const value = trial.state === "complete" ? (detailsOf(trial).value as number) : undefined;
+    if (value !== undefined && (best === undefined || gain(value, best, direction) > 0)) [best, sinceGain] = [value, 0];
+    else sinceGain++;
+    if (stop_at !== undefined && best !== undefined && gain(best, stop_at, direction) >= 0) return "stop_at";
+    if (patience !== undefined && sinceGain >= patience) return "patience";
+  }
+  return undefined;
+}
+
+class StageRun {
+  /** This stage's trials, in order. */
+  private readonly trials: TrialRecord[];
+  /** By position in `trials`. */
+  private readonly flying = new Map<number, Promise<void>>();
+  private readonly broken = new AbortController();
+  private readonly signal: AbortSignal;
+  private readonly stopsEarly: boolean;
+  private readonly total: number | null;
+  private nextNumber: number;
+  private done: number;
+
+  constructor(
+    private readonly search: Search,
+    private readonly stage: Stage,
+    private readonly board: Leaderboard,
+  ) {
+    const { store, config } = search;
+    this.trials = store.trials().filter((trial) => trial.stage === stage.name);
+    this.nextNumber = (store.trials().at(-1)?.number ?? -1) + 1;
+    this.done = this.trials.filter(({ state }) => state !== "running").length;
+    this.signal = AbortSignal.any([search.signal, this.broken.signal]);
+    this.stopsEarly = config.stop_at !== undefined || config.patience !== undefined;
+    const outdated = this.trials.filter((trial) => !board.applies(trial)).length;
+    const total = Math.min(stage.budget, (stage.expected ?? Infinity) + outdated);
+    this.total = Number.isFinite(total) ? Math.max(total, this.done) : null;
+  }
+
+  async run(): Promise<StopReason> {
+    this.search.reporter.emit({ type: "stage", stage: this.stage.name, done: this.done, total: this.total });
+    const reason = await this.launchAll().catch((error: unknown) => this.broken.abort(error));
+    await this.landed(Infinity);
+    if (this.broken.signal.aborted) throw this.broken.signal.reason;
+    const unfinished = this.trials.slice(0, this.stage.budget).some(({ state }) => state === "running");
+    return !reason || unfinished ? "interrupted" : reason;
+  }
+
+  private async launchAll(): Promise<StopReason> {
+    const { search, stage, trials } = this;
+    for (let index = 0; index < stage.budget; index++) {
+      const orphan: TrialRecord | undefined = trials[index];
+      if (orphan && orphan.state !== "running") continue;
+      const horizon = Math.max(0, index + 1 - lagFor(search.config.n_jobs));
+      // A trial that was cut off runs alone, so that another death can be blamed on it.
+      const suspect = orphan !== undefined && orphan.attempts > 0;
+      while (this.flying.size >= (suspect ? 1 : search.config.n_jobs)) await Promise.race(this.flying.values());
+      if (stage.pruning || this.stopsEarly || stage.adaptive(index)) await this.landed(horizon);
+      if (this.signal.aborted) return "interrupted";
+      const reason = !orphan && this.stopsEarly ? earlyStop(search, trials.slice(0, horizon)) : undefined;
+      if (reason) return reason;
+      const proposal = orphan ? undefined : await this.propose(horizon);
+      if (this.signal.aborted) return "interrupted";
+      if (!orphan && !proposal) return "exhausted";
+      this.launch(index, orphan ?? this.newTrial(proposal as Proposal), horizon);
+      if (suspect) await this.landed(Infinity);
+    }
+    return "n_trials";
+  }
+
+  /** Waits for the trials before this position. */
+  private async landed(position: number): Promise<void> {
+    await Promise.all([...this.flying].flatMap(([index, flight]) => (index < position ? [flight] : [])));
+  }
+
+  private async propose(horizon: number): Promise<Proposal | undefined> {
+    const hidden = this.trials.slice(horizon).map((trial) => ({ ...trial, state: "running" as const, values: null }));
+    const proposal = this.stage.propose(this.trials.slice(0, horizon).concat(hidden));
+    if (proposal || hidden.length === 0) return proposal;
+    await this.landed(Infinity);
+    return this.signal.aborted ? undefined : this.stage.propose(this.trials);
+  }
+
+  private newTrial({ params, given }: Proposal): TrialRecord {
+    return {
+      number: this.nextNumber++,
+      stage: this.stage.name,
+      state: "running",
+      params,
+      values: null,
+      error: null,
+      attempts: 0,
+      startedAt: Date.now(),
+      finishedAt: null,
+      details: given ? { given } : {},
+    };
+  }
+
+  private launch(index: number, trial: TrialRecord, horizon: number): void {
+    const { search, stage, board, trials, signal } = this;
+    trials[index] = trial;
+    const rival = stage.pruning ? board.rivalBefore(trials[horizon].number) : undefined;
+    const flight = runTrial({ search, stage, board, rival, signal }, trial)
+      .then((ended) => {
+        trials[index] = ended;
+        if (ended.state === "running") return;
+        const best = board.verdict()?.trial;
+        const counts = { done: ++this.done, total: this.total };
+        search.reporter.emit({ type: "trial", trial: viewOf(ended), best: best ? viewOf(best) : null, ...counts });
+      })
+      .catch((error: unknown) => this.broken.abort(error))
+      .finally(() => this.flying.delete(index));
+    this.flying.set(index, flight);
+  }
+}
+
+/** Runs or resumes a stage, `n_jobs` trials at a time, and says why it ended. */
+export function runStage(search: Search, stage: Stage, board: Leaderboard): Promise<StopReason> {
+  return new StageRun(search, stage, board).run();
+}

@@ -1,0 +1,85 @@
+import { constants, copyFileSync, statSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { Cancelled, InputError } from "../../common/errors.js";
+import { hashFile } from "../../common/hash.js";
+import { chooseBatchSize, openData } from "../../data/open.js";
+import { type DataSource, type PackedData, packData } from "../../data/pack.js";
+import { encodeModel } from "../../onnx/codec.js";
+import { loadModel, refuseQuantized } from "../../onnx/load.js";
+import type { Config } from "../config/config.js";
+import type { Reporter } from "../events.js";
+import type { Materials, StoredFile } from "../trial/job.js";
+
+export interface Ingredients
+  extends Pick<Config, "model_input" | "preprocess" | "image" | "batch_size" | "seed" | "runtime"> {
+  calib_data?: DataSource;
+  eval_data?: DataSource;
+  /** Whether `image` may be given with data that is not images. */
+  imageIsOptional?: boolean;
+  place(key: string): string;
+}
+
+export interface Gathered {
+  materials: Materials;
+  /** These two cover external data too. */
+  modelHash: string;
+  modelBytes: number;
+  calibration?: PackedData;
+  evaluation?: PackedData;
+}
+
+const storedFile = (packed: PackedData | undefined): StoredFile | undefined =>
+  packed && { path: packed.path, hash: packed.hash };
+
+/** Checks the model and the data, and copies them to `folder`, where nothing can change them under a running study. */
+export async function gatherMaterials(
+  wanted: Ingredients,
+  folder: string,
+  reporter: Reporter,
+  signal?: AbortSignal,
+): Promise<Gathered> {
+  const { model_input, image, preprocess, seed, runtime, place } = wanted;
+  const { model, hash: modelHash, sizeBytes } = loadModel(model_input);
+  refuseQuantized(model, model_input);
+  const path = join(folder, "float.onnx");
+  if (statSync(model_input).size === sizeBytes) copyFileSync(model_input, path, constants.COPYFILE_FICLONE);
+  else writeFileSync(path, encodeModel(model));
+
+  const { inputs } = model.graph;
+  const check = (): void => {
+    if (signal?.aborted) throw new Cancelled("stopped while reading the data");
+  };
+  const pack = async (key: "calib_data" | "eval_data"): Promise<PackedData | undefined> => {
+    const source = wanted[key];
+    if (source === undefined) return undefined;
+    const packed = await packData(source, { inputs, directory: folder, image, seed, role: place(key), check });
+    for (const note of packed.notes) reporter.note(note);
+    for (const warning of packed.warnings) reporter.warn(warning);
+    return packed;
+  };
+  const calibration = await pack("calib_data");
+  const evaluation = wanted.eval_data === wanted.calib_data ? calibration : ((await pack("eval_data")) ?? calibration);
+  const packs = [calibration ?? [], evaluation ?? []].flat();
+  if (image && !wanted.imageIsOptional && !packs.some((packed) => packed.usedImageOptions)) {
+    throw new InputError(`${place("image")}: it is for folders of images, and the data is none. Remove it.`);
+  }
+
+  const fixed = packs[0]?.fixedBatch;
+  const batchSize = fixed ?? wanted.batch_size ?? (packs.length ? chooseBatchSize(inputs, packs[0]) : 1);
+  if (fixed && wanted.batch_size && wanted.batch_size !== fixed) {
+    reporter.warn(`${place("batch_size")}: the model's batch is fixed at ${fixed}, which is used instead.`);
+  }
+  // Opening it tries `preprocess` against the inputs.
+  for (const packed of packs) openData(packed.path, { inputs, preprocess, batchSize }).close();
+  const files = { calibration: storedFile(calibration), evaluation: storedFile(evaluation) };
+  const materials = {
+    model: { path, hash: await hashFile(path) },
+    inputs,
+    ...files,
+    preprocess,
+    batchSize,
+    seed,
+    runtime,
+  };
+  return { materials, modelHash, modelBytes: sizeBytes, calibration, evaluation };
+}

@@ -1,0 +1,79 @@
+import { existsSync, mkdtempSync, renameSync } from "node:fs";
+import { join } from "node:path";
+import { InputError } from "../../common/errors.js";
+import { canonicalJson } from "../../common/json.js";
+import { openStore } from "../../store/sqlite.js";
+import type { Store } from "../../store/store.js";
+import type { Config } from "../config/config.js";
+import { evaluatorHash } from "../evaluators/identity.js";
+import type { Reporter } from "../events.js";
+import { FILES } from "../results/files.js";
+import { readNote } from "../results/notes.js";
+import type { Gathered } from "./materials.js";
+
+/** Everything that a stored score depends on. The keys are stored, and are the words of a refusal. */
+export function identityOf(config: Config, { materials, modelHash }: Gathered): Record<string, string> {
+  const { search_evaluator: evaluator } = config;
+  const { scale = 1, mean = 0, std = 1 } = materials.preprocess ?? {};
+  const parts = {
+    "the model": modelHash,
+    "the calibration data": materials.calibration?.hash,
+    "the evaluation data": materials.evaluation?.hash,
+    "the preprocessing (preprocess)": { scale, mean, std },
+    "the metric (search_metric)": evaluator ? null : config.search_metric,
+    "the evaluator (search_evaluator)": evaluator && evaluatorHash(evaluator),
+    direction: config.direction,
+    objectives: config.objectives,
+    batch_size: materials.batchSize,
+    seed: config.seed,
+    runtime: config.runtime,
+    two_stage_search: config.two_stage_search,
+    "the target (max_drop, target_value, optimize)": [config.max_drop, config.target_value, config.optimize ?? "size"],
+  };
+  return Object.fromEntries(Object.entries(parts).map(([name, part]) => [name, canonicalJson(part ?? null)]));
+}
+
+function moveAside({ output_dir, study_storage_db }: Config): string {
+  const stamp = new Date().toISOString().slice(0, 19).replaceAll(":", "-");
+  const folder = mkdtempSync(join(output_dir, `previous-${stamp}-`));
+  const database = ["-wal", "-shm", ""].map((suffix) => study_storage_db + suffix);
+  for (const name of [...Object.values(FILES), `${FILES.model}.data`, ...database]) {
+    if (existsSync(join(output_dir, name))) renameSync(join(output_dir, name), join(folder, name));
+  }
+  return folder;
+}
+
+/** Why the stored study should make way for a new one. Throws if it can neither do that nor be resumed. */
+function reasonToRestart(store: Store, config: Config, identity: Record<string, string>): string | undefined {
+  const stored = readNote(store, "identity");
+  if (!stored && store.trials().length === 0) return undefined;
+  if (!config.load_study_if_exists) return "load_study_if_exists is false";
+  const changed = Object.keys(identity).filter((name) => stored?.[name] !== identity[name]);
+  if (!store.trials().some(({ state }) => state === "complete" || state === "pruned")) {
+    const gaveUp = (readNote(store, "outcome")?.stop_reason ?? "interrupted") !== "interrupted";
+    return changed.length > 0 || gaveUp ? "none of its trials had succeeded" : undefined;
+  }
+  if (changed.length === 0) return undefined;
+  throw new InputError(
+    `${config.output_dir} holds a study that can't be resumed, because ${new Intl.ListFormat("en").format(changed)} ` +
+      "changed since it began. Choose another output_dir (--out), or set load_study_if_exists: false (--fresh) to " +
+      "move it aside.",
+  );
+}
+
+/** Opens the study in `output_dir` for writing: the one that is there if it can go on, or else a new one. */
+export function openStudy(config: Config, identity: Record<string, string>, reporter: Reporter): Store {
+  const path = join(config.output_dir, config.study_storage_db);
+  const store = openStore(path);
+  let reason: string | undefined;
+  try {
+    reason = reasonToRestart(store, config, identity);
+    if (!reason) return store;
+  } catch (error) {
+    store.close();
+    throw error;
+  }
+  store.close();
+  reporter.note(`The earlier study was moved to ${moveAside(config)}, as ${reason}.`);
+  return openStore(path);
+}

@@ -1,0 +1,82 @@
+import type { JsonObject } from "../../common/json.js";
+import { counted } from "../../common/words.js";
+import { FINETUNE_METHODS } from "../../quantize/finetune/options.js";
+import type { TrialRecord } from "../../store/store.js";
+import type { Config } from "../config/config.js";
+import type { Search } from "../context.js";
+import { bestOf } from "../ranking.js";
+import { membership, sampledStage } from "./sampled.js";
+import { bestScore } from "./single.js";
+import type { Stage, Strategy } from "./stage.js";
+
+/** A calibration space with more configurations than this is sampled rather than tried whole. */
+const LARGEST_SWEEP = 128;
+const SAMPLED_TRIALS = 48;
+
+function isFinetuneKey(key: string): boolean {
+  return key === "algorithms" || FINETUNE_METHODS.some((method) => key === `${method}_params`);
+}
+
+function withoutFinetuning(params: JsonObject): JsonObject {
+  return { ...Object.fromEntries(Object.entries(params).filter(([key]) => !isFinetuneKey(key))), algorithms: null };
+}
+
+/** The first stage, and the sentence that announces it. */
+export function calibrationStage(config: Config, first: readonly JsonObject[]): { stage: Stage; plan: string } {
+  const space = calibrationSpace(config);
+  const sampling = { name: "calibration", space, first: first.map(withoutFinetuning) };
+  const size = space.size === undefined ? "a continuous range" : counted(space.size, "configuration");
+  if (space.size !== undefined && space.size <= LARGEST_SWEEP) {
+    return {
+      stage: sampledStage(config, { ...sampling, sampler: "Grid", budget: Infinity }),
+      plan: `Stage one tries the whole calibration space, ${size}, with finetuning off.`,
+    };
+  }
+  const sampler = config.search_algo === "Grid" ? "TPE" : config.search_algo;
+  return {
+    stage: sampledStage(config, { ...sampling, sampler, budget: SAMPLED_TRIALS }),
+    plan:
+      `The calibration space has ${size}, and at most ${LARGEST_SWEEP} configurations are tried whole. ` +
+      `Stage one samples ${SAMPLED_TRIALS}, with finetuning off.`,
+  };
+}
+
+function calibrationSpace({ space }: Config): Config["space"] {
+  return space.restrict({ algorithms: null }, (key) => !isFinetuneKey(key));
+}
+
+/** The second stage: everything but finetuning is fixed to `winner`'s values. */
+export function finetuneStage(config: Config, winner: Pick<TrialRecord, "params" | "state" | "values">): Stage {
+  const space = config.space.restrict(winner.params, isFinetuneKey);
+  return sampledStage(config, { name: "finetune", space, known: space.contains(winner.params) ? [winner] : [] });
+}
+
+export function finetunes({ space }: Config): boolean {
+  return space.leaves.some(({ path, values }) => path[0] === "algorithms" && values?.some(Boolean));
+}
+
+/** Calibration first, then finetuning of its winner. The best of both wins. */
+export function twoStages({ config, store, reporter }: Search, first: readonly JsonObject[]): Strategy {
+  const [inFirstStage, inSpace] = [membership(calibrationSpace(config)), membership(config.space)];
+  const calibrations = (): TrialRecord[] =>
+    store.trials().filter((trial) => trial.stage === "calibration" && inFirstStage(trial));
+  // Finetuning a given calibration, which lies outside the space, gives trials that do too.
+  const refinesGiven = ({ params }: TrialRecord): boolean =>
+    calibrations().some(
+      (base) => base.details.given && config.space.restrict(base.params, isFinetuneKey).contains(params),
+    );
+  return {
+    *stages() {
+      const { stage, plan } = calibrationStage(config, first);
+      reporter.note(plan);
+      yield stage;
+      const winner = bestOf(calibrations(), config.direction);
+      if (!finetunes(config)) reporter.warn("two_stage_search: the space has no algorithms, so there is no stage two.");
+      if (!winner || !finetunes(config)) return;
+      reporter.note(`Stage two finetunes the winner, trial ${winner.number}.`);
+      yield finetuneStage(config, winner);
+    },
+    applies: (trial) => (trial.stage === "calibration" ? inFirstStage(trial) : inSpace(trial) || refinesGiven(trial)),
+    verdict: bestScore(config),
+  };
+}
