@@ -21,16 +21,24 @@ const PARSERS = new Map<string, (text: string, refuse: Refuse) => Parsed>([
   [".toml", parseToml],
 ]);
 
+/** What text pasted from a web page or a chat brings along, and a parser's message doesn't name. */
+const PASTED: [sign: RegExp, advice: string][] = [
+  [/^```/, "a Markdown fence: remove it"],
+  [/[\u00A0\u200B\u202F\u3000]/, "a non-breaking or invisible space: type it again"],
+  [/[“”‘’]/, "curly quotes: use straight ones"],
+];
+
 const MOST_BYTES = 2 ** 20;
 const MOST_VALUES = 1_000_000;
 
 /** Reads YAML, JSON or TOML, by the file's extension, as people type them. */
 export function readDocument(path: string): Document {
   const placeOf = (line: number | undefined): string => (line === undefined ? path : `${path}:${line}`);
-  const refuse: Refuse = (line, problem) => {
-    throw new InputError(`${placeOf(line)}: ${problem}`);
-  };
   const text = readText(path, MOST_BYTES);
+  const refuse: Refuse = (line, problem) => {
+    const pasted = PASTED.find(([sign]) => line !== undefined && sign.test(text.split("\n", line).at(-1) ?? ""));
+    throw new InputError(`${placeOf(line)}: ${problem}${pasted ? ` (This line has ${pasted[1]}.)` : ""}`);
+  };
   const parse =
     PARSERS.get(extname(path).toLowerCase()) ??
     refuse(undefined, `can't tell the format from the name. End it with one of ${[...PARSERS.keys()].join(", ")}.`);

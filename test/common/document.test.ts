@@ -80,6 +80,9 @@ it.each([
   ["yaml", "a: !!python/object:os.system x", /:1: not valid YAML/],
   ["json", '{\n"a": "C:\\models"}', /:2: not valid JSON: a lone backslash/],
   ["json", '{"a": 1\n"b": 2}', /:2: not valid JSON: comma expected/],
+  ["yaml", "a:\u00A01\nb: 2", /:1: .*non-breaking/],
+  ["yaml", "```yaml\na: 1\n```", /:1: .*Markdown fence/],
+  ["toml", "a = “b”", /:1: .*curly quotes/],
   ["ini", "a = 1", /can't tell the format/],
 ])("refuses the %s %j", (format, text, message) => {
   expect(() => read(format, text)).toThrow(message);

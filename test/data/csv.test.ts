@@ -24,6 +24,7 @@ describe("a table as people save it", () => {
     ["the labels first, and trailing delimiters", "target,a,b,\n1,1.5,-2,\n0,0.25,1000,\n"],
     ["an index from pandas", ",0,1,label\n0,1.5,-2,1\n1,0.25,1000,0\n"],
     ["a header from np.savetxt", `# ${clean}`],
+    ["numbered columns out of order", "x_10,x_9,label\n-2,1.5,1\n1000,0.25,0"],
     ["a row of units", clean.replace("\n", "\ncm,kg,-\n")],
   ])("is read with %s", async (_, content) => {
     const data = await loadData(csv(content), inputs);
@@ -66,6 +67,8 @@ describe("a table as people save it", () => {
     [`${clean}3,4,1,9`, /a\.csv:4: this row has 4 cells.*3 columns/],
     [`${clean}3,"4,1\n`, /a\.csv:4: a quote .* never closed/],
     ["1,oops\n2,3\n4,5", /a\.csv:1: column 2 holds "oops"/],
+    ["#DIV/0!,1\n2,3\n4,5", /a\.csv:1: column 1 holds "#DIV\/0!"/],
+    ["a,b\n1,2 kg", /1 columns of numbers.*hold text, not plain numbers: b/],
     ["a,b\n1,\n2,3\n4,5", /a\.csv:2: column "b" is empty/],
     ["id,a,b\nx,1,2\ny,3,4\nTotal,4,6", /a\.csv:4: .*"Total"/],
     ['a,b\n"1,234",2', /a\.csv:2: the comma in "1,234" may mark decimals or thousands/],

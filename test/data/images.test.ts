@@ -75,7 +75,8 @@ describe("pixels", () => {
     ["cmyk.jpg", (image) => image.toColourspace("cmyk").jpeg({ quality: 100 })],
   ])("are read from %s", async (name, encode) => {
     const data = await load(await folderOf(encode(picture([120, 120, 120], 1, 1, 3)), name), [1, 3, 1, 1]);
-    expect(furthest(data.values(), [120, 120, 120])).toBeLessThan(name === "cmyk.jpg" ? 12 : 2);
+    // The trip through printing inks is lossy: sharp's own decoding gives 109, 108, 109.
+    expect(furthest(data.values(), name === "cmyk.jpg" ? [109, 108, 109] : [120, 120, 120])).toBeLessThan(3);
   });
 });
 

@@ -40,15 +40,21 @@ export function groupColumns(path: string, table: Table, { inputs, notes }: Sour
     // A lone input takes every column of numbers, unless just those named after it fill it.
     const choices = inputs.length > 1 ? [named[at]] : [used.filter(isFeature), named[at]];
     const columns = choices.find(fits);
-    if (columns) return { name: input.name, columns, isText: false, input };
+    if (columns) {
+      const numberOf = (column: number): number => Number(/(\d+)\]?$/.exec(nameOf(column))?.[1] ?? 0);
+      if (columns.every((column) => claimed.has(column))) columns.sort((a, b) => numberOf(a) - numberOf(b));
+      return { name: input.name, columns, isText: false, input };
+    }
     const fix =
       inputs.length > 1
         ? `Name its columns in a header: "${input.name}", or "${input.name}_0", "${input.name}_1" and so on`
         : 'Give one for each value of a sample; a column of labels needs the header "label"';
     const found = choices[0].length ? ` (${someOf(choices[0].map(nameOf), 8)})` : "";
+    const texts = used.filter((column) => !holdsNumbers(column)).map(nameOf);
     throw new InputError(
       `${path} has ${choices[0].length} columns of numbers${found} for input "${input.name}", ` +
-        `but the model expects ${showShape(input.shape ?? [])}. ${fix}.`,
+        `but the model expects ${showShape(input.shape ?? [])}. ${fix}.` +
+        (texts.length ? ` These hold text, not plain numbers: ${someOf(texts)}.` : ""),
     );
   });
   if (labels !== undefined) groups.push({ name: "labels", columns: [labels], isText: !holdsNumbers(labels) });

@@ -2,6 +2,7 @@ import { InputError } from "../../common/errors.js";
 import { streamText } from "../../common/text.js";
 import { isNumber } from "./csv-numbers.js";
 import { type Row, RowSplitter } from "./csv-rows.js";
+import { someOf } from "./listing.js";
 
 /** A CSV file's structure, as its first rows show it. */
 export interface Table {
@@ -14,6 +15,9 @@ export interface Table {
 }
 
 export const LABEL_COLUMN = /^(labels?|target|class)$/i;
+const COMMENT = /^#(\s|$)/;
+/** What pandas and spreadsheets write for a missing number. */
+const MISSING = /^(nan|#?n\/?a|null|none|inf|#[a-z/0]+[!?])$/i;
 const SAMPLE_CHARACTERS = 2 ** 16;
 const SAMPLE_LINES = 8;
 const MOST_SAMPLE_CHARACTERS = 2 ** 26;
@@ -35,7 +39,7 @@ export async function sniffTable(path: string, notes: Set<string>): Promise<Tabl
   const full = headings.filter(({ cells }) => cells.length >= typical.cells.length);
   const header = full.findLast(({ cells }) => cells.some((cell) => LABEL_COLUMN.test(cell))) ?? full.at(-1);
   const skipped = headings.filter((row) => row !== header && !/^sep=/i.test(row.cells[0])).map(({ line }) => line);
-  if (skipped.length) notes.add(`Skipped the title of ${path}, on line ${skipped.join(", ")}.`);
+  if (skipped.length) notes.add(`Skipped the headings of ${path}, on line ${someOf(skipped.map(String))}.`);
   if (header && isCounting(header.cells)) notes.add(`Took line ${header.line} of ${path} for column numbers.`);
   const names = header?.cells.map((cell, at) => (at ? cell : cell.replace(/^#\s*/, "")));
   // np.savetxt puts "# " before its header.
@@ -72,10 +76,10 @@ function typicalRow(rows: Row[]): Row {
 
 /** Whether the row has words where the data has numbers. */
 function isHeading({ cells }: Row, typical: Row, previous: Row | undefined): boolean {
-  if (cells[0].startsWith("#") && !typical.cells[0].startsWith("#")) return true;
+  if (COMMENT.test(cells[0]) && !COMMENT.test(typical.cells[0])) return true;
   if (isCounting(cells)) return (previous?.cells.length ?? 0) < cells.length;
   const compared = typical.cells.flatMap((cell, at) => (isNumber(cell) ? [cells[at] ?? ""] : []));
-  const hasWords = cells.some((cell) => cell && !isNumber(cell) && !/^(nan|n\/?a|null|none|inf)$/i.test(cell));
+  const hasWords = cells.some((cell) => cell && !isNumber(cell) && !MISSING.test(cell));
   const isMostlyWords = hasWords && compared.filter(isNumber).length < compared.length / 2;
   return isMostlyWords || cells.some((cell, at) => LABEL_COLUMN.test(cell) && cell !== typical.cells[at]);
 }
