@@ -1,0 +1,32 @@
+import { spawn } from "node:child_process";
+import { packagePath } from "../../src/common/files.js";
+
+export const BIN = packagePath("dist/cli/main.js");
+
+/** The bundled example's files. */
+export const fashion = (name: string) => packagePath(`studies/fashion/${name}`);
+
+/** Starts the built command line. `ended` resolves however it ends. */
+export function startCli(args: (string | number)[], options: { cwd?: string; env?: NodeJS.ProcessEnv } = {}) {
+  const child = spawn(process.execPath, [BIN, ...args.map(String)], {
+    cwd: options.cwd,
+    env: { ...process.env, npm_command: undefined, ...options.env },
+  });
+  const output = { stdout: "", stderr: "" };
+  for (const name of ["stdout", "stderr"] as const) {
+    child[name].setEncoding("utf8").on("data", (text) => (output[name] += text));
+  }
+  const ended = new Promise<typeof output & { code: number | null; signal: string | null }>((resolve) =>
+    child.on("close", (code, signal) => resolve({ ...output, code, signal })),
+  );
+  return { child, output, ended };
+}
+
+export function runCli(...launch: Parameters<typeof startCli>) {
+  return startCli(...launch).ended;
+}
+
+/** Polls until `ready` holds. The test's own timeout bounds the wait. */
+export async function until(ready: () => unknown) {
+  while (!(await ready())) await new Promise((resolve) => setTimeout(resolve, 20));
+}
