@@ -1,6 +1,6 @@
 import { bytesOf, ELEMENT_TYPES, type Tensor, tensorFromBytes } from "../onnx/tensor.js";
 
-export const NUMBER_TYPES = [
+const NUMBER_TYPES = [
   "float16",
   "float32",
   "float64",

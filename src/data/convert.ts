@@ -99,6 +99,6 @@ function affineFor({ name, dims }: Field, { scale = 1, mean = 0, std = 1 }: Prep
 }
 
 /** Channels first (CHW), last (HWC, features), or before the picture in a stack of frames (TCHW). */
-export function channelAxis(dims: readonly number[], channels: number): number | undefined {
+function channelAxis(dims: readonly number[], channels: number): number | undefined {
   return [0, dims.length - 1, dims.length - 3].find((axis) => dims[axis] === channels);
 }

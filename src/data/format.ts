@@ -16,7 +16,7 @@ import { readAt } from "./bytes.js";
 
 export const MAGIC = "QSPACK01";
 export const POINTER_BYTES = 16;
-export const MOST_INDEX_BYTES = 2 ** 28;
+const MOST_INDEX_BYTES = 2 ** 28;
 
 export interface Field {
   name: string;

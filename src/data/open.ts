@@ -12,8 +12,6 @@ import { PackReader } from "./reader.js";
 import { transposeBytes } from "./transpose.js";
 import { feedType, isFloatType } from "./values.js";
 
-export { fixedBatchSize };
-
 export interface OpenOptions {
   inputs: ValueInfo[];
   preprocess?: Preprocess;

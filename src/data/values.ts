@@ -18,7 +18,7 @@ export function feedType({ name, type, opaqueType }: ValueInfo): NumberType {
   if (isNumberType(type)) return type;
   if (!type && !opaqueType) return "float32";
   throw new InputError(
-    `The model's input "${name}" is a ${type ?? "sequence, map or optional"}; only numeric and bool tensors can be fed.`,
+    `The model's input "${name}" is a ${type ?? "sequence, map or optional"}; only numbers and bools can be fed.`,
   );
 }
 

@@ -10,8 +10,12 @@ const read = (format: string, content: string | Uint8Array) => readDocument(file
 
 const study = { model: "modèle #1.onnx", space: { rate: [1e-6, 0.1], cle: [null, "True"], on: true } };
 const TYPED = {
-  yaml: '# A study\nmodel: "modèle #1.onnx"\nspace:\n  rate: [1e-6, .1]\n  cle:\n    - None\n    - "True"\n  on: True\n',
-  json: `{ // A study\n"model": 'modèle #1.onnx',\n"space": { /* Python */\n"rate": [1e-6, 0.1,],\n"cle": [\nNone,\n"True"],\n"on": True, # yes\n},}`,
+  yaml:
+    '# A study\nmodel: "modèle #1.onnx"\nspace:\n  rate: [1e-6, .1]\n' +
+    '  cle:\n    - None\n    - "True"\n  on: True\n',
+  json:
+    `{ // A study\n"model": 'modèle #1.onnx',\n"space": { /* Python */\n` +
+    `"rate": [1e-6, 0.1,],\n"cle": [\nNone,\n"True"],\n"on": True, # yes\n},}`,
   toml: '# A study\nmodel = "modèle #1.onnx"\n[space]\nrate = [1e-6, 0.1]\ncle = [\n  None,\n  "True"]\non = True\n',
 };
 

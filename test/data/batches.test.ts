@@ -191,7 +191,8 @@ describe("modules and iterables", () => {
         gc(); gc();
         held = process.memoryUsage().arrayBuffers;
       }, options);
-      console.log(JSON.stringify([held, process.report.getReport().sharedObjects.filter((path) => /vips/.test(path))]));`;
+      const libraries = process.report.getReport().sharedObjects.filter((path) => /vips/.test(path));
+      console.log(JSON.stringify([held, libraries]));`;
     const flags = ["--expose-gc", "--import=tsx", "--input-type=module", "-e", script];
     const output = execFileSync(process.execPath, [...flags, scratchFolder(), dataFixture("stored.npz")], {
       cwd: packagePath("."),

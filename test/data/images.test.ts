@@ -22,6 +22,7 @@ describe("pixels", () => {
     [["", "", "", ""], { layout: "NHWC", color: "BGR" }, [3, 2, 1, 6, 5, 4]],
     [[1, 4, "h", "w"], {}, [1, 4, 2, 5, 3, 6, 255, 255]],
     [["n", "h", "w"], {}, [2, 5]],
+    [["h", "w", 1], {}, [2, 5]],
   ])("are arranged for %j with %j", async (shape, image, expected) => {
     expect((await load(await folderOf(picture(range(6, 1), 1, 2, 3).png()), shape, image)).values()).toEqual(expected);
   });

@@ -3,8 +3,9 @@ import { isObject } from "../json.js";
 import { lineAt } from "../text.js";
 import { type KeyPath, load, MOST_DEPTH, type Parsed, type Refuse, TOO_DEEP } from "./format.js";
 
-const TOKEN =
-  /"""(?:[^\\]|\\[\s\S])*?(?:"{3,5}|$)|'''[\s\S]*?(?:'{3,5}|$)|"(?:[^"\\\n]|\\.)*"?|'[^'\n]*'?|#.*|[\w+:-]+|[[\]{}=,\n]/g;
+const LONG_STRING = /"""(?:[^\\]|\\[\s\S])*?(?:"{3,5}|$)|'''[\s\S]*?(?:'{3,5}|$)/;
+const SHORT_TOKEN = /"(?:[^"\\\n]|\\.)*"?|'[^'\n]*'?|#.*|[\w+:-]+|[[\]{}=,\n]/;
+const TOKEN = new RegExp(`${LONG_STRING.source}|${SHORT_TOKEN.source}`, "g");
 const PYTHON_WORDS = new Map([
   ["None", '"None"'],
   ["null", '"None"'],

@@ -9,7 +9,7 @@ export interface Row {
 
 const MOST_ROW_CHARACTERS = 2 ** 25;
 
-/** Splits text that arrives in pieces into rows (RFC 4180, with any delimiter). A space stands for any run of blanks. */
+/** Splits text that arrives in pieces into rows (RFC 4180, with any delimiter). Spaces in a row count as one. */
 export class RowSplitter {
   private state: "start" | "plain" | "quoted" | "closed" = "start";
   private cell = "";

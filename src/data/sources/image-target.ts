@@ -23,7 +23,7 @@ export function imageTarget({ name, shape = ["", "", "", ""] }: ValueInfo, optio
   if (shape.length !== 3 && shape.length !== 4) {
     refuse("images need an input with a height and a width", "Save the samples with np.save instead");
   }
-  const isPlanes = shape.length === 3 && !looksUnbatched(shape);
+  const isPlanes = shape.length === 3 && !looksUnbatched(shape) && !options.layout && !isChannelCount(shape[2]);
   const sample = isPlanes ? [1, ...shape.slice(1)] : shape.slice(-3);
   const layout = isPlanes ? "NHW" : (options.layout ?? layoutOf(sample));
   const [channels, ...sides] = (layout === "NHWC" ? [sample[2], sample[0], sample[1]] : sample).map((size) =>
