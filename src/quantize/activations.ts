@@ -1,3 +1,4 @@
+import { decibels } from "../common/decibels.js";
 import { calibrate, fitRange, levelsOf } from "./calibrate.js";
 import type { Affine } from "./formats/format.js";
 import { type DataType, FORMATS } from "./formats/formats.js";
@@ -11,6 +12,8 @@ import type { Histogram } from "./statistics/histogram.js";
 export interface ActivationPlan {
   dataType: DataType;
   affine: Affine;
+  /** In dB, on the calibration data. Absent for a format that needs none. */
+  sqnr?: number;
 }
 
 export type Histograms = ReadonlyMap<string, Histogram>;
@@ -36,20 +39,24 @@ export function planActivations(
   histograms: Histograms,
   warn: (message: string) => void,
 ): Map<string, ActivationPlan> {
-  const rangeOf = (tensor: string, scheme: TensorScheme): Range => {
-    if (!FORMATS[scheme.dataType].calibrated) return { min: 0, max: 0 };
+  const valuesOf = (tensor: string, scheme: TensorScheme): BinnedDistribution => {
     const histogram = histograms.get(network.observedAs(tensor)) as Histogram;
     if (histogram.nonFinite) {
       warn(`The tensor "${tensor}" holds NaN or infinity on the calibration data; its range leaves those values out.`);
     } else if (histogram.min === 0 && histogram.max === 0) {
       warn(`The tensor "${tensor}" is always 0 on the calibration data; it was given a range of 1.`);
     }
-    return calibrate(new BinnedDistribution(histogram, windowOf(network, tensor, histogram, scheme)), scheme);
+    return new BinnedDistribution(histogram, windowOf(network, tensor, histogram, scheme));
   };
   const plans = new Map<string, ActivationPlan>();
   for (const { scheme, tensors, measured } of new Set(placement.groups.values())) {
-    const affine = fitRange(union([...measured].map((tensor) => rangeOf(tensor, scheme))), scheme);
-    for (const tensor of tensors) plans.set(tensor, { dataType: scheme.dataType, affine });
+    const { dataType } = scheme;
+    const members = FORMATS[dataType].calibrated ? [...measured].map((tensor) => valuesOf(tensor, scheme)) : [];
+    const ranges = members.map((values) => calibrate(values, scheme));
+    const affine = fitRange(ranges.length ? union(ranges) : { min: 0, max: 0 }, scheme);
+    const sqnrs = members.map((values) => decibels(values.energy, FORMATS[dataType].error(values, affine)));
+    for (const tensor of tensors)
+      plans.set(tensor, { dataType, affine, sqnr: sqnrs.length ? Math.min(...sqnrs) : undefined });
   }
   return plans;
 }

@@ -1,3 +1,4 @@
+import { decibels } from "../common/decibels.js";
 import { canonicalJson } from "../common/json.js";
 import { elementCount, type FloatTensor, type Tensor } from "../onnx/tensor.js";
 import { calibrate, fitRange } from "./calibrate.js";
@@ -25,6 +26,8 @@ export interface QuantizedWeight {
   stored: Tensor;
   /** Its products can overflow on x86 CPUs without VNNI. */
   overflows: boolean;
+  /** In dB. */
+  sqnr: number;
 }
 
 /** Past this many values, a histogram is as good and much quicker to search. */
@@ -97,6 +100,16 @@ export function nearestCodes(job: WeightJob, grid: Grid, partners = guardedPairs
   return codes;
 }
 
+function sqnrOf(exact: Float32Array, rounded: Float32Array): number {
+  let signal = 0;
+  let noise = 0;
+  for (let at = 0; at < exact.length; at++) {
+    signal += exact[at] * exact[at];
+    noise += (exact[at] - rounded[at]) * (exact[at] - rounded[at]);
+  }
+  return decibels(signal, noise);
+}
+
 export function storeWeight(
   { tensor, scheme, overflowing }: WeightJob,
   grid: Grid,
@@ -107,6 +120,7 @@ export function storeWeight(
     grid,
     stored: FORMATS[scheme.dataType].pack(codes, tensor.dims),
     overflows: overflowing !== undefined && scheme.reduceRange === false && canOverflow(codes, overflowing),
+    sqnr: sqnrOf(tensor.data, FORMATS[scheme.dataType].decode(codes, tensor.dims, grid).data),
   };
 }
 

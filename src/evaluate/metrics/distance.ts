@@ -1,3 +1,4 @@
+import { decibels } from "../../common/decibels.js";
 import { type Metric, mean, meanOf } from "./metric.js";
 
 export const l2: Metric = meanOf("minimize", ({ energy }) => Math.sqrt(energy.noise));
@@ -18,14 +19,6 @@ export const cosine: Metric = meanOf("maximize", ({ exact, actual, energy }) => 
   if (energy.noise === 0) return 1;
   return dot === 0 ? 0 : dot / Math.sqrt(energy.signal * square);
 });
-
-/** Far beyond float32's own precision. It keeps a lossless trial's score a number. */
-const MOST_DECIBELS = 200;
-
-function decibels(signal: number, noise: number): number {
-  if (noise === 0) return MOST_DECIBELS;
-  return Math.max(-MOST_DECIBELS, Math.min(10 * Math.log10(signal / noise), MOST_DECIBELS));
-}
 
 /** The peak is the largest magnitude in the sample's float output. */
 export const psnr: Metric = {

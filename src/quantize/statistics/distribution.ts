@@ -70,6 +70,8 @@ export class BinnedDistribution implements Distribution {
   readonly min: number;
   readonly max: number;
   readonly count: number;
+  /** Σ x² */
+  readonly energy: number;
   private readonly lows: Float64Array;
   private readonly highs: Float64Array;
   /** [3][bins + 1] */
@@ -96,6 +98,7 @@ export class BinnedDistribution implements Distribution {
       seconds[bin + 1] = seconds[bin] + counts[bin] * centre * centre;
     }
     this.count = ones[keys.length];
+    this.energy = seconds[keys.length];
   }
 
   countUpTo(value: number): number {
