@@ -1,4 +1,4 @@
-import type { Dimension, Model } from "../../onnx/graph.js";
+import { createNode, type Dimension, type Model, tensorNamer } from "../../onnx/graph.js";
 import type { ElementType } from "../../onnx/tensor.js";
 import { type Tensors, withSession } from "../../runtime/session.js";
 
@@ -14,32 +14,49 @@ export type Facts = Map<string, Fact>;
 /** The types that the runtime can hand back as plain numbers. */
 export const isNumeric = (type: ElementType): boolean => !/string|bfloat|float8|int4/.test(type);
 
-/** Asks the runtime about each tensor of the main graph and, given a sample, for the model's outputs. */
+/**
+ * Completes what is `known` about the tensors of the main graph and, given a sample, computes the model's outputs.
+ * Each tensor that is not known yet is made an output, and a run would keep them all in memory: learn them first.
+ */
 export async function probe(
   model: Model,
   runtime: string,
+  known: Facts = new Map(),
   sample?: Tensors,
 ): Promise<{ facts: Facts; outputs: Tensors }> {
   const { graph } = model;
-  const declared = new Set(graph.outputs.map(({ name }) => name));
-  const inner = graph.nodes
-    .flatMap((node) => (node.op === "Constant" ? [] : node.outputs))
-    .filter((name) => name && !declared.has(name));
-  const exposed = { ...graph, outputs: [...graph.outputs, ...inner.map((name) => ({ name }))] };
+  const declared = graph.outputs.map(({ name }) => name);
+  const computed = graph.nodes.flatMap((node) => (node.op === "Constant" ? [] : node.outputs)).filter(Boolean);
+  const facts: Facts = new Map();
+  for (const { name, type, shape } of graph.inputs) {
+    if (type) facts.set(name, { type, rank: shape?.length ?? sample?.[name]?.dims.length, shape });
+  }
+  for (const name of computed) if (known.has(name)) facts.set(name, { ...(known.get(name) as Fact) });
+
+  const unique = tensorNamer(graph);
+  const unranked = computed.filter((name) => sample && facts.has(name) && facts.get(name)?.rank === undefined);
+  const shapeOf = new Map(unranked.map((name) => [name, unique(`${name}_shape`)]));
+  const added = new Set([...computed.filter((name) => !facts.has(name)), ...shapeOf.values()]);
+  for (const name of declared) added.delete(name);
+  const exposed = {
+    ...graph,
+    nodes: [...graph.nodes, ...[...shapeOf].map(([name, shape]) => createNode("Shape", [name], [shape]))],
+    outputs: [...graph.outputs, ...[...added].map((name) => ({ name }))],
+  };
+
   return withSession({ ...model, graph: exposed }, { runtime, optimize: "disabled" }, async (session) => {
-    const facts: Facts = new Map();
+    const fetches = session.outputs.filter(({ type }) => type && isNumeric(type)).map(({ name }) => name);
+    const results = sample && fetches.length > 0 ? await session.run(sample, fetches) : {};
+    const shapes = new Set(shapeOf.values());
     for (const { name, type, shape } of session.outputs) {
+      if (!type || facts.has(name) || shapes.has(name)) continue;
       // The runtime reports an unknown rank as a scalar's.
-      if (type) facts.set(name, shape?.length ? { type, rank: shape.length, shape } : { type });
+      facts.set(name, shape?.length ? { type, rank: shape.length, shape } : { type, rank: results[name]?.dims.length });
     }
-    const wanted = [...facts].filter(([name, { type, rank }]) => isNumeric(type) && (declared.has(name) || !rank));
-    for (const { name, type, shape } of graph.inputs) if (type) facts.set(name, { type, rank: shape?.length, shape });
-    if (!sample || wanted.length === 0) return { facts, outputs: {} };
-    const results = await session.run(
-      sample,
-      wanted.map(([name]) => name),
-    );
-    for (const [name, fact] of facts) fact.rank = (results[name] ?? sample[name])?.dims.length ?? fact.rank;
-    return { facts, outputs: Object.fromEntries(Object.entries(results).filter(([name]) => declared.has(name))) };
+    for (const [name, shape] of shapeOf) (facts.get(name) as Fact).rank = results[shape].data.length;
+    return {
+      facts,
+      outputs: Object.fromEntries(declared.filter((name) => results[name]).map((name) => [name, results[name]])),
+    };
   });
 }

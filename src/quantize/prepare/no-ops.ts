@@ -5,7 +5,9 @@ import { type Editor, editNodes } from "./editor.js";
 import type { Facts } from "./facts.js";
 import type { Context } from "./pass.js";
 
-/** Removes Identity, Dropout, and Casts to the type that a tensor already has. */
+const NEUTRAL = new Map(Object.entries({ Add: 0, Sub: 0, Mul: 1, Div: 1 }));
+
+/** Removes Identity, Dropout, Casts to the type that a tensor already has, and arithmetic such as x · 1. */
 export function removeNoOps({ model, facts }: Context): void {
   editNodes(model.graph, (editor, node) => {
     if (!passesThrough(editor, facts, node)) return;
@@ -22,6 +24,12 @@ export function removeNoOps({ model, facts }: Context): void {
 }
 
 function passesThrough(editor: Editor, facts: Facts, node: Node): boolean {
+  const neutral = node.domain === "" ? NEUTRAL.get(node.op) : undefined;
+  if (neutral !== undefined) {
+    const constant = editor.floats(node.inputs[1]);
+    const fits = constant?.data.length === 1 && constant.dims.length <= (facts.get(node.inputs[0])?.rank ?? 0);
+    return fits && constant.data[0] === neutral;
+  }
   if (isOp(node, "Cast")) {
     const type = facts.get(node.inputs[0])?.type;
     return type !== undefined && ELEMENT_TYPES[type].code === numberAttribute(node, "to", 0);

@@ -4,7 +4,7 @@ import type { Facts } from "./facts.js";
 export interface Context {
   /** Edited in place. */
   model: Model;
-  /** What was known before the first pass. A pass that adds a tensor may record it here. */
+  /** Of the tensors that the model came with. A pass that changes the type of one records that here. */
   facts: Facts;
   runtime: string;
   /** The model had float16 in it, so its constants and outputs are good to three digits only. */

@@ -19,7 +19,7 @@ export const PASSES: readonly Pass[] = [
   { purpose: "upgrade the opset", run: upgradeOpset },
   { purpose: "fold constants", run: foldConstants },
   { purpose: "fold Gemm's alpha and beta", run: normalizeGemms },
-  { purpose: "remove Identity and Dropout", run: removeNoOps, optional: true },
+  { purpose: "remove nodes that do nothing", run: removeNoOps, optional: true },
   { purpose: "recognise LayerNorm", run: fuseLayerNorms, optional: true },
   { purpose: "recognise HardSwish and GELU", run: fuseActivations, optional: true },
   { purpose: "fold Pad into Conv", run: foldPads, optional: true },

@@ -59,12 +59,14 @@ async function baselineOf(original: Model, { runtime, sample }: PrepareOptions):
   inlineFunctions(model);
   nameNodes(model.graph);
   for (const graph of allGraphs(model.graph)) sortNodes(graph);
-  const { facts, outputs } = await probe(model, runtime, sample).catch((error: unknown) => {
+  const refuse = (what: string) => (error: unknown) => {
     if (error instanceof InputError) throw error;
-    throw new InputError(
-      `ONNX Runtime cannot ${sample ? "load or run" : "load"} the model: ${messageOf(error).trim()}`,
-    );
-  });
+    throw new InputError(`ONNX Runtime cannot ${what}: ${messageOf(error).trim()}`);
+  };
+  const inferred = await probe(model, runtime).catch(refuse("load the model"));
+  const { facts, outputs } = sample
+    ? await probe(model, runtime, inferred.facts, sample).catch(refuse("run the model on the first batch of data"))
+    : inferred;
   const halfPrecision = [...facts.values(), ...model.graph.initializers.values()].some(
     ({ type }) => type === "float16",
   );
@@ -79,7 +81,7 @@ async function attempt(baseline: Baseline, passes: readonly Pass[], options: Pre
   try {
     for (const pass of passes) await pass.run(context);
     nameNodes(model.graph);
-    const { facts, outputs } = await probe(model, runtime, sample);
+    const { facts, outputs } = await probe(model, runtime, context.facts, sample);
     const changed = changedOutput(baseline.outputs, outputs, halfPrecision);
     if (changed !== undefined && !isRandom(model)) return { problem: `the output "${changed}" changes` };
     return { model, tensors: new Map([...facts].map(([name, { type, rank }]) => [name, { type, rank }])) };
