@@ -39,9 +39,12 @@ function foldIntoLayer(editor: Editor, facts: Facts, node: Node): boolean {
 
 function foldIntoNormalization(editor: Editor, facts: Facts, node: Node): boolean {
   const [gain, bias] = [editor.floats(node.inputs[1]), editor.floats(node.inputs[2])];
-  const [next, rank] = [editor.soleConsumer(node.outputs[0]), facts.get(node.outputs[0])?.rank];
-  if (!next || !rank || gain?.dims.length !== 1 || bias?.data.length !== gain.data.length) return false;
   const overLastAxis = node.op === "LayerNormalization";
+  const [next, rank] = [
+    editor.soleConsumer(node.outputs[0]),
+    facts.get(node.outputs[0])?.rank ?? (overLastAxis ? 1 : 0),
+  ];
+  if (!next || !rank || gain?.dims.length !== 1 || bias?.data.length !== gain.data.length) return false;
   if (overLastAxis && ![-1, rank - 1].includes(numberAttribute(node, "axis", -1))) return false;
   const affine = affineOf(editor, next, { count: gain.data.length, rank, trailing: overLastAxis ? 0 : rank - 2 });
   if (affine?.input !== node.outputs[0]) return false;

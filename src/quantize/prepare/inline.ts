@@ -1,7 +1,7 @@
 import { decodeFunction, type LocalFunction } from "../../onnx/functions.js";
 import { allGraphs, type Graph, type Model, type Node, subgraphsOf, tensorNamer } from "../../onnx/graph.js";
 
-/** Replaces each call of one of the model's own functions by the function's nodes, so that its layers can be reached. */
+/** Replaces each call of one of the model's own functions by its nodes, so that its layers can be reached. */
 export function inlineFunctions(model: Model): void {
   if (model.functions.length === 0) return;
   const functions = new Map(model.functions.map(decodeFunction).map((each) => [`${each.domain}:${each.name}`, each]));

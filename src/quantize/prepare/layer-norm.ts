@@ -32,14 +32,17 @@ function normalized(row: Row, epsilon: number): Row {
   return row.map((value) => (value - centre) / spread);
 }
 
-/** The last node that computes scale · normalized(x) + bias, with `scale` and `bias` [width]. */
+/**
+ * The first node that computes scale · normalized(x) + bias, with `scale` and `bias` [width]. A later one could be the
+ * start of another LayerNorm; any Mul and Add that follow are folded in afterwards.
+ */
 function recognise(region: Region, width: number): { last: Node; scale: Row; bias: Row; epsilon: number } | undefined {
   // A row and its negative give the scale and the bias. Others check them: a faint one shows where epsilon goes.
   const row = Array.from({ length: width }, (_, at) => (-1) ** at * (1 + Math.sin(at) / 4));
   const checks = [1e-3, 1e3].map((size) => row.map((_, at) => size * (0.5 + Math.cos(2.3 * at) ** 3)));
   const [plus, minus, ...checked] = [row, row.map((value) => -value), ...checks].map((each) => region.evaluate(each));
   const epsilons = [...region.constants.values()].filter((values) => values.length === 1 && values[0] >= 0).flat();
-  for (const last of region.nodes.toReversed()) {
+  for (const last of region.nodes) {
     if (plus(last).length !== width || region.leadingTo(last).length === 0) continue;
     const bias = plus(last).map((value, at) => (value + minus(last)[at]) / 2);
     for (const epsilon of [...epsilons, 0]) {

@@ -1,7 +1,7 @@
 import { allGraphs, type Graph, isOp, type Node, readsOf, uniqueNamer } from "../../onnx/graph.js";
 import { Links } from "../../onnx/links.js";
 
-/** Puts each node after those it reads from, and otherwise keeps the order. Cycles are left for the runtime to report. */
+/** Puts each node after those it reads from, and otherwise keeps the order. The runtime reports any cycle. */
 export function sortNodes(graph: Graph): void {
   const links = new Links(graph);
   const seen = new Set<Node>();

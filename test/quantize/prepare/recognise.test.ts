@@ -67,6 +67,12 @@ describe("functions that are spelt out", () => {
     expect(opsOf(await prepared(spell(program)))).toBe(opsOf(spell(program)));
   });
 
+  it("tells two LayerNorms in a row apart", async () => {
+    const second = SPREAD.replaceAll(/\b[mdqves]\b/g, "$&2").replaceAll(/\bx\b/g, "n");
+    const model = await prepared(spell(`${SPREAD}; n = Div d s; ${second}; y = Div d2 s2`));
+    expect(opsOf(model)).toBe("LayerNormalization LayerNormalization");
+  });
+
   it("leaves what follows, and a function whose middle is read", async () => {
     const program = `${RELU6}; m = Mul x c; h = Div m 6; y = Add h x`;
     expect(opsOf(await prepared(spell(program)))).toBe("HardSwish Add");
