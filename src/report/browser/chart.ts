@@ -1,0 +1,71 @@
+/// <reference lib="dom" />
+import type * as Vega from "vega";
+import type * as VegaLite from "vega-lite";
+
+declare const vega: typeof Vega;
+declare const vegaLite: typeof VegaLite;
+
+const tooltip = document.body.appendChild(
+  Object.assign(document.createElement("div"), { id: "tooltip", hidden: true }),
+);
+const TOOLTIP_GAP = 14;
+
+function showTooltip(_handler: unknown, event: MouseEvent, _item: unknown, value: unknown): void {
+  tooltip.hidden = value === null || value === undefined || value === "";
+  if (tooltip.hidden) return;
+  const isRecord = typeof value === "object" && value !== null;
+  const lines = isRecord ? Object.entries(value).map(([name, item]) => `${name}: ${item}`) : [value];
+  tooltip.textContent = lines.join("\n");
+  const place = (pointer: number, size: number, room: number): string =>
+    `${Math.max(0, pointer + TOOLTIP_GAP + size < room ? pointer + TOOLTIP_GAP : pointer - TOOLTIP_GAP - size)}px`;
+  tooltip.style.left = place(event.clientX, tooltip.offsetWidth, document.documentElement.clientWidth);
+  tooltip.style.top = place(event.clientY, tooltip.offsetHeight, innerHeight);
+}
+
+/** By the chart's id. A chart that replaces another shows the old drawing until its own is ready, so nothing jumps. */
+const drawings = new Map<string, { view: Vega.View; holder: HTMLElement }>();
+
+/** Charts are drawn one at a time, from the top, and the page answers in between. */
+let queue = Promise.resolve();
+
+class ReportChart extends HTMLElement {
+  private spec?: VegaLite.TopLevelSpec & { usermeta?: { minWidth?: number } };
+  private drawnWidth = 0;
+  private readonly observer = new ResizeObserver(() => {
+    queue = queue.then(() => this.draw()).catch((error) => this.fail(error));
+  });
+
+  connectedCallback(): void {
+    this.spec ??= JSON.parse(this.textContent ?? "");
+    this.replaceChildren(drawings.get(this.id)?.holder ?? "");
+    this.observer.observe(this);
+  }
+
+  disconnectedCallback(): void {
+    this.observer.disconnect();
+  }
+
+  private async draw(): Promise<void> {
+    if (!this.spec || !this.isConnected || this.clientWidth === this.drawnWidth) return;
+    this.drawnWidth = this.clientWidth;
+    const width = Math.max(this.drawnWidth, this.spec.usermeta?.minWidth ?? 0);
+    const { spec } = vegaLite.compile({ ...this.spec, width } as VegaLite.TopLevelSpec);
+    const holder = document.createElement("div");
+    const view = new vega.View(vega.parse(spec), { renderer: "svg", container: holder, tooltip: showTooltip });
+    await view.runAsync();
+    if (!this.isConnected) return void view.finalize();
+    drawings.get(this.id)?.view.finalize();
+    drawings.set(this.id, { view, holder });
+    this.replaceChildren(holder);
+    await new Promise((resolve) => setTimeout(resolve));
+  }
+
+  private fail(error: unknown): void {
+    this.textContent = `This chart could not be drawn: ${error}`;
+    console.error(error);
+  }
+}
+
+customElements.define("report-chart", ReportChart);
+// The mark under the pointer may have been redrawn or scrolled away, and then never reports that the pointer left.
+for (const type of ["scroll", "pointerout"]) addEventListener(type, () => (tooltip.hidden = true), true);

@@ -1,0 +1,63 @@
+import type { Block, Card, Page, Section } from "./blocks.js";
+import { type Html, html, jsonScript } from "./html.js";
+import { themed } from "./theme.js";
+
+/** One child of the page's `<main>`. The dashboard replaces those that changed. */
+export interface Part {
+  id: string;
+  markup: string;
+}
+
+function cardMarkup({ label, value, badge, bars = [], note }: Card): Html {
+  const longest = Math.max(...bars.map(({ length }) => length)) || 1;
+  const rows = bars.map(
+    (bar) => html`<div class="bar"><span>${bar.label}</span>
+<span><i style="width:${((100 * bar.length) / longest).toFixed(1)}%"></i></span><span>${bar.text}</span></div>`,
+  );
+  return html`<div class="panel card"><h3>${label}</h3>
+<p class="value">${value} ${badge && html`<span class="badge ${badge.tone}">${badge.text}</span>`}</p>
+<div>${rows}</div>${note && html`<p class="note">${note}</p>`}</div>`;
+}
+
+function blockMarkup(block: Block): Html {
+  switch (block.kind) {
+    case "text":
+      return html`<p class="${block.tone ? `notice ${block.tone}` : "lead"}">${block.text}</p>`;
+    case "cards":
+      return html`<div class="cards">${block.cards.map(cardMarkup)}</div>`;
+    case "facts":
+      return html`<div class="panel ${block.span}">${block.title && html`<h3>${block.title}</h3>`}
+<dl>${block.facts.map(([name, value]) => html`<dt>${name}</dt><dd>${value}</dd>`)}</dl>
+${block.note && html`<p class="note">${block.note}</p>`}</div>`;
+    case "commands":
+      return html`<div class="panel ${block.span}"><h3>${block.title}</h3>
+${block.commands.map(({ purpose, line }) => html`<p class="note">${purpose}</p><pre><code>${line}</code></pre>`)}</div>`;
+    case "chart":
+      return html`<figure class="panel ${block.span}"><h3>${block.title}</h3>
+<report-chart id="chart-${block.id}">${jsonScript(themed(block.spec))}</report-chart>
+${block.caption && html`<figcaption class="note">${block.caption}</figcaption>`}</figure>`;
+    case "table":
+      return html`<report-table class="panel" id="table-${block.id}">${jsonScript(block)}</report-table>`;
+  }
+}
+
+function idOf({ heading = "result" }: Section): string {
+  return heading.toLowerCase().replace(/[^\p{L}\p{N}]+/gu, "-");
+}
+
+function sectionMarkup(section: Section): Html {
+  const { heading, text, blocks } = section;
+  return html`<section id="${idOf(section)}">${heading && html`<h2>${heading}</h2>`}
+${text && html`<p class="lead">${text}</p>`}${blocks.map(blockMarkup)}</section>`;
+}
+
+export function partsOf({ title, subtitle, sections }: Page): Part[] {
+  const shown = sections.filter(({ blocks }) => blocks.length > 0);
+  const links = shown.map((section) => section.heading && html`<a href="#${idOf(section)}">${section.heading}</a>`);
+  const header = html`<header id="top"><p class="brand">quantsearch</p><nav>${links}</nav><h1>${title}</h1>
+${subtitle && html`<p class="lead">${subtitle}</p>`}</header>`;
+  return [
+    { id: "top", markup: header.text },
+    ...shown.map((section) => ({ id: idOf(section), markup: sectionMarkup(section).text })),
+  ];
+}
