@@ -1,7 +1,8 @@
 import { hashJson } from "../src/common/hash.js";
-import type { JsonObject } from "../src/common/json.js";
+import { isObject, type JsonObject } from "../src/common/json.js";
 import { createRandom } from "../src/common/random.js";
 import { gaussian, sum } from "../src/samplers/numeric.js";
+import { parseSpace } from "../src/space/space.js";
 
 /** Minimised, with a least value of 0. */
 export interface Problem {
@@ -43,8 +44,11 @@ function interacting(sizes: number[], label: string): Problem {
   );
   const least = Math.min(...all.map(score));
   return {
-    space: Object.fromEntries(sizes.map((size, at) => [`x${at}`, Array.from({ length: size }, (_, pick) => `c${pick}`)])),
-    objective: (params) => Math.expm1(score(Object.values(params).map((name) => Number(String(name).slice(1)))) - least),
+    space: Object.fromEntries(
+      sizes.map((size, at) => [`x${at}`, Array.from({ length: size }, (_, pick) => `c${pick}`)]),
+    ),
+    objective: (params) =>
+      Math.expm1(score(Object.values(params).map((name) => Number(String(name).slice(1)))) - least),
   };
 }
 
@@ -74,9 +78,60 @@ const network: Problem = {
   },
 };
 
+const SCHEMES = {
+  activation: ["UInt8Spec", "Int8Spec"],
+  activation_params: {
+    symmetric: [true, false],
+    calibration_method: ["MinMax", "Percentile", "Entropy", "MinMSE"],
+    clip: { only_if: { calibration_method: "Percentile" }, percentile: [99.9, 99.99, 99.999] },
+  },
+  weight_params: { quant_granularity: ["Channel", "Tensor"], reduce_range: [false, true] },
+  cle_algo: [null, "cle"],
+  cle_params: { only_if: "cle_algo", cle_steps: [-1, 1] },
+  algorithms: [null, "gptq", "adaround"],
+  bias_correction: [false, true],
+};
+
+const EVERY_SCHEME = ((space) => Array.from({ length: Number(space.size) }, (_, at) => space.at(BigInt(at))))(
+  parseSpace(SCHEMES),
+);
+
+function settingsOf(params: JsonObject): string[] {
+  return Object.entries(params).flatMap(([name, value]) =>
+    isObject(value) ? settingsOf(value as JsonObject) : [`${name}=${value}`],
+  );
+}
+
+/**
+ * An imagined model's error under 1,728 schemes. Settings scale the errors of weights and activations, which add in
+ * squares; some pairs interact, and a few wreck the model. The value is the excess over the best scheme's, as a share.
+ */
+export function schemes(model: number): Problem {
+  const draws = new Map<string, number>();
+  const draw = (label: string): number => {
+    if (!draws.has(label)) draws.set(label, gaussian(createRandom("model", model, label)));
+    return draws.get(label) as number;
+  };
+  const error = (params: JsonObject): number => {
+    const settings = settingsOf(params);
+    const pairs = settings.flatMap((first, at) => settings.slice(0, at).map((second) => `${first}&${second}`));
+    const part = (members: string[]): number =>
+      Math.exp(sum(members.map((setting) => 0.3 * draw(setting) * Math.exp(0.7 * draw(setting.split("=")[0])))));
+    const split = settings.findIndex((setting) => setting.startsWith("quant_granularity"));
+    const coupling = sum(pairs.map((pair) => (draw(`kind ${pair}`) < -1 ? 0.15 * draw(pair) : 0)));
+    const wrecked = pairs.some((pair) => draw(`kind ${pair}`) > 2.1);
+    const total = Math.hypot(part(settings.slice(0, split)), part(settings.slice(split))) * Math.exp(coupling);
+    return wrecked ? 50 * total : total;
+  };
+  const least = Math.min(...EVERY_SCHEME.map(error));
+  return { space: SCHEMES, objective: (params) => error(params) / least - 1 };
+}
+
 export const PROBLEMS: Record<string, Problem> = {
   branin,
-  rosenbrock4: box(4, -2, 2, (x) => sum(x.slice(1).map((next, at) => 100 * (next - x[at] ** 2) ** 2 + (1 - x[at]) ** 2))),
+  rosenbrock4: box(4, -2, 2, (x) =>
+    sum(x.slice(1).map((next, at) => 100 * (next - x[at] ** 2) ** 2 + (1 - x[at]) ** 2)),
+  ),
   rastrigin5: box(5, -4, 6.24, (x) => sum(x.map((value) => value ** 2 + 10 - 10 * Math.cos(2 * Math.PI * value)))),
   ackley10: box(10, -10, 25, (x) => {
     const ripple = Math.exp(sum(x.map((value) => Math.cos(2 * Math.PI * value))) / x.length);

@@ -18,7 +18,15 @@ export interface CmaState {
 export function initialState(mean: Float64Array): CmaState {
   const identity = triangle(mean.length, (row, column) => Number(row === column));
   const zero = new Float64Array(mean.length);
-  return { mean, step: FIRST_STEP, covariance: identity, factor: identity, stepPath: zero, shapePath: zero, generation: 0 };
+  return {
+    mean,
+    step: FIRST_STEP,
+    covariance: identity,
+    factor: identity,
+    stepPath: zero,
+    shapePath: zero,
+    generation: 0,
+  };
 }
 
 export function drawFrom({ mean, step, factor }: CmaState, random: Random): Float64Array {

@@ -1,9 +1,10 @@
 import type { Axis, Position } from "./axes.js";
 import { choleskyInPlace, dot, solveInPlace, type Triangle, triangle } from "./numeric.js";
-const K = (globalThis as any).K ?? {};
 
 const FIT_STEPS = 12;
 const LEAST_NOISE = 1e-6;
+/** Log-normal priors. `relevance` is shared out among the axes; the variances are those of the logarithms. */
+const PRIOR = { relevance: 8, relevanceVariance: 1.5, logNoise: -6, noiseVariance: 6 };
 
 /** A Matérn 5/2 kernel of unit variance, with a relevance (1 / length²) for each axis. */
 export interface Kernel {
@@ -18,9 +19,9 @@ export class Metric {
   private readonly jumps: Float64Array;
 
   constructor(readonly axes: readonly Axis[]) {
-    this.slopes = Float64Array.from(axes, ({ ordered }) => Number(ordered));
+    this.slopes = Float64Array.from(axes, ({ ordered, listed }) => (ordered ? (listed ? 1 : 3) : 0));
     // The order of a list of numbers may mean little, so even neighbours are held apart.
-    this.jumps = Float64Array.from(axes, ({ ordered, listed }) => (ordered ? (listed ? 0.03 : 0) : (K.jump ?? 0.3)));
+    this.jumps = Float64Array.from(axes, ({ ordered, listed }) => (ordered ? (listed ? 0.03 : 0) : 0.3));
   }
 
   /** An inactive number sits in the middle; an inactive choice is a choice of its own. */
@@ -51,14 +52,21 @@ export function matern(distance: number): number {
  */
 export function fitKernel(metric: Metric, positions: readonly Position[], targets: Float64Array): Kernel {
   const size = metric.axes.length;
-  const prior = Float64Array.from({ length: size + 1 }, (_, at) => (at < size ? Math.log((K.rel ?? 8) / size) : (K.noise ?? -5)));
+  const prior = Float64Array.from({ length: size + 1 }, (_, at) =>
+    at < size ? Math.log(PRIOR.relevance / size) : PRIOR.logNoise,
+  );
   const logs = prior.slice();
   const strides = prior.map(() => 0.5);
   const lastSigns = prior.map(() => 0);
-  const kernel = (): Kernel => ({ relevances: logs.slice(0, size).map(Math.exp), noise: LEAST_NOISE + Math.exp(logs[size]) });
+  const kernel = (): Kernel => ({
+    relevances: logs.slice(0, size).map(Math.exp),
+    noise: LEAST_NOISE + Math.exp(logs[size]),
+  });
   for (let step = 0; step < FIT_STEPS; step++) {
     likelihoodGradient(metric, kernel(), positions, targets).forEach((slope, at) => {
-      const sign = Math.sign(slope - (logs[at] - prior[at]) / (at < size ? (K.pv ?? 2) : 6));
+      const sign = Math.sign(
+        slope - (logs[at] - prior[at]) / (at < size ? PRIOR.relevanceVariance : PRIOR.noiseVariance),
+      );
       strides[at] *= sign * lastSigns[at] < 0 ? 0.5 : 1.2;
       logs[at] += sign * strides[at];
       lastSigns[at] = sign;
@@ -79,7 +87,9 @@ function likelihoodGradient(
 ): Float64Array {
   const count = positions.length;
   const distances = triangle(count, (row, column) => metric.between(positions[row], positions[column], relevances));
-  const factor = choleskyInPlace(triangle(count, (row, column) => (row === column ? 1 + noise : matern(distances[row][column]))));
+  const factor = choleskyInPlace(
+    triangle(count, (row, column) => (row === column ? 1 + noise : matern(distances[row][column]))),
+  );
   const columns = inverseColumns(factor);
   const whitened = solveInPlace(factor, targets.slice());
   const variance = dot(whitened, whitened) / count || 1;

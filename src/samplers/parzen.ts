@@ -10,6 +10,22 @@ export interface Bandwidth {
   leak: number;
 }
 
+/**
+ * Widths follow the spread of the `good` trials, drawn towards a prior width that narrows as `trials` grow. Leaks
+ * shrink with the number of active axes, so that a draw changes about the same number of choices in any space.
+ */
+export function bandwidthsOf(axes: readonly Axis[], good: readonly Position[], trials: number): Bandwidth[] {
+  const active = good[0].filter((unit) => !Number.isNaN(unit)).length;
+  const prior = 0.2 * Math.sqrt(Math.min(1, 10 / trials));
+  return axes.map(({ ordered, listed, count }, at) => {
+    if (!ordered) return { width: 0, leak: Math.min(0.5, 2 / active) };
+    const units = good.map((position) => position[at]).filter((unit) => !Number.isNaN(unit));
+    const mean = sum(units) / units.length;
+    const variance = (sum(units.map((unit) => (unit - mean) ** 2)) / 2 + 2 * prior ** 2) / (units.length + 2);
+    return { width: Math.max(Math.sqrt(variance), 0.5 / count), leak: Math.min(0.2, (listed ? 1 : 0.3) / active) };
+  });
+}
+
 /** A weighted mixture of product kernels, one on each trial, and of a uniform prior. Flat where a trial has no value. */
 export class Parzen {
   constructor(
@@ -36,7 +52,9 @@ export class Parzen {
       if (Number.isNaN(gap)) continue;
       const { ordered, count } = this.axes[at];
       const { width, leak } = this.bandwidths[at];
-      const peak = ordered ? Math.exp(-0.5 * (gap / width) ** 2) / (Math.sqrt(2 * Math.PI) * width) : Number(gap === 0) * count;
+      const peak = ordered
+        ? Math.exp(-0.5 * (gap / width) ** 2) / (Math.sqrt(2 * Math.PI) * width)
+        : Number(gap === 0) * count;
       product *= leak + (1 - leak) * peak;
       // A logarithm now and then is enough to stay in range, and much cheaper than one for each axis.
       if (product < 1e-100 || product > 1e100) {
@@ -50,9 +68,9 @@ export class Parzen {
 
 /** A draw from the kernel at `centre`. */
 export function drawNear(centre: number, { ordered }: Axis, { width, leak }: Bandwidth, random: Random): number {
-  if (Number.isNaN(centre) || random() < leak) return random();
-  const K = (globalThis as any).K ?? {};
+  if (random() < leak) return random();
   if (!ordered) return centre;
   const unit = centre + width * gaussian(random);
-  return random() < (K.clampP ?? 0.3) ? unit : 1 - Math.abs(1 - Math.abs(unit));
+  // Past an end, a draw is mostly reflected. Some stay, to be clamped, because the best value is often at the end.
+  return random() < 0.3 ? unit : 1 - Math.abs(1 - Math.abs(unit));
 }

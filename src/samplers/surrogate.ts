@@ -2,7 +2,10 @@ import type { Axes, Position } from "./axes.js";
 import type { Evidence, Scored } from "./evidence.js";
 import { fitKernel, type Kernel, Metric, matern } from "./gp-kernel.js";
 import { choleskyInPlace, dot, solveInPlace, sum, thinned, triangle } from "./numeric.js";
-const K = (globalThis as any).K ?? {};
+
+const SCALE_TRIALS = 30;
+/** In median gaps from the best loss: about where worse stops mattering. */
+const CEILING = 3;
 
 /** A Gaussian process of the first loss. It looks at no more than `capacity` trials, so its cost levels off. */
 export class Surrogate {
@@ -24,7 +27,7 @@ export class Surrogate {
     const { relevances, noise } = this.kernelFor(scored);
     const kept = this.select(scored);
     const failures = failed.slice(-this.capacity / 2);
-    const targets = targetsOf(kept, failures.length);
+    const targets = targetsOf(kept, failures.length, scored);
     const positions = [...kept.map(({ position }) => position), ...failures, ...running.slice(-this.capacity / 2)].map(
       (position) => this.metric.filled(position),
     );
@@ -47,7 +50,7 @@ export class Surrogate {
     const best = Math.min(...[...positions.slice(0, 5), ...positions.slice(whitened.length)].map(predict));
     return (position) => {
       const mean = predict(this.metric.filled(position));
-      const deviation = (K.dev ?? 1) * Math.sqrt(variance * Math.max(1 - dot(reach, reach), 1e-12));
+      const deviation = Math.sqrt(variance * Math.max(1 - dot(reach, reach), 1e-12));
       return Math.log(deviation) + logGain((best - mean) / deviation);
     };
   }
@@ -62,7 +65,7 @@ export class Surrogate {
     if (this.fitted?.to.length !== length || !this.fitted.to.every(same)) {
       const kept = this.select(to);
       const positions = kept.map(({ position }) => this.metric.filled(position));
-      this.fitted = { to, kernel: fitKernel(this.metric, positions, targetsOf(kept, 0)) };
+      this.fitted = { to, kernel: fitKernel(this.metric, positions, targetsOf(kept, 0, to)) };
     }
     return this.fitted.kernel;
   }
@@ -79,15 +82,18 @@ export class Surrogate {
 }
 
 /**
- * Losses on a scale that is linear near the best and logarithmic beyond the median, so that one wrecked model doesn't
- * flatten the rest; then the worst again for each failure. Centred, because the process has zero mean.
+ * `ranked` losses on a scale that is linear near the best and levels off beyond the median, so that one wrecked model
+ * doesn't flatten the rest; then the worst again for each failure. Centred, because the process has zero mean.
  */
-function targetsOf(ranked: Scored[], failures: number): Float64Array {
-  const gaps = ranked.map(({ losses }) => losses[0] / 2 - ranked[0].losses[0] / 2);
-  const typical = gaps[gaps.length >> 1] || gaps[gaps.length - 1] || 1;
-  const warped = gaps.map((gap) => Math.log1p(Math.min(gap / typical/(K.warp ?? 1), 1e3)));
-  const targets = [...warped, ...new Array<number>(failures).fill(Math.max(warped[warped.length - 1], 1))];
-  const centre = K.cq ? warped[Math.floor(K.cq*(warped.length-1))] : sum(targets) / targets.length;
+function targetsOf(ranked: Scored[], failures: number, history: Scored[]): Float64Array {
+  // Halved, so that the difference can't overflow.
+  const gapOf = ({ losses }: Scored): number => losses[0] / 2 - ranked[0].losses[0] / 2;
+  // From the early trials: later ones crowd round the best, and would make polishing it look like a large gain.
+  const early = Float64Array.from(history.slice(0, SCALE_TRIALS), gapOf).sort();
+  const typical = early[early.length >> 1] || early.find((gap) => gap > 0) || gapOf(ranked[ranked.length - 1]) || 1;
+  const warped = ranked.map((trial) => Math.tanh(gapOf(trial) / typical / CEILING));
+  const targets = [...warped, ...new Array<number>(failures).fill(Math.max(warped[warped.length - 1], 1 / CEILING))];
+  const centre = sum(targets) / targets.length;
   return Float64Array.from(targets, (target) => target - centre);
 }
 
