@@ -1,8 +1,8 @@
 import { showBytes } from "../common/words.js";
+import { showCoverage } from "../report/recipe.js";
 import { type BuildRequest, buildModel, type QuantizeResult } from "../search/build.js";
 import { shortPath } from "./print.js";
 import { withProgress } from "./progress.js";
-import { showCoverage } from "./show/params.js";
 
 export function performBuild(request: BuildRequest): Promise<QuantizeResult> {
   return withProgress({}, (options) => buildModel(request, options));

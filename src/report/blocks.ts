@@ -46,6 +46,7 @@ export type Block =
   | { kind: "text"; text: string; tone?: Tone }
   | { kind: "cards"; cards: Card[] }
   | { kind: "facts"; title?: string; facts: [string, string][]; note?: string; span?: "half" }
+  | { kind: "findings"; title: string; items: { claim: string; evidence: string }[]; span?: "half" }
   | { kind: "commands"; title: string; commands: { purpose: string; line: string }[]; span?: "half" };
 
 export interface Section {

@@ -29,6 +29,9 @@ function blockMarkup(block: Block): Html {
       return html`<div class="panel ${block.span}">${block.title && html`<h3>${block.title}</h3>`}
 <dl>${block.facts.map(([name, value]) => html`<dt>${name}</dt><dd>${value}</dd>`)}</dl>
 ${block.note && html`<p class="note">${block.note}</p>`}</div>`;
+    case "findings":
+      return html`<div class="panel ${block.span}"><h3>${block.title}</h3>
+<ul>${block.items.map(({ claim, evidence }) => html`<li>${claim}<p class="note">${evidence}</p></li>`)}</ul></div>`;
     case "commands":
       return html`<div class="panel ${block.span}"><h3>${block.title}</h3>
 ${block.commands.map(({ purpose, line }) => html`<p class="note">${purpose}</p><pre><code>${line}</code></pre>`)}</div>`;

@@ -50,6 +50,9 @@ section > * { flex: 1 1 100%; min-width: 0; }
 .bar:last-child i { background: ${COLORS.accent}; }
 dl { display: grid; grid-template-columns: fit-content(55%) 1fr; gap: 3px 20px; font-size: 13px; }
 dt { color: var(--soft); }
+ul { list-style: none; padding: 0; }
+li { border-top: 1px solid var(--line); padding: 8px 0; }
+li .note { margin: 0; }
 pre { background: var(--page); border-radius: 6px; padding: 9px 12px; margin-top: 4px; white-space: pre-wrap; }
 code { font: 12px/1.5 var(--mono); user-select: all; }
 report-chart, report-chart svg { display: block; overflow-x: auto; }

@@ -1,7 +1,7 @@
 import { counted } from "../../common/words.js";
+import { showParams } from "../../report/recipe.js";
 import type { DryRun } from "../../search/dry-run.js";
 import { shortPath, table } from "../print.js";
-import { showParams } from "./params.js";
 
 export function showDryRun({ study, layers, space_size, stages, first_trial, rules, output_dir }: DryRun): string {
   const size = space_size === null ? "with continuous ranges" : counted(BigInt(space_size), "configuration");

@@ -1,10 +1,10 @@
 import { dirname } from "node:path";
 import { shellWord } from "../../common/shell.js";
 import { counted, showBytes, showNumber, showSeconds } from "../../common/words.js";
+import { showCoverage, showParams } from "../../report/recipe.js";
 import type { StopReason } from "../../search/results/notes.js";
 import type { BestModel, Summary } from "../../search/results/summary.js";
 import { shortPath, table } from "../print.js";
-import { showCoverage, showParams } from "./params.js";
 
 const ENDINGS: Record<StopReason, string> = {
   n_trials: "",

@@ -1,9 +1,9 @@
 import { flatten } from "../../common/flatten.js";
 import { canonicalJson, type Json } from "../../common/json.js";
 import { showBytes, showNumber } from "../../common/words.js";
+import { showValue } from "../../report/recipe.js";
 import type { SearchTrial } from "../../search/results/trials.js";
 import { table } from "../print.js";
-import { showValue } from "./params.js";
 
 /** A spreadsheet would run a text that starts like a formula; an apostrophe before it keeps it text. */
 function csvCell(value: Json | undefined): string {

@@ -1,6 +1,6 @@
-import { isObject, type Json, type JsonObject } from "../../common/json.js";
-import { counted, showNumber } from "../../common/words.js";
-import type { Coverage } from "../../quantize/coverage.js";
+import { isObject, type Json, type JsonObject } from "../common/json.js";
+import { counted, showNumber } from "../common/words.js";
+import type { Coverage } from "../quantize/coverage.js";
 
 /** Past this many entries, a list of layers is only counted. */
 const LONGEST_SHOWN = 4;
@@ -18,12 +18,17 @@ export function showValue(value: Json): string {
   return `{${entries.map(([key, item]) => `${key}: ${showValue(item)}`).join(", ")}}`;
 }
 
-/** A line for each parameter that is set. */
-export function showParams(params: JsonObject): string[] {
+/** The name and value of each parameter that is set. */
+export function shownParams(params: JsonObject): [string, string][] {
   const isSet = ([key, value]: [string, Json]): boolean => value !== null || key === "activation" || key === "weight";
   return Object.entries(params)
     .filter(isSet)
-    .map(([key, value]) => `  ${key}: ${showValue(value)}`);
+    .map(([key, value]) => [key, showValue(value)]);
+}
+
+/** A line for each. */
+export function showParams(params: JsonObject): string[] {
+  return shownParams(params).map(([key, value]) => `  ${key}: ${value}`);
 }
 
 /** How much is quantized, in a sentence. */

@@ -1,0 +1,90 @@
+import type { TopLevelSpec } from "vega-lite";
+import { describeTrial, type ScoredTrial, type StudyView, showScore } from "../study.js";
+import { COLORS } from "../theme.js";
+
+/*
+ * What the charts of trials have in common. Users' text goes only into data and titles, never into a field's name or
+ * an expression.
+ */
+
+export type Layer = Extract<TopLevelSpec, { layer: unknown }>["layer"][number];
+type Encoding = NonNullable<Extract<Layer, { mark: unknown }>["encoding"]>;
+
+export const TOOLTIP = { tooltip: { field: "tip" } } as const;
+
+export function scoreChannel({ axis }: StudyView, tickCount = 6): Encoding["y"] {
+  const format = axis.scale.type === "log" ? "~g" : undefined;
+  return { field: "y", type: "quantitative", title: axis.title, scale: axis.scale, axis: { tickCount, format } };
+}
+
+export function isBest({ summary }: StudyView, { number }: { number: number }): boolean {
+  return number === summary.best?.number;
+}
+
+/** A row for `dots`. */
+export function dotOf(study: StudyView, trial: ScoredTrial, x: number, ...details: string[]): object {
+  const y = study.axis.place(trial.value);
+  return {
+    x,
+    y,
+    kind: isBest(study, trial) ? "best" : trial.state === "pruned" ? "pruned (estimate)" : "complete",
+    shape: y === trial.value ? "circle" : y < trial.value ? "triangle-up" : "triangle-down",
+    tip: describeTrial(study, trial, ...details),
+  };
+}
+
+const KINDS = { best: COLORS.best, complete: COLORS.accent, "pruned (estimate)": COLORS.muted };
+
+/** Trials by their score. Estimates are hollow, and the best lies on top. */
+export function dots(study: StudyView, rows: object[], x: Encoding["x"], { small = false } = {}): Layer {
+  const crowded = rows.length > 200;
+  const size = (crowded ? 16 : 56) * (small ? 0.7 : 1);
+  const kindOf = (row: object): string => (row as { kind: string }).kind;
+  const kinds = Object.entries(KINDS).filter(([kind]) => rows.some((row) => kindOf(row) === kind));
+  const domain = kinds.map(([kind]) => kind);
+  const paint = (range: string[]): Encoding["fill"] => ({
+    field: "kind",
+    scale: { domain, range },
+    legend: small ? null : { title: null, symbolOpacity: 1, symbolSize: 60 },
+  });
+  const best = "datum.kind === 'best'";
+  return {
+    data: { values: rows.toSorted((a, b) => Number(kindOf(a) === "best") - Number(kindOf(b) === "best")) },
+    mark: { type: "point", strokeWidth: crowded ? 0.8 : 1.3 },
+    encoding: {
+      x,
+      y: scoreChannel(study, small ? 4 : 6),
+      fill: paint(kinds.map(([kind, color]) => (kind.startsWith("pruned") ? "transparent" : color))),
+      stroke: paint(kinds.map(([, color]) => color)),
+      shape: { field: "shape", scale: null },
+      size: { condition: { test: best, value: small ? 90 : 140 }, value: size },
+      opacity: { condition: { test: best, value: 1 }, value: crowded ? 0.5 : 0.8 },
+      ...TOOLTIP,
+    },
+  };
+}
+
+/** Lines across the chart, at the float model's score and at the goal's bound. */
+export function references(study: StudyView): Layer[] {
+  const { summary, axis, metric } = study;
+  const lines = [
+    { name: "float model", y: summary.float.value, color: COLORS.muted, right: false },
+    { name: "bound", y: summary.goal?.bound, color: COLORS.bad, right: true },
+  ];
+  return lines.flatMap(({ name, y, color, right }): Layer[] => {
+    if (typeof y !== "number" || axis.place(y) !== y) return [];
+    const data = { values: [{ y, label: `${name}: ${showScore(y, metric.unit)}` }] };
+    const encoding = { y: scoreChannel(study) };
+    const position = right ? ({ x: "width", align: "right" } as const) : ({ x: 4, align: "left" } as const);
+    return [
+      { data, mark: { type: "rule", color, strokeDash: [5, 4] }, encoding },
+      { data, mark: { type: "text", color, dy: -8, ...position }, encoding: { ...encoding, text: { field: "label" } } },
+    ];
+  });
+}
+
+/** What a chart of `shown` among `all` trials should own up to. */
+export function omissions({ axis }: StudyView, shown: readonly ScoredTrial[], all: readonly ScoredTrial[]): string {
+  const outliers = shown.some(({ value }) => axis.place(value) !== value) ? " Triangles lie beyond the axis." : "";
+  return `${outliers}${shown.length < all.length ? ` A sample: ${shown.length} of ${all.length} trials.` : ""}`;
+}

@@ -1,0 +1,128 @@
+import { showNumber } from "../../common/words.js";
+import { gain } from "../../search/ranking.js";
+import type { Chart } from "../blocks.js";
+import type { Parameter } from "../insight/parameters.js";
+import { extent, scatter, thin } from "../insight/statistics.js";
+import { describeTrial, type ScoredTrial, type StudyView, showScore } from "../study.js";
+import { COLORS } from "../theme.js";
+import { isBest, type Layer, TOOLTIP } from "./marks.js";
+
+const MOST_LINES = 150;
+/** Below the axes, which run from 0 to 1. */
+const INACTIVE_HEIGHT = -0.14;
+
+interface Axis {
+  name: string;
+  heightOf(row: number): number;
+  ticks: [label: string, height: number][];
+}
+
+function parameterAxis(parameter: Parameter): Axis {
+  const { name } = parameter;
+  const inactive: Axis["ticks"] = parameter.values.includes(undefined) ? [["inactive", INACTIVE_HEIGHT]] : [];
+  if (parameter.kind === "choice") {
+    const { choices, values } = parameter;
+    const heights = new Map<string | undefined, number>(choices.map((each, at) => [each, (at + 0.5) / choices.length]));
+    // Lines that share a choice fan out a little, so that their number shows.
+    const heightOf = (row: number): number =>
+      (heights.get(values[row]) ?? INACTIVE_HEIGHT) + 0.05 * (scatter(row) - 0.5);
+    return { name, heightOf, ticks: [...(heights as Map<string, number>), ...inactive] };
+  }
+  const [low, high] = extent(parameter.values.filter((value) => value !== undefined));
+  const place = (value: number | undefined): number => {
+    if (value === undefined) return INACTIVE_HEIGHT;
+    return parameter.log ? Math.log(value / low) / Math.log(high / low) : (value - low) / (high - low);
+  };
+  const middle = Number((parameter.log ? Math.sqrt(low * high) : (low + high) / 2).toPrecision(2));
+  const marked = middle > low && middle < high ? [low, middle, high] : [low, high];
+  const ticks = marked.map((value): Axis["ticks"][number] => [showNumber(value), place(value)]);
+  return { name, heightOf: (row) => place(parameter.values[row]), ticks: [...ticks, ...inactive] };
+}
+
+function axisOfScores({ axis }: StudyView, trials: readonly ScoredTrial[]): Axis {
+  const ends = extent(trials.map(({ value }) => axis.place(value)));
+  return {
+    name: axis.title,
+    heightOf: (row) => axis.height(trials[row].value),
+    ticks: ends.map((score) => [showScore(score), axis.height(score)]),
+  };
+}
+
+const GROUPS = { best: COLORS.best, "top quarter": COLORS.accent, others: COLORS.muted };
+
+/** A line for each trial, through its parameters to its score. */
+export function parallelChart(study: StudyView, trials: readonly ScoredTrial[], parameters: Parameter[]): Chart {
+  const axes = [...parameters.map(parameterAxis), axisOfScores(study, trials)];
+  const worstFirst = [...trials.keys()].sort((a, b) => gain(trials[a].value, trials[b].value, study.metric.direction));
+  const top = new Set(worstFirst.slice(-Math.ceil(trials.length / 4)));
+  const shown = thin(worstFirst, MOST_LINES, (row) => isBest(study, trials[row]));
+  const lines = shown.map((row, order) => ({
+    order: isBest(study, trials[row]) ? shown.length : order,
+    group: isBest(study, trials[row]) ? "best" : top.has(row) ? "top quarter" : "others",
+    dash: trials[row].state === "pruned" ? [4, 3] : [1, 0],
+    tip: describeTrial(study, trials[row]),
+    x: [...axes.keys()],
+    y: axes.map(({ heightOf }) => heightOf(row)),
+  }));
+  const groups = Object.entries(GROUPS).filter(([name]) => lines.some(({ group }) => group === name));
+  const scale = (domain: number[]): object => ({ type: "quantitative", axis: null, scale: { domain, nice: false } });
+  const x = { field: "x", ...scale([-0.6, axes.length - 0.55]) };
+  const bottom = axes.some(({ ticks }) => ticks.some(([, height]) => height < 0)) ? INACTIVE_HEIGHT : 0;
+  const y = { field: "y", ...scale([bottom - 0.04, 1.04]) };
+  const names = { values: axes.map(({ name }, at) => ({ x: at, label: name.replace(".", "\n"), tip: name })) };
+  const hover = { name: "hover", select: { type: "point", on: "pointerover", clear: "pointerout", fields: ["order"] } };
+  const layer = [
+    { data: names, mark: { type: "rule", color: COLORS.ink, opacity: 0.25 }, encoding: { x } },
+    {
+      data: { values: lines.sort((a, b) => a.order - b.order) },
+      transform: [{ flatten: ["x", "y"] }],
+      params: [hover],
+      mark: { type: "line", interpolate: "monotone", strokeDash: { expr: "datum.dash" } },
+      encoding: {
+        x,
+        y,
+        detail: { field: "order" },
+        color: {
+          field: "group",
+          scale: { domain: groups.map(([name]) => name), range: groups.map(([, color]) => color) },
+          legend: { title: null, orient: "bottom", symbolOpacity: 1, symbolDash: [1, 0] },
+        },
+        strokeWidth: {
+          condition: [
+            { param: "hover", empty: false, value: 4 },
+            { test: "datum.group === 'best'", value: 3 },
+          ],
+          value: 1.4,
+        },
+        opacity: {
+          condition: [
+            { param: "hover", empty: false, value: 1 },
+            { test: "datum.group === 'best'", value: 1 },
+            { test: "datum.group === 'others'", value: 0.3 },
+          ],
+          value: 0.6,
+        },
+        ...TOOLTIP,
+      },
+    },
+    {
+      data: names,
+      mark: { type: "text", y: -22, lineBreak: "\n", fontWeight: 600, limit: 130 },
+      encoding: { x, text: { field: "label" }, ...TOOLTIP },
+    },
+    {
+      data: { values: axes.flatMap(({ ticks }, at) => ticks.map(([tip, height]) => ({ x: at, y: height, tip }))) },
+      mark: { type: "text", align: "left", dx: 5, dy: -12, limit: 120, style: "halo" },
+      encoding: { x, y, text: { field: "tip" }, ...TOOLTIP },
+    },
+  ] as Layer[];
+  const estimates = shown.some((row) => trials[row].state === "pruned") ? " Dashed lines end in estimates." : "";
+  const sample = shown.length < trials.length ? ` A sample: ${shown.length} of ${trials.length} trials.` : "";
+  return {
+    kind: "chart",
+    id: "parallel",
+    title: "Parallel coordinates",
+    caption: `Each line is a trial: follow the coloured ones to see what good trials share.${estimates}${sample}`,
+    spec: { height: 300, layer, usermeta: { minWidth: 125 * axes.length } },
+  };
+}

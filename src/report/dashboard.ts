@@ -1,0 +1,124 @@
+import { createHash } from "node:crypto";
+import { once } from "node:events";
+import { statSync } from "node:fs";
+import { createServer, type IncomingMessage } from "node:http";
+import type { AddressInfo } from "node:net";
+import { basename, resolve } from "node:path";
+import { codeOf, InputError, messageOf } from "../common/errors.js";
+import { locateStudy } from "../search/results/files.js";
+import { readNote } from "../search/results/notes.js";
+import { openStoreReadOnly } from "../store/sqlite.js";
+import type { Page } from "./blocks.js";
+import { type Part, partsOf } from "./markup.js";
+import { renderPage } from "./page.js";
+import { reportPage } from "./report.js";
+
+const LOOPBACK = "127.0.0.1";
+/** Another site can point its own name at this address, but its pages then send that name. Any port: tunnels change it. */
+const OWN_HOST = /^(127\.0\.0\.1|localhost|\[::1\])(:\d+)?$/i;
+/** The search has the cores: after building a page, rest this many times as long. */
+const REST = 10;
+
+export interface Dashboard {
+  url: string;
+  close(): Promise<void>;
+}
+
+interface Snapshot {
+  page: Page;
+  parts: Part[];
+  version: string;
+}
+
+function waitingPage(path: string, text: string): Page {
+  return { title: basename(resolve(path)), sections: [{ blocks: [{ kind: "text", tone: "muted", text }] }] };
+}
+
+/** A search makes its folder, then its database, then its notes; and starting afresh moves them all aside. */
+function currentPage(path: string): Page {
+  try {
+    const location = locateStudy(path);
+    const store = openStoreReadOnly(location.database);
+    if (readNote(store, "float")) return reportPage(store, location);
+    return waitingPage(path, "The search is starting. This page updates by itself.");
+  } catch (error) {
+    if (!(error instanceof InputError)) throw error;
+    return waitingPage(path, `${error.message} This page updates by itself once a search starts there.`);
+  }
+}
+
+/** Changes with every write to the study. Undefined while there is none. */
+function stampOf(path: string): string | undefined {
+  try {
+    const { database } = locateStudy(path);
+    const files = [database, `${database}-wal`].map((file) => statSync(file, { throwIfNoEntry: false }));
+    return files.map((stats) => (stats?.size ? `${stats.ino} ${stats.size} ${stats.mtimeMs}` : "")).join();
+  } catch {
+    return undefined;
+  }
+}
+
+/** A write shows in the file's time before it is committed, and that time is coarse. So look again after a change. */
+function watch(path: string): () => Snapshot {
+  let last: { snapshot: Snapshot; stamp?: string; settled: boolean; restUntil: number } | undefined;
+  return () => {
+    const [started, stamp] = [performance.now(), stampOf(path)];
+    const settled = stamp !== undefined && stamp === last?.stamp;
+    if (last && (started < last.restUntil || (settled && last.settled))) return last.snapshot;
+    const before = process.cpuUsage();
+    const page = currentPage(path);
+    const parts = partsOf(page);
+    const version = createHash("sha256").update(JSON.stringify(parts)).digest("hex");
+    const restUntil = performance.now() + (REST * process.cpuUsage(before).user) / 1000;
+    last = { snapshot: { page, parts, version }, stamp, settled, restUntil };
+    return last.snapshot;
+  };
+}
+
+function answer({ method, url = "", headers }: IncomingMessage, look: () => Snapshot): [number, string, string] {
+  if (!OWN_HOST.test(headers.host ?? "")) return [403, "text/plain", `Open this page as ${LOOPBACK} or localhost.`];
+  if (method !== "GET" && method !== "HEAD") return [405, "text/plain", "The dashboard is read-only."];
+  const [route, query] = url.split("?");
+  try {
+    if (route === "/") return [200, "text/html", renderPage(look().page, { live: true })];
+    if (route !== "/parts") return [404, "text/plain", "There is no such page."];
+    const { page, parts, version } = look();
+    const changed = new URLSearchParams(query).get("since") !== version;
+    return [200, "application/json", JSON.stringify({ version, title: page.title, ...(changed && { parts }) })];
+  } catch (error) {
+    return [500, "text/plain", messageOf(error)];
+  }
+}
+
+/** Serves the study at `path` on the first of `ports` that is free. Port 0 is any free one. */
+export async function serveDashboard(path: string, ports: readonly number[]): Promise<Dashboard> {
+  const look = watch(path);
+  const server = createServer((request, response) => {
+    const [status, type, body] = answer(request, look);
+    response.writeHead(status, {
+      "Content-Type": `${type}; charset=utf-8`,
+      "Cache-Control": "no-store",
+      "X-Content-Type-Options": "nosniff",
+      Allow: "GET, HEAD",
+    });
+    response.end(body);
+  });
+  for (const port of ports) {
+    try {
+      await once(server.listen(port, LOOPBACK), "listening");
+      break;
+    } catch (error) {
+      const problem = { EADDRINUSE: "is in use", EACCES: "is not open to this user" }[codeOf(error) ?? ""];
+      if (!problem) throw error;
+      if (port === ports.at(-1))
+        throw new InputError(`--port: ${port} ${problem}. Choose another, or 0 for any free one.`);
+    }
+  }
+  return {
+    url: `http://${LOOPBACK}:${(server.address() as AddressInfo).port}/`,
+    async close() {
+      server.close().closeAllConnections();
+      await once(server, "close");
+    },
+  };
+}

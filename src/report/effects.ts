@@ -1,0 +1,65 @@
+import type { Block, Section } from "./blocks.js";
+import { importanceChart } from "./charts/importance.js";
+import { parallelChart } from "./charts/parallel.js";
+import { sliceChart } from "./charts/slices.js";
+import { importanceOf } from "./insight/importance.js";
+import { type Parameter, varyingParameters } from "./insight/parameters.js";
+import { type Rule, rulesOf } from "./insight/rules.js";
+import { type ScoredTrial, type StudyView, showScore } from "./study.js";
+
+const LEAST_FOR_SLICES = 3;
+const LEAST_FOR_IMPORTANCE = 6;
+const MOST_CHOICES = 12;
+const MOST_SLICES = 12;
+const MOST_AXES = 7;
+
+/** A goal's own stages give up score on purpose, layer by layer, which would drown what the parameters do. */
+function comparableTrials({ scored }: StudyView): ScoredTrial[] {
+  const sampled = scored.filter(({ stage }) => ["search", "calibration", "finetune"].includes(stage));
+  return sampled.length >= LEAST_FOR_SLICES ? sampled : scored;
+}
+
+function rulesBlock({ metric }: StudyView, rules: Rule[]): Block[] {
+  if (rules.length === 0) return [];
+  const items = rules.map(({ given, better, worse }) => {
+    const change = better.median - worse.median;
+    const size = showScore(Number(Math.abs(change).toPrecision(3)), metric.unit);
+    const [ours, theirs] = [better, worse].map(
+      (side) => `${showScore(side.median, metric.unit)} in ${side.trials} trials`,
+    );
+    return {
+      claim: `${better.condition}: median ${change > 0 ? "+" : "−"}${size}`,
+      evidence: `${given.length ? `Where ${given.join(" and ")}: ` : ""}${ours}, against ${theirs} with ${worse.condition}.`,
+    };
+  });
+  return [{ kind: "findings", title: "Rules of thumb", items, span: "half" }];
+}
+
+/** What the parameters do to the score. */
+export function effectsSection(study: StudyView): Section {
+  const heading = "What mattered";
+  const trials = comparableTrials(study);
+  const scores = trials.map(({ value }) => value);
+  if (trials.length < LEAST_FOR_SLICES || new Set(scores).size < 2) return { heading, blocks: [] };
+  const isLegible = (each: Parameter): boolean => each.kind === "number" || each.choices.length <= MOST_CHOICES;
+  const parameters = varyingParameters(trials.map(({ params }) => params));
+  // As drawn: on a log scale where due, and with outliers pulled in.
+  const heights = scores.map(study.axis.height);
+  const importance =
+    trials.length >= LEAST_FOR_IMPORTANCE && parameters.length > 1 ? importanceOf(parameters, heights) : undefined;
+  const rank = ({ name }: Parameter): number => importance?.parameters.findIndex((each) => each.name === name) ?? 0;
+  const ranked = parameters.filter(isLegible).sort((a, b) => rank(a) - rank(b));
+  const slices = ranked.slice(0, MOST_SLICES).map((parameter) => sliceChart(study, trials, parameter));
+  const pruned = trials.filter(({ state }) => state === "pruned").length;
+  const estimates = pruned ? `, with the estimates of ${pruned} that were pruned (hollow)` : "";
+  return {
+    heading,
+    text: `From ${trials.length} trials${estimates}. The small charts show the score against each parameter; a dash marks a choice's median.`,
+    blocks: [
+      ...(importance ? [importanceChart(importance)] : []),
+      ...rulesBlock(study, rulesOf(parameters, scores, study.metric.direction)),
+      ...slices,
+      ...(ranked.length > 1 ? [parallelChart(study, trials, ranked.slice(0, MOST_AXES))] : []),
+    ],
+  };
+}
