@@ -1,13 +1,19 @@
 import type { Command } from "./command.js";
+import { compareCommand } from "./commands/compare.js";
 import { dashboardCommand } from "./commands/dashboard.js";
 import { exportCommand } from "./commands/export.js";
+import { initCommand } from "./commands/init.js";
+import { inspectCommand } from "./commands/inspect.js";
 import { quantizeCommand } from "./commands/quantize.js";
 import { reportCommand } from "./commands/report.js";
 import { resumeCommand, runCommand } from "./commands/run.js";
+import { schemaCommand } from "./commands/schema.js";
 import { trialsCommand } from "./commands/trials.js";
 
 /** In the order that `--help` lists them. */
 export const COMMANDS: Command[] = [
+  initCommand,
+  inspectCommand,
   runCommand,
   resumeCommand,
   trialsCommand,
@@ -15,4 +21,6 @@ export const COMMANDS: Command[] = [
   dashboardCommand,
   exportCommand,
   quantizeCommand,
+  compareCommand,
+  schemaCommand,
 ];

@@ -40,13 +40,16 @@ export function loadModel(path: string): LoadedModel {
 
 const QUANTIZED_OP = /[Qq]uantize|^QLinear|^Q(Gemm|Attention|Ordered|MoE)|Integer|^MatMul(NBits|Bnb4|FpQ4)/;
 
-export function refuseQuantized(model: Model, path: string): void {
+/** The first operator that shows the model to be quantized. */
+export function quantizedOperator(model: Model): string | undefined {
   const nodes = allGraphs(model.graph).flatMap((graph) => graph.nodes);
-  const found = nodes.find(({ op }) => QUANTIZED_OP.test(op));
+  return nodes.find(({ op }) => QUANTIZED_OP.test(op))?.op;
+}
+
+export function refuseQuantized(model: Model, path: string): void {
+  const found = quantizedOperator(model);
   if (!found) return;
-  throw new InputError(
-    `${path} is already quantized: it has ${found.op} nodes. Give the float model it was made from.`,
-  );
+  throw new InputError(`${path} is already quantized: it has ${found} nodes. Give the float model it was made from.`);
 }
 
 function readModelFile(path: string): Buffer {

@@ -32,6 +32,7 @@ export interface QuantizerInputs {
 
 export interface Quantized {
   model: Model;
+  plan: Plan;
   coverage: Coverage;
   warnings: string[];
 }
@@ -53,7 +54,7 @@ export class Quantizer {
     const { seed, runtime, scratch } = this.inputs;
     const data = (limit?: number): Dataset => this.calibration(params, limit);
     const plan = await refinePlan(await this.plan(params, control), { data, seed, runtime, scratch, control });
-    return { model: emitModel(plan), coverage: coverageOf(plan), warnings: [...warnings, ...plan.warnings] };
+    return { model: emitModel(plan), plan, coverage: coverageOf(plan), warnings: [...warnings, ...plan.warnings] };
   }
 
   async plan(params: Params, control: Control): Promise<Plan> {

@@ -1,6 +1,7 @@
 import { existsSync, realpathSync, statSync } from "node:fs";
 import { dirname, resolve } from "node:path";
 import { explainDiskError, InputError } from "../common/errors.js";
+import { writeAtomically } from "../common/files.js";
 import type { DataSource } from "../data/pack.js";
 import type { Coverage } from "../quantize/coverage.js";
 import { Reporter } from "./events.js";
@@ -16,12 +17,15 @@ export interface BuildRequest {
   calib_data?: DataSource;
   recipe: Recipe;
   output: string;
+  /** Where to write the table of scales and zero points. */
+  scales?: string;
   /** How a message names a key. */
   place(key: string): string;
 }
 
 export interface QuantizeResult {
   output: string;
+  scales?: string;
   size_bytes: number;
   float_size_bytes: number;
   /** Null if the recipe is the float model itself. */
@@ -37,11 +41,25 @@ function checkOutput(output: string, model: string): void {
   }
 }
 
+function writeScales(path: string, table: unknown): void {
+  // A list of numbers stays on one line.
+  const text = JSON.stringify(table, null, 2).replace(/\[\n[-+.,\de\s]*\]/g, (list) => list.replace(/\s/g, ""));
+  try {
+    makeFolder(dirname(path));
+    writeAtomically(path, `${text}\n`);
+  } catch (error) {
+    throw explainDiskError(error, path, "Choose another place.");
+  }
+}
+
 /** Quantizes one model by one recipe, through the same pipeline as a trial. */
 export async function buildModel(request: BuildRequest, { signal, onProgress }: RunOptions): Promise<QuantizeResult> {
   const { recipe, model_input } = request;
   const output = resolve(request.output);
+  const scales = request.scales && resolve(request.scales);
   checkOutput(output, model_input);
+  if (scales) checkOutput(scales, model_input);
+  if (scales === output) throw new InputError(`${output} can't hold both the model and its scales. Name two files.`);
   const reporter = new Reporter(onProgress);
   const workspace = new Workspace({ jobs: 1 });
   try {
@@ -58,13 +76,16 @@ export async function buildModel(request: BuildRequest, { signal, onProgress }: 
     }
     const step = (name: string, done: number, total: number): void =>
       reporter.emit({ type: "step", number: 0, step: name, done, total });
-    const model = await workspace.pool.run(gathered.materials, "build", recipe.params, { signal, onProgress: step });
+    const task = scales ? "buildWithScales" : "build";
+    const model = await workspace.pool.run(gathered.materials, task, recipe.params, { signal, onProgress: step });
     for (const warning of [...model.warnings, ...(model.coverage ? coverageCautions(model.coverage) : [])]) {
       reporter.warn(warning);
     }
     makeFolder(dirname(output));
+    if (scales && "scales" in model) writeScales(scales, model.scales);
     return {
       output,
+      scales,
       size_bytes: writeModel(output, model.bytes, recipe.params),
       float_size_bytes: gathered.modelBytes,
       coverage: model.coverage ?? null,

@@ -8,6 +8,7 @@ import { setupOf } from "./setup/record.js";
 import { Workspace } from "./setup/workspace.js";
 import { previewStages } from "./stages/strategies.js";
 import type { RuleMatch } from "./trial/describe.js";
+import { previewWarmStart } from "./warm-start/warm-start.js";
 
 export interface DryRun {
   study: Setup;
@@ -25,11 +26,14 @@ export interface DryRun {
 /** Checks a study as a real run does, and says what that would do. Writes nothing to `output_dir`. */
 export async function dryRun(config: Config, { signal, onProgress }: RunOptions): Promise<DryRun> {
   const reporter = new Reporter(onProgress);
-  const stages = previewStages(config);
+  previewStages(config);
   for (const warning of config.warnings) reporter.warn(warning);
   const workspace = new Workspace({ jobs: 1 });
   try {
     const checked = await preflight(config, workspace.pool, reporter, signal);
+    const { materials } = checked;
+    const warm = await previewWarmStart({ config, materials, pool: workspace.pool, reporter, signal });
+    const stages = previewStages({ ...config, first_trials: [...warm, ...config.first_trials] });
     return {
       study: setupOf(config, checked),
       layers: checked.description.layers,

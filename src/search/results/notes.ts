@@ -120,6 +120,8 @@ interface Notes {
   best: Best;
   outcome: Outcome;
   sensitivity: Sensitivity;
+  /** The trials that were derived from `source`. */
+  warm_start: { source: string; trials: JsonObject[] };
 }
 
 export function readNote<Key extends keyof Notes>(store: StoreReader, key: Key): Notes[Key] | undefined {

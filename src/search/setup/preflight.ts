@@ -8,6 +8,7 @@ import { checkEvaluator } from "../evaluators/identity.js";
 import type { Reporter } from "../events.js";
 import type { Description } from "../trial/describe.js";
 import type { Pool } from "../trial/pool.js";
+import { checkWarmStart } from "../warm-start/warm-start.js";
 import { type Gathered, gatherMaterials } from "./materials.js";
 
 /*
@@ -69,6 +70,7 @@ export async function preflight(
 ): Promise<Checked> {
   const { search_evaluator: evaluator, place } = config;
   if (evaluator) checkEvaluator(evaluator, place("search_evaluator"));
+  checkWarmStart(config);
   const gathered = await gatherMaterials(config, pool.site.scratch, reporter, signal);
   const { materials, calibration, evaluation } = gathered;
   const metrics = metricsFor(config, evaluation?.hasLabels === true);

@@ -1,12 +1,13 @@
 import type { Config } from "../config/config.js";
 import type { Search } from "../context.js";
+import { warmStartTrials } from "../warm-start/warm-start.js";
 import { singleStage } from "./single.js";
 import type { Stage, Strategy } from "./stage.js";
 import { calibrationStage, finetuneStage, finetunes, twoStages } from "./two-stage.js";
 
 export async function strategyFor(search: Search): Promise<Strategy> {
   const { config } = search;
-  const first = config.first_trials;
+  const first = [...(await warmStartTrials(search)), ...config.first_trials];
   return config.two_stage_search ? twoStages(search, first) : singleStage(config, first);
 }
 

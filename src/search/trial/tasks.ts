@@ -5,22 +5,44 @@ import type { JsonObject } from "../../common/json.js";
 import { type Timing, timeAgainst } from "../../evaluate/latency.js";
 import { type Score, type ScoreJob, score } from "../../evaluate/score.js";
 import { encodeModel } from "../../onnx/codec.js";
+import type { Plan } from "../../quantize/plan.js";
+import { type ScalesTable, scalesOf } from "../../quantize/scales.js";
 import { parseParams } from "../../quantize/scheme/scheme.js";
+import { imitateModel } from "../warm-start/from-model.js";
+import { carryTrials } from "../warm-start/from-study.js";
 import { describe } from "./describe.js";
 import type { BuiltModel, TrialJob, TrialResult } from "./job.js";
 import type { Workbench } from "./workbench.js";
 
 type WithBytes = BuiltModel & { bytes: Uint8Array };
 
-async function build(bench: Workbench, params: JsonObject | null, control: Control): Promise<WithBytes> {
+async function build(
+  bench: Workbench,
+  params: JsonObject | null,
+  control: Control,
+  onPlan?: (plan: Plan) => void,
+): Promise<WithBytes> {
   if (!params) {
     const bytes = bench.floatBytes();
     return { bytes, hash: bench.materials.model.hash, sizeBytes: bytes.length, warnings: [] };
   }
   control.progress("quantizing", 0, 1);
-  const { model, coverage, warnings } = await bench.quantizer.quantize(parseParams(params), control);
+  const { model, plan, coverage, warnings } = await bench.quantizer.quantize(parseParams(params), control);
+  onPlan?.(plan);
   const bytes = encodeModel(model);
   return { bytes, hash: hashBytes(bytes), sizeBytes: bytes.length, coverage, warnings };
+}
+
+async function buildWithScales(
+  bench: Workbench,
+  params: JsonObject | null,
+  control: Control,
+): Promise<WithBytes & { scales: ScalesTable }> {
+  let scales: ScalesTable = { activations: [], weights: [] };
+  const model = await build(bench, params, control, (plan) => {
+    scales = scalesOf(plan);
+  });
+  return { ...model, scales };
 }
 
 async function scoreBytes(bench: Workbench, job: TrialJob, bytes: Uint8Array, control: Control): Promise<Score> {
@@ -73,7 +95,7 @@ async function runFloat(bench: Workbench, _input: null, control: Control): Promi
 }
 
 /** Everything that a pool thread can be asked to do. */
-export const TASKS = { describe, runFloat, build, trial, time };
+export const TASKS = { describe, runFloat, build, buildWithScales, trial, time, carryTrials, imitateModel };
 
 export type TaskName = keyof typeof TASKS;
 export type TaskInput<Name extends TaskName> = Parameters<(typeof TASKS)[Name]>[1];
