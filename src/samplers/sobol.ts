@@ -23,11 +23,17 @@ export class Sobol {
   private readonly directions: Uint32Array[] = [Uint32Array.from({ length: BITS }, (_, bit) => 2 ** (BITS - 1 - bit))];
   private polynomial = 1;
 
-  /** In (0, 1). `scramble` is a 32-bit seed, which should differ between dimensions. */
-  at(index: number, dimension: number, scramble: number): number {
+  /** The unscrambled coordinate, times 2³². */
+  digits(index: number, dimension: number): number {
     while (this.directions.length <= dimension) this.addDimension();
     let digits = 0;
     for (let bit = 0; bit < BITS; bit++) if ((index >>> bit) & 1) digits ^= this.directions[dimension][bit];
+    return digits >>> 0;
+  }
+
+  /** In (0, 1). `scramble` is a 32-bit seed, which should differ between dimensions. */
+  at(index: number, dimension: number, scramble: number): number {
+    const digits = this.digits(index, dimension);
     let flips = 0;
     for (let bit = 0; bit < BITS; bit++) {
       // Each digit is flipped by a coin that depends on the digits above it. The added 1 marks how many those are.

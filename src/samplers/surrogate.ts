@@ -1,11 +1,15 @@
 import type { Axes, Position } from "./axes.js";
 import type { Evidence, Scored } from "./evidence.js";
-import { fitKernel, type Kernel, Metric, matern } from "./gp-kernel.js";
-import { choleskyInPlace, dot, solveInPlace, sum, thinned, triangle } from "./numeric.js";
+import { fitKernel, type Kernel, Metric } from "./gp-kernel.js";
+import { logGain, posterior } from "./gp-posterior.js";
+import { sum, thinned } from "./numeric.js";
 
 const SCALE_TRIALS = 30;
 /** In median gaps from the best loss: about where worse stops mattering. */
 const CEILING = 3;
+const FAILURE_NOISE = 0.02;
+/** The value to improve on is the lowest prediction at this many top trials, as the lowest loss may be luck. */
+const LEADERS = 5;
 
 /** A Gaussian process of the first loss. It looks at no more than `capacity` trials, so its cost levels off. */
 export class Surrogate {
@@ -24,33 +28,18 @@ export class Surrogate {
    * as the worst so far, and a running one as what the model predicts for it (Ginsbourger et al., 2010).
    */
   improvement({ scored, failed, running }: Evidence): (position: Position) => number {
-    const { relevances, noise } = this.kernelFor(scored);
     const kept = this.select(scored);
     const failures = failed.slice(-this.capacity / 2);
-    const targets = targetsOf(kept, failures.length, scored);
-    const positions = [...kept.map(({ position }) => position), ...failures, ...running.slice(-this.capacity / 2)].map(
-      (position) => this.metric.filled(position),
-    );
-    const covariance = (a: Position, b: Position): number => matern(this.metric.between(a, b, relevances));
+    const pending = running.slice(-this.capacity / 2);
+    const positions = [...kept.map(({ position }) => position), ...failures, ...pending];
+    const kernel = this.kernelFor(scored);
     // A failure is a cliff that the kernel wasn't fitted to, so it is not followed exactly.
-    const noiseAt = (row: number): number => (row >= kept.length && row < targets.length ? noise + 0.02 : noise);
-    const factor = choleskyInPlace(
-      triangle(positions.length, (row, column) =>
-        row === column ? 1 + noiseAt(row) : covariance(positions[row], positions[column]),
-      ),
-    );
-    // L⁻¹y. Its entries for running trials would be zero, as they bring no surprise, and are left off.
-    const whitened = solveInPlace(factor, targets);
-    const variance = dot(whitened, whitened) / whitened.length || 1;
-    const reach = new Float64Array(positions.length);
-    const predict = (position: Position): number => {
-      for (let row = 0; row < reach.length; row++) reach[row] = covariance(position, positions[row]);
-      return dot(whitened, solveInPlace(factor, reach));
-    };
-    const best = Math.min(...[...positions.slice(0, 5), ...positions.slice(whitened.length)].map(predict));
+    const noises = positions.map((position) => kernel.noise + (failures.includes(position) ? FAILURE_NOISE : 0));
+    const targets = targetsOf(kept, failures.length, scored);
+    const predict = posterior(this.metric, kernel.relevances, positions, noises, targets);
+    const best = Math.min(...[...positions.slice(0, LEADERS), ...pending].map((position) => predict(position).mean));
     return (position) => {
-      const mean = predict(this.metric.filled(position));
-      const deviation = Math.sqrt(variance * Math.max(1 - dot(reach, reach), 1e-12));
+      const { mean, deviation } = predict(position);
       return Math.log(deviation) + logGain((best - mean) / deviation);
     };
   }
@@ -95,15 +84,4 @@ function targetsOf(ranked: Scored[], failures: number, history: Scored[]): Float
   const targets = [...warped, ...new Array<number>(failures).fill(Math.max(warped[warped.length - 1], 1 / CEILING))];
   const centre = sum(targets) / targets.length;
   return Float64Array.from(targets, (target) => target - centre);
-}
-
-/** log(φ(z) + z Φ(z)), without underflow far in the tail. */
-function logGain(z: number): number {
-  const size = Math.abs(z);
-  const logDensity = -0.5 * (z * z + Math.log(2 * Math.PI));
-  if (z < -4) return logDensity - Math.log(z * z + 2.6);
-  // Mills' ratio by Abramowitz and Stegun, 26.2.17.
-  const t = 1 / (1 + 0.2316419 * size);
-  const mills = t * (0.31938153 + t * (-0.356563782 + t * (1.781477937 + t * (-1.821255978 + t * 1.330274429))));
-  return Math.log(Math.max(z, 0) + Math.exp(logDensity) * (1 - size * mills));
 }

@@ -21,7 +21,7 @@ export class Choices {
   private readonly indices: Map<string, number>;
 
   constructor(rows: readonly Json[][]) {
-    const distinct = new Map(rows.map((row) => [canonicalJson(row), row]));
+    const distinct = new Map(rows.map((row) => [keyOf(row), row]));
     this.rows = [...distinct.values()];
     this.count = distinct.size;
     this.indices = new Map([...distinct.keys()].map((text, index) => [text, index]));
@@ -33,7 +33,7 @@ export class Choices {
 
   /** NaN when it is not one of ours. */
   locate(row: readonly Json[]): number {
-    return this.indices.get(canonicalJson(row)) ?? Number.NaN;
+    return this.indices.get(keyOf(row)) ?? Number.NaN;
   }
 
   toUnit(coordinate: number): number {
@@ -150,7 +150,12 @@ class Scale {
   }
 }
 
-export function clamp(value: number, low: number, high: number): number {
+/** Most rows hold no object, and so have no keys to sort. */
+function keyOf(row: readonly Json[]): string {
+  return row.some((value) => typeof value === "object" && value !== null) ? canonicalJson(row) : JSON.stringify(row);
+}
+
+function clamp(value: number, low: number, high: number): number {
   return Math.max(low, Math.min(high, value));
 }
 

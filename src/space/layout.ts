@@ -69,7 +69,7 @@ export class Layout {
       return row.every((value) => value !== undefined) ? domain.locate(row) : Number.NaN;
     });
     const whole = this.dimensions.every(({ requires }, at) => allMet(requires, point) !== Number.isNaN(point[at]));
-    return { point, exact: whole && canonicalJson(this.decode(point)) === canonicalJson(params) };
+    return { point, exact: whole && sameJson(this.decode(point), params) };
   }
 
   /** Numbers a parameter after everything that it depends on. `trail` is what waits for it. */
@@ -107,6 +107,11 @@ function allMet(requires: readonly Requirement[], point: Point): boolean {
   return true;
 }
 
+/** The keys are nearly always in the same order, and then need no sorting. */
+function sameJson(a: JsonObject, b: JsonObject): boolean {
+  return JSON.stringify(a) === JSON.stringify(b) || canonicalJson(a) === canonicalJson(b);
+}
+
 function checkTrail(entry: Entry, trail: Entry[]): void {
   if (trail.length > MAX_CHAIN) throw new SpaceError(entry.key, `conditions chain more than ${MAX_CHAIN} deep.`);
   if (!trail.includes(entry)) return;
@@ -117,12 +122,10 @@ function checkTrail(entry: Entry, trail: Entry[]): void {
 }
 
 function put(params: JsonObject, path: Path, value: Json): void {
-  const group = valueAt(params, path.slice(0, -1));
-  // Defined, not assigned, because the name may be __proto__. Copied, because the caller may change it.
-  Object.defineProperty(group, path[path.length - 1], {
-    value: typeof value === "object" ? JSON.parse(JSON.stringify(value)) : value,
-    enumerable: true,
-    writable: true,
-    configurable: true,
-  });
+  const group = valueAt(params, path.slice(0, -1)) as JsonObject;
+  const name = path[path.length - 1];
+  // Copied, because the caller may change it.
+  const copy = typeof value === "object" ? JSON.parse(JSON.stringify(value)) : value;
+  if (name !== "__proto__") group[name] = copy;
+  else Object.defineProperty(group, name, { value: copy, enumerable: true, writable: true, configurable: true });
 }

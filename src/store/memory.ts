@@ -2,12 +2,17 @@ import type { Store, TrialRecord } from "./store.js";
 
 /** A study that lives as long as the process. Like the SQLite store, it keeps copies of what it is given. */
 export class MemoryStore implements Store {
-  private readonly records = new Map<number, TrialRecord>();
+  private readonly records: Map<number, TrialRecord>;
   private readonly notes = new Map<string, string>();
   private readonly blobs = new Map<string, Uint8Array>();
   private sorted: readonly TrialRecord[] | undefined;
   /** While inside `atomically`: how to take back each write so far. */
   private undo: (() => void)[] | undefined;
+
+  /** `trials` are taken over, not copied. */
+  constructor(trials: readonly TrialRecord[] = []) {
+    this.records = new Map(trials.map((trial) => [trial.number, trial]));
+  }
 
   trials(): readonly TrialRecord[] {
     this.sorted ??= [...this.records.values()].sort((a, b) => a.number - b.number);

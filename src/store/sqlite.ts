@@ -52,14 +52,14 @@ export function openStoreReadOnly(path: string): StoreReader {
 }
 
 class SqliteStore implements Store {
-  private readonly cache = new MemoryStore();
+  private readonly cache: MemoryStore;
 
   constructor(
     private readonly path: string,
     private readonly database: Database,
     private readonly unlock: () => void,
   ) {
-    for (const trial of readTrials(database)) this.cache.putTrial(trial);
+    this.cache = new MemoryStore(readTrials(database));
   }
 
   trials(): readonly TrialRecord[] {
