@@ -16,7 +16,7 @@ const EDGE = 1 / STRETCH;
  * Each channel's loss is scaled so that an error of one code in a typical weight costs this much. `reg_param` then
  * means the same at any bit width and for activations of any size.
  */
-export const CODE_COST = Number(process.env.FT_CC ?? 0.01);
+export const CODE_COST = 0.001;
 
 export function adaround(problem: Problem, options: FinetuneOptions<"adaround">): Relaxation {
   const { num_iterations, learning_rate, reg_param, beta_range, warm_start } = options;
@@ -52,7 +52,12 @@ export function adaround(problem: Problem, options: FinetuneOptions<"adaround">)
       if (done < warmUp || reg_param === 0) return { rate };
       const cooling = (1 + Math.cos((Math.PI * (done - warmUp)) / (num_iterations - warmUp))) / 2;
       const beta = beta_range[1] + (beta_range[0] - beta_range[1]) * cooling;
-      return { rate, power: beta / 2 - 1, logStrength: Math.log(reg_param * beta) + beta * Math.log(STRETCH) };
+      // The power stays above zero, since it multiplies the logarithm of what may be zero.
+      return {
+        rate,
+        power: Math.max(beta / 2 - 1, 1e-6),
+        logStrength: Math.log(reg_param * beta) + beta * Math.log(STRETCH),
+      };
     },
     gradient(f, variable, slope, { power, logStrength }) {
       const tanh = f.of("Tanh", variable);
@@ -61,7 +66,7 @@ export function adaround(problem: Problem, options: FinetuneOptions<"adaround">)
       let gradient = f.of("Mul", slope(delta), "weighted");
       if (power) {
         // Pow is not vectorised, while Log and Exp are.
-        const exponent = f.of("Mul", f.of("Log", f.of("Clip", squared, 1e-12, EDGE ** 2)), power);
+        const exponent = f.of("Mul", f.of("Log", squared), power);
         gradient = f.of("Sub", gradient, f.of("Mul", tanh, f.of("Exp", f.of("Add", exponent, logStrength))));
       }
       // The derivative of tanh, and zero where it is clipped.

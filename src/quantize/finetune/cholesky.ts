@@ -1,8 +1,8 @@
 import type { Kernels } from "./kernels.js";
-import { block, type Matrix, setColumns, spansOf, zeros } from "./matrix.js";
+import { block, type Matrix, setBlock, spansOf, zeros } from "./matrix.js";
 
 /** The columns that scalar code handles at a time. All work between such panels is matrix products. */
-export const PANEL = Number(process.env.FT_PANEL ?? 24);
+export const PANEL = 24;
 
 /** Factors the square on top of each group's panel in place, and solves the rows below against it. */
 function factorPanel({ data, dims: [groups, rows, width] }: Matrix): boolean {
@@ -31,18 +31,14 @@ function factorPanel({ data, dims: [groups, rows, width] }: Matrix): boolean {
  * Undefined if H is not positive definite in float32.
  */
 export async function cholesky(kernels: Kernels, stacked: Matrix): Promise<Matrix | undefined> {
-  const [groups, rows, size] = stacked.dims;
+  const [, rows, size] = stacked.dims;
   const factor = zeros(stacked.dims);
   for (const span of spansOf(size, PANEL)) {
     const [start] = span;
     const [left, right] = [block(factor, [start, rows], [0, start]), block(factor, span, [0, start])];
     const panel = await kernels.minusProduct(block(stacked, [start, rows], span), left, right, true);
     if (!factorPanel(panel)) return undefined;
-    const length = panel.data.length / groups;
-    for (let group = 0; group < groups; group++) {
-      const part = { ...panel, dims: panel.dims.with(0, 1), data: panel.data.subarray(group * length) };
-      setColumns(factor, (group * rows + start) * size + start, part);
-    }
+    setBlock(factor, start, start, panel);
   }
   return factor;
 }

@@ -5,7 +5,7 @@ import type { Tensors } from "../../runtime/session.js";
 import type { Formula } from "./kernels.js";
 import { type Matrix, zeros } from "./matrix.js";
 import type { FinetuneOptions } from "./options.js";
-import { type Problem, type Workbench, writeGains, writeSlope } from "./problem.js";
+import { type Problem, type Workbench, writeDelta, writeSlope } from "./problem.js";
 
 /** A continuous stand-in for the choice of codes, which Adam can descend. */
 export interface Relaxation {
@@ -28,9 +28,9 @@ export interface Relaxation {
 }
 
 /** Steps unrolled into one call of the runtime. */
-const STRIDE = Number(process.env.FT_STRIDE ?? 20);
-/** `early_stop` ends a descent after this many strides in a row that each leave over 99% of the gain to come. */
-const PATIENCE = 3;
+const STRIDE = 20;
+/** `early_stop` ends a descent whose gain has grown by under 0.1% for a tenth of its steps, or `fewest` if more. */
+const PATIENCE = { growth: 1.001, share: 0.1, fewest: 2 * STRIDE };
 const [MOMENTUM, MEMORY] = [0.9, 0.999];
 
 /** Δ·gram − pull, estimated from some of the places. */
@@ -56,14 +56,16 @@ function writeSteps(f: Formula, relaxation: Relaxation, names: string[], steps: 
   const columns = names.map((name) => split(f, name, steps));
   const picks = batched ? split(f, "picks", steps) : [];
   let [variable, mean, square] = ["variable", "mean", "square"];
-  // Left to decay, the moments would become denormal, which many CPUs are very slow at.
-  [mean, square] = [f.of("Add", mean, 1e-25), f.of("Add", square, 1e-24)];
+  // The small terms keep the moments from becoming denormal, which many CPUs are very slow at.
+  mean = f.of("Add", mean, 1e-25);
+  // The second moment fades so slowly that once a stride will do.
+  square = f.of("Add", f.of("Mul", square, MEMORY ** steps), 1e-24);
   for (let step = 0; step < steps; step++) {
     const scheduled = Object.fromEntries(names.map((name, index) => [name, columns[index][step]]));
     const slope = (delta: string): string => (batched ? writeBatchSlope(f, delta, picks[step]) : writeSlope(f, delta));
     const gradient = relaxation.gradient(f, variable, slope, scheduled);
     mean = f.of("Add", f.of("Mul", mean, MOMENTUM), gradient);
-    square = f.of("Add", f.of("Mul", square, MEMORY), f.of("Mul", gradient, gradient));
+    square = f.of("Add", square, f.of("Mul", gradient, gradient));
     variable = f.of("Sub", variable, f.of("Mul", f.of("Div", mean, f.of("Sqrt", square)), scheduled.rate));
   }
   return { variable, mean, square };
@@ -86,12 +88,12 @@ function scheduleFrom(relaxation: Relaxation, first: number, last: number): Reco
 
 /** The feeds for steps that each see `batchSize` samples' worth of places, drawn anew at every call. */
 async function minibatches(problem: Problem, batchSize: number, bench: Workbench): Promise<(steps: number) => Tensors> {
-  const { patches, residual, ridge } = problem;
+  const { patches, residual, share, ridge } = problem;
   const places = patches.dims[2];
   const count = Math.ceil((places * batchSize) / bench.samples);
-  const rows = await bench.kernels.run("rows", { patches, residual }, (f) => ({
+  const rows = await bench.kernels.run("rows", { patches, residual, share: floatTensor([share], []) }, (f) => ({
     patchRows: f.transposed("patches"),
-    residualRows: f.transposed("residual"),
+    residualRows: f.transposed(f.of("Mul", "residual", "share")),
   }));
   return (steps) => {
     const data = new Int32Array(steps * count).map(() => bench.random() * places);
@@ -123,6 +125,13 @@ class Best {
   }
 }
 
+/** [groups, outputs, 1]: how much lower each channel's loss is than with the nearest codes, divided by the depth. */
+function writeGains(f: Formula, moves: string): string {
+  // A quadratic changes by the distance times its gradient halfway.
+  const halfway = writeSlope(f, writeDelta(f, f.of("Mul", moves, 0.5)));
+  return f.of("Mul", f.rowMeans(f.of("Mul", f.of("Mul", "step", moves), halfway)), -2);
+}
+
 /** Runs Adam on a relaxation, and returns the best whole moves that it passed. */
 export async function descend(
   problem: Problem,
@@ -135,7 +144,9 @@ export async function descend(
   const draw = batch_size < bench.samples ? await minibatches(problem, batch_size, bench) : undefined;
   const best = new Best(error.dims);
   let state = { variable: relaxation.start, mean: zeros(error.dims), square: zeros(error.dims) };
-  for (let done = 0, stalled = 0, gained = 0; done < num_iterations && !(early_stop && stalled >= PATIENCE); ) {
+  const patience = early_stop ? Math.max(PATIENCE.fewest, PATIENCE.share * num_iterations) : Infinity;
+  let record = { gain: 0, at: 0 };
+  for (let done = 0; done < num_iterations && done < Math.max(record.at, relaxation.warmUp) + patience; ) {
     bench.control.check();
     const schedule = scheduleFrom(relaxation, done, num_iterations);
     const [names, steps] = [Object.keys(schedule), schedule.rate.data.length];
@@ -147,12 +158,9 @@ export async function descend(
       const open = relaxation.unsettled?.(f, stepped.variable) ?? f.of("Identity", 1);
       return { ...stepped, moves: whole, gains: writeGains(f, whole), unsettled: open };
     });
-    const total = best.offer(moves, gains);
-    done += steps;
-    stalled = done > relaxation.warmUp && total > 0 && total <= gained * 1.001 ? stalled + 1 : 0;
-    [state, gained] = [next, total];
-    if (process.env.FT_DBG && done % 100 === 0)
-      console.log(error.dims, done, total, unsettled.data.reduce((a, b) => a + b, 0) / unsettled.data.length);
+    const gain = best.offer(moves, gains);
+    [state, done] = [next, done + steps];
+    if (gain > record.gain * PATIENCE.growth) record = { gain, at: done };
     if (!unsettled.data.some(Boolean)) break;
   }
   return best.moves;

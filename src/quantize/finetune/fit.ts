@@ -1,4 +1,4 @@
-import { type FloatTensor, floatTensor } from "../../onnx/tensor.js";
+import type { FloatTensor } from "../../onnx/tensor.js";
 import { dequantize, type Grid, quantize } from "../grid.js";
 import type { LinearLayer } from "../layer.js";
 import { limitPairs } from "../overflow.js";
@@ -8,7 +8,7 @@ import { descend } from "./descent.js";
 import { matrixDims, matrixOrder } from "./geometry.js";
 import { gptq } from "./gptq.js";
 import type { Formula, Kernels } from "./kernels.js";
-import { block, columnsOf, type Matrix, setColumns, spansOf, zeros } from "./matrix.js";
+import { block, columnsOf, type Matrix, setBlock, spansOf, subtractFromRows, zeros } from "./matrix.js";
 import { DEFAULT_DAMPING, type Finetune } from "./options.js";
 import {
   asMatrix,
@@ -19,10 +19,10 @@ import {
   type Residuals,
   type Workbench,
   writeDelta,
-  writeGains,
 } from "./problem.js";
 import { refitScales } from "./rescale.js";
 import type { Sample } from "./sample.js";
+import { shrinkToSignal } from "./shrink.js";
 
 export interface Tuned {
   codes?: Int32Array;
@@ -48,7 +48,7 @@ export interface LayerJob {
 }
 
 /** Deeper layers are solved a slab of inputs at a time, so that time and memory grow with the depth, not its square. */
-const SLAB = Number(process.env.FT_SLAB ?? 1152);
+const SLABS = { gptq: 576, adaround: 256, adaquant: 256 };
 
 function solve(problem: Problem, { method, options }: Finetune, bench: Workbench): Promise<Matrix> {
   if (method === "gptq") return gptq(problem, options, bench);
@@ -64,73 +64,39 @@ async function chooseMoves(choices: Choices, data: Residuals, finetune: Finetune
   const depth = choices.error.dims[2];
   const damping = finetune.method === "gptq" ? finetune.options.damping : DEFAULT_DAMPING;
   const moves = zeros(choices.error.dims);
+  const slabs = spansOf(depth, SLABS[finetune.method]);
   let { residual } = data;
-  for (const slab of spansOf(depth, SLAB)) {
+  for (const slab of slabs) {
     control.check();
     const part = Object.fromEntries(
       Object.entries(choices).map(([name, all]) => [name, columnsOf(all, slab)]),
     ) as Choices;
     const patches = block(data.patches, slab, [0, residual.dims[2]]);
     const problem = await poseProblem(kernels, { ...part, patches, residual }, { damping, depth });
-    const chosen = await solve(problem, finetune, bench);
-    setColumns(moves, slab[0], chosen);
-    if (depth <= SLAB) return keepBetter(moves, await gainsOf(kernels, problem, moves));
+    const chosen = await solve(await shrinkToSignal(problem, bench), finetune, bench);
+    setBlock(moves, 0, slab[0], chosen);
     ({ residual } = await kernels.run("miss", { ...part, chosen, patches, residual }, (f) => ({
       residual: writeMiss(f, writeDelta(f, "chosen")),
     })));
   }
-  const { gains } = await kernels.run("slab gains", { ...data, error: choices.error, left: residual }, (f) => {
+  const { gains } = await kernels.run("gains", { ...data, error: choices.error, left: residual }, (f) => {
     const [before, after] = [writeMiss(f, "error"), "left"].map((miss) => f.rowMeans(f.of("Mul", miss, miss)));
     return { gains: f.of("Sub", before, after) };
   });
-  return keepBetter(moves, gains);
-}
-
-async function gainsOf(kernels: Kernels, { error, step, gram, pull }: Problem, moves: Matrix): Promise<Matrix> {
-  const feeds = { error, step, gram, pull, moves };
-  return (await kernels.run("gains", feeds, (f) => ({ gains: writeGains(f, "moves") }))).gains;
-}
-
-function keepBetter(moves: Matrix, gains: Matrix): Matrix {
-  const depth = moves.dims[2];
   gains.data.forEach((gain, channel) => {
     if (!(gain > 0)) moves.data.fill(0, channel * depth, (channel + 1) * depth);
   });
   return moves;
 }
 
-/** With a bias to take up the means, the weights are fitted to what varies around them. */
-async function residualsOf(
-  kernels: Kernels,
-  feeds: Sample & { weights: Matrix; bias: Matrix },
-  centred: boolean,
-): Promise<Residuals & { means?: Residuals }> {
-  const write = (f: Formula): string =>
-    f.of("Sub", f.of("Sub", "targets", "bias"), f.of("MatMul", "weights", "patches"));
-  if (!centred) {
-    return {
-      patches: feeds.patches,
-      ...(await kernels.run("residual", { ...feeds }, (f) => ({ residual: write(f) }))),
-    };
-  }
-  const { patchMeans, residualMeans, ...around } = await kernels.run("centred residual", { ...feeds }, (f) => {
-    const residual = write(f);
-    const means = { patchMeans: f.rowMeans("patches"), residualMeans: f.rowMeans(residual) };
-    return {
-      ...means,
-      patches: f.of("Sub", "patches", means.patchMeans),
-      residual: f.of("Sub", residual, means.residualMeans),
-    };
-  });
-  return { ...around, means: { patches: patchMeans, residual: residualMeans } };
-}
-
 async function tuneWeights(
   { layer, order }: { layer: LinearLayer; order: Int32Array },
   { grid, partners, fixedScales, finetune }: NonNullable<LayerJob["tuning"]>,
-  data: Residuals,
+  { patches, targets }: Sample,
   bench: Workbench,
 ): Promise<Tuned & { weight: FloatTensor }> {
+  const residual = await bench.kernels.minusProduct(targets, asMatrix(layer, order, layer.weight), patches);
+  const data = { patches, residual };
   const codes = quantize(layer.weight, grid);
   if (partners) limitPairs(codes, partners);
   const moves = await chooseMoves(choicesOf(layer, order, { grid, nearest: codes, partners }), data, finetune, bench);
@@ -143,22 +109,29 @@ async function tuneWeights(
   return { codes, scales, weight: dequantize(codes, layer.weight.dims, { ...grid, scales }) };
 }
 
-/** Fits one layer to a sample of its inputs and float outputs. Undefined if the sample is empty or not finite. */
+/** Fits one layer to a sample, which it uses up. Undefined if the sample is empty or not finite. */
 export async function fitLayer(
   { layer, rounded, tuning, fitsBias }: LayerJob,
   sample: Sample,
   bench: Workbench,
 ): Promise<(Tuned & { weight: FloatTensor }) | undefined> {
-  if (sample.targets.data.length === 0) return undefined;
+  const { patches, targets, patchMeans, targetMeans } = sample;
+  const finite = [patchMeans, targetMeans].every((means) => means.every(Number.isFinite));
+  if (!finite || targets.data.length === 0) return undefined;
   const order = matrixOrder(layer);
-  const weights = asMatrix(layer, order, layer.weight);
-  const bias = floatTensor(layer.bias?.values ?? new Float32Array(layer.outputChannels), matrixDims(layer).with(2, 1));
-  const { means, ...data } = await residualsOf(bench.kernels, { ...sample, weights, bias }, fitsBias);
-  const result = tuning ? await tuneWeights({ layer, order }, tuning, data, bench) : { weight: rounded };
-  if (!means) return result;
-  const feeds = { ...means, bias, weights, tuned: asMatrix(layer, order, result.weight) };
-  const { corrected } = await bench.kernels.run("bias", feeds, (f) => ({
-    corrected: f.of("Add", "bias", writeMiss(f, f.of("Sub", "tuned", "weights"))),
-  }));
-  return corrected.data.every(Number.isFinite) ? { ...result, bias: corrected.data } : result;
+  // With a bias to take up the means, the weights are fitted to what varies around them.
+  if (tuning && fitsBias) subtractFromRows(patches, patchMeans);
+  const offsets = fitsBias ? targetMeans : layer.bias?.values;
+  if (tuning && offsets) subtractFromRows(targets, offsets);
+  const result = tuning ? await tuneWeights({ layer, order }, tuning, sample, bench) : { weight: rounded };
+  if (!fitsBias) return result;
+  const [, outputs, depth] = matrixDims(layer);
+  const { data } = result.weight;
+  const bias = Float32Array.from(targetMeans, (mean, channel) => {
+    const [first, inputs] = [channel * depth, Math.floor(channel / outputs) * depth];
+    let rest = mean;
+    for (let input = 0; input < depth; input++) rest -= data[order[first + input]] * patchMeans[inputs + input];
+    return rest;
+  });
+  return { ...result, bias };
 }

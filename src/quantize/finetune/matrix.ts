@@ -38,9 +38,20 @@ export function columnsOf(matrix: Matrix, columns: Span): Matrix {
   return block(matrix, [0, matrix.dims[1]], columns);
 }
 
-export function setColumns(matrix: Matrix, left: number, part: Matrix): void {
+/** Writes `part` into each group, with its first entry at row `top` and column `left`. */
+export function setBlock(matrix: Matrix, top: number, left: number, part: Matrix): void {
   const [groups, rows, width] = part.dims;
-  for (let row = 0; row < groups * rows; row++) {
-    matrix.data.set(part.data.subarray(row * width, (row + 1) * width), row * matrix.dims[2] + left);
+  for (let group = 0, at = 0; group < groups; group++) {
+    for (let row = top; row < top + rows; row++, at += width) {
+      matrix.data.set(part.data.subarray(at, at + width), (group * matrix.dims[1] + row) * matrix.dims[2] + left);
+    }
+  }
+}
+
+export function subtractFromRows({ data, dims }: Matrix, amounts: ArrayLike<number>): void {
+  const columns = dims[2];
+  for (let row = 0; row < amounts.length; row++) {
+    const amount = Math.fround(amounts[row]);
+    for (let at = row * columns, end = at + columns; at < end; at++) data[at] -= amount;
   }
 }

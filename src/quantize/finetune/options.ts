@@ -33,7 +33,7 @@ export const finetuneSchemas = {
     learning_rate: z.number().positive().default(0.1),
     reg_param: z.number().min(0).default(0.01),
     beta_range: z
-      .tuple([z.number(), z.number().min(1)], "expected a list of pairs, such as [[20, 2]]")
+      .tuple([z.number().max(100), z.number().min(2)], "expected a list of pairs, such as [[20, 2]]")
       .refine(([first, last]) => first >= last, "beta falls, so the first end must be the larger")
       .default([20, 2]),
     warm_start: z.number().min(0).lt(1).default(0.2),

@@ -22,16 +22,18 @@ export type Residuals = {
 };
 
 /**
- * Minimise Δ·gram·Δᵀ − 2 Δ·pullᵀ in each output channel. Up to a constant, that is the mean of (residual − Δ·patches)²
- * over the places, plus Σ ridge ⊙ Δ².
+ * Minimise Δ·gram·Δᵀ − 2 Δ·pullᵀ in each output channel. Up to a constant, that is the mean of
+ * (share · residual − Δ·patches)² over the places, plus Σ ridge ⊙ Δ².
  */
 export interface Problem extends Choices, Residuals {
   /** [groups, 1, depth]. */
   ridge: Matrix;
   /** [groups, depth, depth]: patches · patchesᵀ ÷ places, with `ridge` added to its diagonal. */
   gram: Matrix;
-  /** [groups, outputs, depth]: residual · patchesᵀ ÷ places. */
+  /** [groups, outputs, depth]: share · residual · patchesᵀ ÷ places. */
   pull: Matrix;
+  /** How much of the residual to aim at. */
+  share: number;
 }
 
 export interface Workbench {
@@ -78,7 +80,7 @@ export function choicesOf(
 }
 
 /** The ridge, as a share of each input's power, when there are as many places as inputs. */
-const SCARCITY_RIDGE = Number(process.env.FT_SR ?? 0.25);
+const SCARCITY_RIDGE = 0.25;
 
 /**
  * The ridge holds the weights near the float ones: by `damping` of the inputs' mean power, as in GPTQ, and by more
@@ -108,10 +110,10 @@ export async function poseProblem(
       gram.data[diagonal(at)] += ridge.data[at];
     }
   }
-  return { ...parts, ridge, gram, pull };
+  return { ...parts, ridge, gram, pull, share: 1 };
 }
 
-/** Δ for some moves. This formula and the next two read a problem's tensors by their names. */
+/** Δ for some moves. This formula and the next read a problem's tensors by their names. */
 export function writeDelta(f: Formula, moves: string): string {
   return f.of("Add", "error", f.of("Mul", "step", moves));
 }
@@ -119,11 +121,4 @@ export function writeDelta(f: Formula, moves: string): string {
 /** Half the loss's gradient: Δ·gram − pull. */
 export function writeSlope(f: Formula, delta: string): string {
   return f.of("Sub", f.of("MatMul", delta, "gram"), "pull");
-}
-
-/** [groups, outputs, 1]: how much lower each channel's loss is than with the nearest codes, divided by the depth. */
-export function writeGains(f: Formula, moves: string): string {
-  // A quadratic changes by the distance times its gradient halfway.
-  const halfway = writeSlope(f, writeDelta(f, f.of("Mul", moves, 0.5)));
-  return f.of("Mul", f.rowMeans(f.of("Mul", f.of("Mul", "step", moves), halfway)), -2);
 }

@@ -9,9 +9,9 @@ import { fitLayer, type LayerJob, type Rounding, type Tuned } from "./fit.js";
 import { matrixDims } from "./geometry.js";
 import { Kernels } from "./kernels.js";
 import { DEFAULT_SAMPLES, type Finetune } from "./options.js";
-import { sampleLayer } from "./sample.js";
+import { Sampler } from "./sample.js";
 import { Shelf } from "./shelf.js";
-import { Walk } from "./walk.js";
+import { Walk, type WalkResources } from "./walk.js";
 
 export interface TuneRequest {
   float: Model;
@@ -33,18 +33,18 @@ export interface TuneRequest {
 
 const MEMORY_CAP = 512 * 2 ** 20;
 
-/** How many places a layer is fitted at: enough for each of its inputs, within a bound on the values gathered. */
-const PLACES = {
-  perInput: Number(process.env.FT_PI ?? 32),
-  fewest: Number(process.env.FT_FEW ?? 4096),
-  values: 2 ** 24,
-  floor: 512,
-};
+/**
+ * How many places a layer is fitted at: `perInput` for each of its inputs, unless that would gather over `mostValues`;
+ * and up to `plenty` where they come to no more than `cheapValues`.
+ */
+const PLACES = { perInput: 8, mostValues: 2 ** 25, plenty: 4096, cheapValues: 2 ** 20, fewest: 512 };
 
 function placeLimit(layer: LinearLayer): number {
   const [groups, outputs, depth] = matrixDims(layer);
-  const affordable = Math.floor(PLACES.values / (groups * (depth + outputs)));
-  return Math.max(PLACES.floor, Math.min(Math.max(PLACES.fewest, PLACES.perInput * depth), affordable));
+  const valuesPerPlace = groups * (depth + outputs);
+  const needed = Math.min(PLACES.perInput * depth, PLACES.mostValues / valuesPerPlace);
+  const cheap = Math.min(PLACES.plenty, PLACES.cheapValues / valuesPerPlace);
+  return Math.floor(Math.max(needed, cheap, PLACES.fewest));
 }
 
 /** A job, and the same layer in the simulated model. */
@@ -71,18 +71,17 @@ function stopsOf({ float, layers, finetune, correctBias }: TuneRequest, simulate
   });
 }
 
-/** A bias that is not one value a channel, or is computed, cannot be told from the product. Leave it out of the target. */
-function withoutOddBiases(float: Model, stops: Stop[]): Model {
-  const odd = new Set(stops.flatMap(({ layer }) => (layer.bias ? [] : [layer.node])));
+/** The walk to the layers' float outputs. A bias that is computed, or is not one value a channel, is left out of them. */
+function targetWalk(float: Model, stops: Stop[], resources: WalkResources): Walk {
   const fresh = tensorNamer(float.graph);
-  const nodes = float.graph.nodes.flatMap((node) => {
-    if (!odd.has(node) || !node.inputs[2]) return [node];
-    const product = { ...node, name: "", inputs: node.inputs.slice(0, 2), outputs: [fresh("product")] };
-    const stop = stops.find(({ layer }) => layer.node === node) as Stop;
-    stop.layer = { ...stop.layer, output: product.outputs[0] };
-    return [product, node];
+  const nodes = [...float.graph.nodes];
+  const goals = stops.map(({ layer: { node, bias, output } }) => {
+    if (bias || !node.inputs[2]) return output;
+    const product = fresh("product");
+    nodes.splice(nodes.indexOf(node), 0, { ...node, name: "", inputs: node.inputs.slice(0, 2), outputs: [product] });
+    return product;
   });
-  return { ...float, graph: { ...float.graph, nodes } };
+  return new Walk({ ...float, graph: { ...float.graph, nodes } }, goals, resources);
 }
 
 function loadBatches({ data, finetune, control }: TuneRequest, walks: Walk[]): Pick<Batch, "size" | "rows">[] {
@@ -106,20 +105,13 @@ export async function tuneLayers(request: TuneRequest): Promise<Map<string, Tune
   const stops = stopsOf(request, simulated);
   const results = new Map<string, Tuned>();
   if (stops.length === 0) return results;
-  const float = withoutOddBiases(request.float, stops);
   const fresh = tensorNamer(simulated.graph);
   const [shelf, kernels] = [new Shelf(request.memoryCap ?? MEMORY_CAP, request.scratch), new Kernels(runtime)];
+  const sampler = new Sampler();
   const resources = { shelf, runtime, control };
-  const exact = new Walk(
-    float,
-    stops.map(({ layer }) => layer.output),
-    resources,
-  );
-  const noisy = new Walk(
-    simulated,
-    stops.map(({ twin }) => twin.node.inputs[0]),
-    resources,
-  );
+  const exact = targetWalk(request.float, stops, resources);
+  const layerInputs = stops.map(({ twin }) => twin.node.inputs[0]);
+  const noisy = new Walk(simulated, layerInputs, resources);
   const step = finetune?.method ?? "bias correction";
   try {
     const sizes = loadBatches(request, [exact, noisy]);
@@ -131,7 +123,11 @@ export async function tuneLayers(request: TuneRequest): Promise<Map<string, Tune
       const [inputs, outputs] = [await noisy.next(), await exact.next()];
       const batches = sizes.map((size, index) => ({ ...size, input: inputs[index], output: outputs[index] }));
       const bench = { kernels, control, samples, random: createRandom(seed, "finetune", layer.node.name) };
-      const fitted = await fitLayer(stop, sampleLayer(layer, batches, placeLimit(layer), bench), bench);
+      const fitted = await fitLayer(
+        stop,
+        sampler.sample(layer, batches, placeLimit(layer), bench.random, control),
+        bench,
+      );
       if (!fitted) continue;
       const { weight, ...tuned } = fitted;
       setConstant(simulated.graph, twin.node, 1, fresh("weight"), weight);

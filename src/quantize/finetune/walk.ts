@@ -8,6 +8,12 @@ import type { Shelf, Shelved } from "./shelf.js";
 /** The types that the runtime hands out and takes back. Other values, such as sequences, are computed again. */
 const PORTABLE = /^(float(32|64)|u?int(8|16|32|64)|bool)$/;
 
+export interface WalkResources {
+  shelf: Shelf;
+  runtime: string;
+  control: Control;
+}
+
 /**
  * Runs a model once over all batches, a segment at a time, holding only the tensors that later goals depend on.
  * The weights of nodes that have not run yet may be changed in between.
@@ -21,7 +27,7 @@ export class Walk {
     private readonly model: Model,
     /** The tensors that `next` will give, in order. */
     private readonly goals: string[],
-    private readonly resources: { shelf: Shelf; runtime: string; control: Control },
+    private readonly resources: WalkResources,
   ) {
     this.links = new Links(model.graph);
     this.held = new Set(model.graph.inputs.map(({ name }) => name));
