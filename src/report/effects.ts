@@ -1,5 +1,6 @@
 import type { Block, Section } from "./blocks.js";
 import { importanceChart } from "./charts/importance.js";
+import { outlierNote } from "./charts/marks.js";
 import { parallelChart } from "./charts/parallel.js";
 import { sliceChart } from "./charts/slices.js";
 import { importanceOf } from "./insight/importance.js";
@@ -21,15 +22,15 @@ function comparableTrials({ scored }: StudyView): ScoredTrial[] {
 
 function rulesBlock({ metric }: StudyView, rules: Rule[]): Block[] {
   if (rules.length === 0) return [];
-  const items = rules.map(({ given, better, worse }) => {
+  const items = rules.map(({ given, parameter, better, worse }) => {
     const change = better.median - worse.median;
     const size = showScore(Number(Math.abs(change).toPrecision(3)), metric.unit);
     const [ours, theirs] = [better, worse].map(
       (side) => `${showScore(side.median, metric.unit)} in ${side.trials} trials`,
     );
     return {
-      claim: `${better.condition}: median ${change > 0 ? "+" : "−"}${size}`,
-      evidence: `${given.length ? `Where ${given.join(" and ")}: ` : ""}${ours}, against ${theirs} with ${worse.condition}.`,
+      claim: `${parameter} ${better.condition}: median ${change > 0 ? "+" : "−"}${size}`,
+      evidence: `${given.length ? `Where ${given.join(" and ")}: ` : ""}${ours}, against ${theirs} with ${worse.condition.replace(/^= /, "")}.`,
     };
   });
   return [{ kind: "findings", title: "Rules of thumb", items, span: "half" }];
@@ -42,11 +43,13 @@ export function effectsSection(study: StudyView): Section {
   const scores = trials.map(({ value }) => value);
   if (trials.length < LEAST_FOR_SLICES || new Set(scores).size < 2) return { heading, blocks: [] };
   const isLegible = (each: Parameter): boolean => each.kind === "number" || each.choices.length <= MOST_CHOICES;
-  const parameters = varyingParameters(trials.map(({ params }) => params));
-  // As drawn: on a log scale where due, and with outliers pulled in.
-  const heights = scores.map(study.axis.height);
+  const parameters = varyingParameters(
+    trials.map(({ params }) => params),
+    study.summary.study.search_space,
+  );
+  const losses = scores.map(study.axis.loss);
   const importance =
-    trials.length >= LEAST_FOR_IMPORTANCE && parameters.length > 1 ? importanceOf(parameters, heights) : undefined;
+    trials.length >= LEAST_FOR_IMPORTANCE && parameters.length > 1 ? importanceOf(parameters, losses) : undefined;
   const rank = ({ name }: Parameter): number => importance?.parameters.findIndex((each) => each.name === name) ?? 0;
   const ranked = parameters.filter(isLegible).sort((a, b) => rank(a) - rank(b));
   const slices = ranked.slice(0, MOST_SLICES).map((parameter) => sliceChart(study, trials, parameter));
@@ -54,10 +57,10 @@ export function effectsSection(study: StudyView): Section {
   const estimates = pruned ? `, with the estimates of ${pruned} that were pruned (hollow)` : "";
   return {
     heading,
-    text: `From ${trials.length} trials${estimates}. The small charts show the score against each parameter; a dash marks a choice's median.`,
+    text: `From ${trials.length} trials${estimates}. The small charts show the score against each parameter; a dash marks a choice's median.${outlierNote(study, trials)}`,
     blocks: [
       ...(importance ? [importanceChart(importance)] : []),
-      ...rulesBlock(study, rulesOf(parameters, scores, study.metric.direction)),
+      ...rulesBlock(study, rulesOf(parameters, losses, scores)),
       ...slices,
       ...(ranked.length > 1 ? [parallelChart(study, trials, ranked.slice(0, MOST_AXES))] : []),
     ],

@@ -1,5 +1,6 @@
-import { showBytes } from "../common/words.js";
+import { counted, showBytes } from "../common/words.js";
 import { gain } from "../search/ranking.js";
+import type { MetricInfo } from "../search/results/notes.js";
 import type { BestModel } from "../search/results/summary.js";
 import type { Block, Card, Section } from "./blocks.js";
 import { commandsBlock } from "./commands.js";
@@ -10,25 +11,35 @@ import { failureNotices } from "./tables.js";
 /** Ratios this close to 1 are the same, for a reader and for a short timing. */
 const SAME = 1.02;
 
-function qualityCard({ summary: { float, study }, metric }: StudyView, best: BestModel): Card {
-  const { name, unit, direction } = metric;
-  const others = Object.entries(best.metrics)
-    .filter(([each]) => each !== name)
-    .map(([each, value]) => `${each} ${showScore(value, ["sqnr", "psnr"].includes(each) ? "dB" : undefined)}`);
-  const label = `Quality: ${name}, ${direction === "maximize" ? "higher" : "lower"} is better`;
-  const [ours, theirs] = [best.value, float.value];
-  const value = ours === null ? "lossless" : showScore(ours, unit);
-  const scope = study.samples.evaluation ? `On ${study.samples.evaluation} samples` : "By your evaluator";
-  const note = `${scope}${theirs === null ? ", against the float model's outputs" : ""}${others.length ? `: ${others.join(", ")}` : ""}.`;
-  if (ours === null || theirs === null) return { label, value, note };
-  const lead = gain(ours, theirs, direction);
-  const change = `${ours < theirs ? "−" : "+"}${showScore(Number(Math.abs(ours - theirs).toPrecision(3)), unit)}`;
-  const bars = Object.entries({ float: theirs, best: ours }).map(([bar, score]) => {
-    return { label: bar, length: Math.abs(score), text: showScore(score, unit) };
-  });
-  const badge = { text: lead ? `${change} from float` : "same as float", tone: lead < 0 ? "muted" : "good" } as const;
+function scoreCard(float: number | null, best: number | null, { direction, unit }: MetricInfo): Omit<Card, "label"> {
+  const value = best === null ? "lossless" : showScore(best, unit);
+  if (best === null || float === null) return { value };
+  const lead = gain(best, float, direction);
+  const change = `${best < float ? "−" : "+"}${showScore(Number(Math.abs(best - float).toPrecision(3)), unit)}`;
+  const badge = { text: lead ? change : "same", tone: lead > 0 ? "good" : "muted" } as const;
+  const bars = Object.entries({ float, best }).map(([label, score]) => ({
+    label,
+    length: Math.abs(score),
+    text: showScore(score, unit),
+  }));
   // A distance from the float model is already the change.
-  return { label, value, note, bars, ...(theirs !== 0 && { badge }) };
+  return { value, bars, ...(float !== 0 && { badge }) };
+}
+
+/** The study's metric, and beside it the accuracy if the data has labels. */
+function qualityCards({ summary: { float, study }, metric }: StudyView, best: BestModel): Card[] {
+  const sqnr = metric.name === "sqnr" ? undefined : best.metrics.sqnr;
+  const scope = metric.name === "score" ? "By your evaluator." : `On ${counted(study.samples.evaluation, "sample")}.`;
+  const note = [
+    `${metric.direction === "maximize" ? "Higher" : "Lower"} is better. ${scope}`,
+    float.value === null && metric.unit === "dB" ? " It compares the outputs with the float model's." : "",
+    sqnr === undefined ? "" : ` SQNR: ${showScore(sqnr, "dB")}.`,
+  ].join("");
+  const cards = [{ label: `Quality: ${metric.name}`, ...scoreCard(float.value, best.value, metric), note }];
+  const [before, after] = [float.metrics.accuracy, best.metrics.accuracy];
+  if (metric.name === "accuracy" || before === undefined || after === undefined) return cards;
+  const accuracy = scoreCard(before, after, { name: "accuracy", direction: "maximize" });
+  return [...cards, { label: "Accuracy", ...accuracy, note: "Top-1, by the data's labels." }];
 }
 
 function costCard(float: number, best: number, show: (cost: number) => string, words: string[]): Omit<Card, "label"> {
@@ -36,8 +47,7 @@ function costCard(float: number, best: number, show: (cost: number) => string, w
   const change = `${factor.toFixed(factor < 1.5 ? 2 : 1)}× ${words[Number(best > float)]}`;
   return {
     value: show(best),
-    badge:
-      factor < SAME ? { text: "same as float", tone: "muted" } : { text: change, tone: best < float ? "good" : "bad" },
+    badge: factor < SAME ? { text: "same", tone: "muted" } : { text: change, tone: best < float ? "good" : "bad" },
     bars: Object.entries({ float, best }).map(([label, length]) => ({ label, length, text: show(length) })),
   };
 }
@@ -45,7 +55,7 @@ function costCard(float: number, best: number, show: (cost: number) => string, w
 function cardsOf(study: StudyView, best: BestModel): Block {
   const { float, study: setup } = study.summary;
   const size = costCard(float.size_bytes, best.size_bytes, showBytes, ["smaller", "larger"]);
-  const cards = [qualityCard(study, best), { label: "Size", ...size, note: "The ONNX file." }];
+  const cards = [...qualityCards(study, best), { label: "Size", ...size, note: "The ONNX file." }];
   if (float.latency_ms && best.latency_ms) {
     const note = `A batch of ${setup.batch_size} on one thread of ${setup.machine.cpu.model}.`;
     cards.push({
@@ -83,7 +93,8 @@ function recipeOf({ number, params, coverage }: BestModel): Block {
   if (!params)
     return { kind: "text", tone: "warn", text: "The answer is the float model itself: no trial did better." };
   const note = coverage ? showCoverage(coverage) : undefined;
-  return { kind: "facts", title: `Recipe: trial ${number}`, facts: shownParams(params), note, span: "half" };
+  const facts = shownParams(params).map(([key, value]): [string, string] => [key, value.replace(/^\{(.+)\}$/s, "$1")]);
+  return { kind: "facts", title: `Recipe: trial ${number}`, facts, note, span: "half" };
 }
 
 /** The first screen: what did I get? */
@@ -91,8 +102,12 @@ export function resultSection(study: StudyView): Section {
   const { best, goal, warnings } = study.summary;
   const notices = warnings.map((text): Block => ({ kind: "text", tone: "warn", text }));
   if (goal) {
-    const text = `${goal.met ? "Goal met" : "Goal missed"}. ${goal.message}`;
-    notices.unshift({ kind: "text", tone: goal.met ? "good" : "bad", text });
+    const verdict = !goal.met ? "Goal missed. " : best?.params ? "Goal met. " : "";
+    notices.unshift({
+      kind: "text",
+      tone: !goal.met ? "bad" : best?.params ? "good" : "muted",
+      text: verdict + goal.message,
+    });
   }
   const blocks = best ? [cardsOf(study, best), ...notices, recipeOf(best)] : [...withoutResult(study), ...notices];
   return { blocks: [...blocks, ...commandsBlock(study)] };

@@ -36,12 +36,13 @@ section > * { flex: 1 1 100%; min-width: 0; }
 .note { font-size: 12px; margin-top: 8px; }
 .panel { background: var(--panel); border: 1px solid var(--line); border-radius: 10px; padding: 14px 16px; }
 .good { color: var(--good); } .bad { color: var(--bad); } .warn { color: var(--warn); } .muted { color: var(--muted); }
-.notice, .badge { background: color-mix(in srgb, currentColor 10%, transparent); }
+.notice, .badge { background: color-mix(in srgb, currentColor 10%, var(--panel)); }
+.notice.warn { background: color-mix(in srgb, ${COLORS.best} 12%, var(--panel)); }
 .notice { border-left: 3px solid; border-radius: 6px; padding: 8px 14px; white-space: pre-line; }
 .notice + .notice { margin-top: -6px; }
-.cards { display: grid; grid-template-columns: repeat(auto-fit, minmax(260px, 1fr)); gap: 12px; }
+.cards { display: grid; grid-template-columns: repeat(auto-fit, minmax(250px, 1fr)); gap: 12px; }
 .card h3 { color: var(--soft); margin: 0; }
-.value { display: flex; flex-wrap: wrap; align-items: center; gap: 0 10px; font-size: 30px; font-weight: 700; }
+.value { display: flex; flex-wrap: wrap; align-items: center; gap: 0 10px; font-size: 27px; font-weight: 700; }
 .badge { border-radius: 99px; padding: 2px 10px; font-size: 12px; font-weight: 600; }
 .bar { display: grid; grid-template-columns: 36px 1fr 68px; gap: 8px; align-items: center; font-size: 12px; }
 .bar span { color: var(--soft); white-space: nowrap; }
@@ -56,6 +57,8 @@ li .note { margin: 0; }
 pre { background: var(--page); border-radius: 6px; padding: 9px 12px; margin-top: 4px; white-space: pre-wrap; }
 code { font: 12px/1.5 var(--mono); user-select: all; }
 report-chart, report-chart svg { display: block; overflow-x: auto; }
+.halo_marks text { stroke: var(--panel); stroke-width: 4px; stroke-linejoin: round; paint-order: stroke; }
+.traced_marks path:hover { stroke-width: 4px; opacity: 1; }
 report-table.panel { padding: 0; overflow: hidden; }
 .scroller { overflow-x: auto; }
 table { width: 100%; border-collapse: collapse; font-size: 12.5px; font-variant-numeric: tabular-nums; }

@@ -41,5 +41,6 @@ const CONFIG: Config = {
 };
 
 export function themed(spec: TopLevelSpec): TopLevelSpec {
-  return { autosize: { type: "fit-x", contains: "padding" }, ...spec, config: { ...CONFIG, ...spec.config } };
+  const config = { ...CONFIG, ...spec.config, legend: { ...CONFIG.legend, ...spec.config?.legend } };
+  return { autosize: { type: "fit-x", contains: "padding" }, ...spec, config };
 }

@@ -1,9 +1,9 @@
 import { once } from "node:events";
 import { statSync } from "node:fs";
-import { InputError } from "../../common/errors.js";
+import { InputError, messageOf } from "../../common/errors.js";
 import { defineCommand, JSON_FLAG, text } from "../command.js";
 import { EXIT, untilInterrupted } from "../exit.js";
-import { print, printJson } from "../print.js";
+import { print, printable, printJson } from "../print.js";
 
 const USUAL_PORT = 8642;
 
@@ -23,8 +23,13 @@ export const dashboardCommand = defineCommand({
     const { serveDashboard } = await import("../../report/dashboard.js");
     const { locateStudy } = await import("../../search/results/files.js");
     const { openStoreReadOnly } = await import("../../store/sqlite.js");
-    // A folder may be waiting for its study. Anything else has to be one now.
-    if (!statSync(dir, { throwIfNoEntry: false })?.isDirectory()) openStoreReadOnly(locateStudy(dir).database);
+    try {
+      openStoreReadOnly(locateStudy(dir).database);
+    } catch (error) {
+      // A folder may be waiting for its study. Anything else has to be one now.
+      if (!statSync(dir, { throwIfNoEntry: false })?.isDirectory()) throw error;
+      process.stderr.write(`${printable(`warning: ${messageOf(error)} Waiting for one to start there.`)}\n`);
+    }
     await untilInterrupted(async (signal) => {
       const stopped = once(signal, "abort");
       const { url, close } = await serveDashboard(dir, ports);

@@ -32,12 +32,17 @@ class ReportChart extends HTMLElement {
   private spec?: VegaLite.TopLevelSpec & { usermeta?: { minWidth?: number } };
   private drawnWidth = 0;
   private readonly observer = new ResizeObserver(() => {
-    queue = queue.then(() => this.draw()).catch((error) => this.fail(error));
+    this.ariaBusy = "true";
+    queue = queue
+      .then(() => this.draw())
+      .catch((error) => this.fail(error))
+      .finally(() => this.removeAttribute("aria-busy"));
   });
 
   connectedCallback(): void {
     this.spec ??= JSON.parse(this.textContent ?? "");
     this.replaceChildren(drawings.get(this.id)?.holder ?? "");
+    this.ariaBusy = "true";
     this.observer.observe(this);
   }
 

@@ -4,7 +4,9 @@ import type { Part } from "../markup.js";
 const POLL_MS = 1000;
 
 const main = document.querySelector("main") as HTMLElement;
-const connection = document.body.appendChild(Object.assign(document.createElement("div"), { id: "connection" }));
+const connection = document.body.appendChild(
+  Object.assign(document.createElement("div"), { id: "connection", textContent: "Connecting…" }),
+);
 const shown = new Map<string, string>();
 let version = "";
 
@@ -29,7 +31,7 @@ function apply(parts: Part[]): void {
   if (moved && wasScrolled) scrollBy(0, moved.getBoundingClientRect().top - top);
 }
 
-async function poll(): Promise<void> {
+async function refresh(): Promise<void> {
   try {
     const response = await fetch(`parts?since=${version}`);
     if (!response.ok) throw new Error(await response.text());
@@ -42,7 +44,10 @@ async function poll(): Promise<void> {
     const reason = error instanceof TypeError ? "The dashboard has stopped." : (error as Error).message;
     Object.assign(connection, { className: "warn", textContent: `Not updating. ${reason}` });
   }
-  setTimeout(poll, POLL_MS);
 }
 
-await poll();
+for (;;) {
+  // Otherwise a slow machine would start again from the top for ever, and never draw the last charts.
+  if (!main.querySelector("[aria-busy]")) await refresh();
+  await new Promise((resolve) => setTimeout(resolve, POLL_MS));
+}

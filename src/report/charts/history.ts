@@ -4,7 +4,17 @@ import type { Chart } from "../blocks.js";
 import { thin } from "../insight/statistics.js";
 import { describeTrial, type ScoredTrial, type StudyView } from "../study.js";
 import { COLORS } from "../theme.js";
-import { dotOf, dots, isBest, type Layer, omissions, references, scoreChannel, TOOLTIP } from "./marks.js";
+import {
+  dotOf,
+  dots,
+  isBest,
+  type Layer,
+  outlierNote,
+  references,
+  sampleNote,
+  scoreChannel,
+  TOOLTIP,
+} from "./marks.js";
 
 const MOST_DOTS = 2000;
 
@@ -72,8 +82,9 @@ export function historyChart(study: StudyView): Chart[] {
     encoding: { x, ...TOOLTIP },
   };
   const rows = shown.map((trial) => dotOf(study, trial, trial.number));
+  const stages = stageMarks(trials);
   const layer = [
-    ...stageMarks(trials),
+    ...stages,
     ...references(study),
     ...(steps.length ? [line] : []),
     ...(failures.length ? [crosses] : []),
@@ -83,7 +94,10 @@ export function historyChart(study: StudyView): Chart[] {
     `${metric.direction === "maximize" ? "Higher" : "Lower"} is better.`,
     steps.length ? " The line follows the best score so far." : "",
     failures.length ? " Red crosses are trials that failed." : "",
-    omissions(study, shown, scored),
+    outlierNote(study, shown),
+    sampleNote(shown, scored),
   ].join("");
-  return [{ kind: "chart", id: "history", title: "Score by trial", caption, spec: { height: 280, layer } }];
+  // The stages' names go between the legend and the plot.
+  const spec = { height: 280, layer, config: { legend: { offset: stages.length ? 24 : 10 } } };
+  return [{ kind: "chart", id: "history", title: "Score by trial", caption, spec }];
 }

@@ -72,13 +72,20 @@ export function roundingChart(layers: readonly LayerPrecision[]): Chart[] {
       caption: "What rounding alone does to each layer's weights and input. Lower is noisier; a bit is worth 6 dB.",
       span: "half",
       spec: {
-        height: 240,
+        height: 200,
         data: { values },
-        mark: { type: "line", strokeWidth: 1, point: { size: layers.length > 100 ? 14 : 44 } },
+        mark: { type: "point", filled: true, opacity: 0.85, size: layers.length > 100 ? 20 : 64 },
         encoding: {
           x: layerChannel(layers.length),
-          y: { field: "y", type: "quantitative", title: "SQNR (dB)", scale: { zero: false }, axis: { tickCount: 6 } },
+          y: {
+            field: "y",
+            type: "quantitative",
+            title: "SQNR (dB)",
+            scale: { zero: false, padding: 10 },
+            axis: { tickCount: 6 },
+          },
           color: { field: "side", title: null, sort: "descending" },
+          shape: { field: "side", title: null, sort: "descending" },
           ...TOOLTIP,
         },
       },

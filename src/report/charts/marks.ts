@@ -12,9 +12,31 @@ type Encoding = NonNullable<Extract<Layer, { mark: unknown }>["encoding"]>;
 
 export const TOOLTIP = { tooltip: { field: "tip" } } as const;
 
-export function scoreChannel({ axis }: StudyView, tickCount = 6): Encoding["y"] {
-  const format = axis.scale.type === "log" ? "~g" : undefined;
-  return { field: "y", type: "quantitative", title: axis.title, scale: axis.scale, axis: { tickCount, format } };
+export function scaleOf(log: boolean): object {
+  return log ? { type: "log" } : { zero: false };
+}
+
+/** Left alone, a log axis draws nine lines in each decade. */
+export function ticksOf(log: boolean, [low, high]: readonly number[], tickCount: number): object {
+  if (!log) return { tickCount };
+  const first = Math.floor(Math.log10(low));
+  const decades = Array.from({ length: Math.ceil(Math.log10(high)) - first + 1 }, (_, at) => first + at);
+  const steps = 3 * Math.log10(high / low) > tickCount + 2 ? [1] : [1, 2, 5];
+  const values = decades
+    .flatMap((decade) => steps.map((step) => Number(`${step}e${decade}`)))
+    .filter((value) => value >= low && value <= high);
+  const labelExpr = "format(datum.value, datum.value < 1e-3 || datum.value >= 1e6 ? '~e' : '~f')";
+  return { ...(values.length > 1 ? { values } : { tickCount }), labelExpr, labelOverlap: true };
+}
+
+export function scoreChannel({ axis: { title, scale } }: StudyView, tickCount = 6): Encoding["y"] {
+  return {
+    field: "y",
+    type: "quantitative",
+    title,
+    scale,
+    axis: ticksOf(scale.type === "log", scale.domain, tickCount),
+  };
 }
 
 export function isBest({ summary }: StudyView, { number }: { number: number }): boolean {
@@ -83,8 +105,10 @@ export function references(study: StudyView): Layer[] {
   });
 }
 
-/** What a chart of `shown` among `all` trials should own up to. */
-export function omissions({ axis }: StudyView, shown: readonly ScoredTrial[], all: readonly ScoredTrial[]): string {
-  const outliers = shown.some(({ value }) => axis.place(value) !== value) ? " Triangles lie beyond the axis." : "";
-  return `${outliers}${shown.length < all.length ? ` A sample: ${shown.length} of ${all.length} trials.` : ""}`;
+export function outlierNote({ axis }: StudyView, trials: readonly ScoredTrial[]): string {
+  return trials.some(({ value }) => axis.place(value) !== value) ? " Triangles lie beyond the axis." : "";
+}
+
+export function sampleNote(shown: readonly unknown[], all: readonly unknown[]): string {
+  return shown.length < all.length ? ` A sample: ${shown.length} of ${all.length} trials.` : "";
 }

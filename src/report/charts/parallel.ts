@@ -5,7 +5,7 @@ import type { Parameter } from "../insight/parameters.js";
 import { extent, scatter, thin } from "../insight/statistics.js";
 import { describeTrial, type ScoredTrial, type StudyView, showScore } from "../study.js";
 import { COLORS } from "../theme.js";
-import { isBest, type Layer, TOOLTIP } from "./marks.js";
+import { isBest, type Layer, sampleNote, TOOLTIP } from "./marks.js";
 
 const MOST_LINES = 150;
 /** Below the axes, which run from 0 to 1. */
@@ -40,11 +40,15 @@ function parameterAxis(parameter: Parameter): Axis {
 }
 
 function axisOfScores({ axis }: StudyView, trials: readonly ScoredTrial[]): Axis {
-  const ends = extent(trials.map(({ value }) => axis.place(value)));
+  const [low, high] = extent(trials.map(({ value }) => value));
+  const label = (score: number): string => {
+    const edge = axis.place(score);
+    return `${edge === score ? "" : edge > score ? "≤ " : "≥ "}${showScore(edge)}`;
+  };
   return {
     name: axis.title,
     heightOf: (row) => axis.height(trials[row].value),
-    ticks: ends.map((score) => [showScore(score), axis.height(score)]),
+    ticks: [low, high].map((score) => [label(score), axis.height(score)]),
   };
 }
 
@@ -70,13 +74,12 @@ export function parallelChart(study: StudyView, trials: readonly ScoredTrial[], 
   const bottom = axes.some(({ ticks }) => ticks.some(([, height]) => height < 0)) ? INACTIVE_HEIGHT : 0;
   const y = { field: "y", ...scale([bottom - 0.04, 1.04]) };
   const names = { values: axes.map(({ name }, at) => ({ x: at, label: name.replace(".", "\n"), tip: name })) };
-  const hover = { name: "hover", select: { type: "point", on: "pointerover", clear: "pointerout", fields: ["order"] } };
   const layer = [
     { data: names, mark: { type: "rule", color: COLORS.ink, opacity: 0.25 }, encoding: { x } },
     {
       data: { values: lines.sort((a, b) => a.order - b.order) },
       transform: [{ flatten: ["x", "y"] }],
-      params: [hover],
+      name: "traced",
       mark: { type: "line", interpolate: "monotone", strokeDash: { expr: "datum.dash" } },
       encoding: {
         x,
@@ -87,21 +90,8 @@ export function parallelChart(study: StudyView, trials: readonly ScoredTrial[], 
           scale: { domain: groups.map(([name]) => name), range: groups.map(([, color]) => color) },
           legend: { title: null, orient: "bottom", symbolOpacity: 1, symbolDash: [1, 0] },
         },
-        strokeWidth: {
-          condition: [
-            { param: "hover", empty: false, value: 4 },
-            { test: "datum.group === 'best'", value: 3 },
-          ],
-          value: 1.4,
-        },
-        opacity: {
-          condition: [
-            { param: "hover", empty: false, value: 1 },
-            { test: "datum.group === 'best'", value: 1 },
-            { test: "datum.group === 'others'", value: 0.3 },
-          ],
-          value: 0.6,
-        },
+        strokeWidth: { condition: { test: "datum.group === 'best'", value: 3 }, value: 1.4 },
+        opacity: { condition: { test: "datum.group === 'others'", value: 0.35 }, value: 0.8 },
         ...TOOLTIP,
       },
     },
@@ -112,17 +102,17 @@ export function parallelChart(study: StudyView, trials: readonly ScoredTrial[], 
     },
     {
       data: { values: axes.flatMap(({ ticks }, at) => ticks.map(([tip, height]) => ({ x: at, y: height, tip }))) },
-      mark: { type: "text", align: "left", dx: 5, dy: -12, limit: 120, style: "halo" },
+      name: "halo",
+      mark: { type: "text", align: "left", dx: 6, limit: 120 },
       encoding: { x, y, text: { field: "tip" }, ...TOOLTIP },
     },
   ] as Layer[];
   const estimates = shown.some((row) => trials[row].state === "pruned") ? " Dashed lines end in estimates." : "";
-  const sample = shown.length < trials.length ? ` A sample: ${shown.length} of ${trials.length} trials.` : "";
   return {
     kind: "chart",
     id: "parallel",
     title: "Parallel coordinates",
-    caption: `Each line is a trial: follow the coloured ones to see what good trials share.${estimates}${sample}`,
+    caption: `Each line is a trial: follow the coloured ones to see what good trials share.${estimates}${sampleNote(shown, trials)}`,
     spec: { height: 300, layer, usermeta: { minWidth: 125 * axes.length } },
   };
 }

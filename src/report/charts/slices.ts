@@ -1,10 +1,10 @@
 import { showNumber } from "../../common/words.js";
 import type { Chart } from "../blocks.js";
 import type { Parameter } from "../insight/parameters.js";
-import { median, scatter, thin } from "../insight/statistics.js";
+import { extent, median, scatter, thin } from "../insight/statistics.js";
 import { type ScoredTrial, type StudyView, showScore } from "../study.js";
 import { COLORS } from "../theme.js";
-import { dotOf, dots, isBest, type Layer, omissions, scoreChannel, TOOLTIP } from "./marks.js";
+import { dotOf, dots, isBest, type Layer, sampleNote, scaleOf, scoreChannel, TOOLTIP, ticksOf } from "./marks.js";
 
 const MOST_DOTS = 400;
 /** About as many characters as fit side by side under a slice. */
@@ -48,7 +48,7 @@ export function sliceChart(study: StudyView, trials: readonly ScoredTrial[], par
     const value = values[row] as string | number;
     const detail = `${name}: ${typeof value === "number" ? showNumber(value) : value}`;
     if (parameter.kind === "number") return dotOf(study, trials[row], value as number, detail);
-    const jitter = 0.56 * (((0.5 + scatter(at) * 7) % 1) - 0.5);
+    const jitter = 0.56 * (scatter(at + 1) - 0.5);
     return dotOf(study, trials[row], parameter.choices.indexOf(value as string) + jitter, detail);
   });
   const x =
@@ -56,20 +56,20 @@ export function sliceChart(study: StudyView, trials: readonly ScoredTrial[], par
       ? { ...QUANTITY, axis: null, scale: { domain: [-0.5, parameter.choices.length - 0.5], nice: false } }
       : ({
           ...QUANTITY,
-          axis: { tickCount: 4, format: "~g", grid: false },
-          scale: { type: parameter.log ? "log" : "linear", zero: false, nice: false, padding: 10 },
+          axis: { ...ticksOf(parameter.log, extent(active.map((row) => values[row] as number)), 4), grid: false },
+          scale: { ...scaleOf(parameter.log), nice: false, padding: 10 },
         } as const);
   const layer = [
     dots(study, rows, x, { small: true }),
     ...(parameter.kind === "choice" ? choiceMarks(study, trials, parameter) : []),
   ];
-  const [drawn, all] = [shown, active].map((each) => each.map((row) => trials[row]));
+
   const condition = active.length < trials.length ? `Active in ${active.length} of ${trials.length} trials.` : "";
   return {
     kind: "chart",
     id: `slice-${name.replace(/[^\w.]+/g, "-").slice(0, 80)}`,
     title: name,
-    caption: (condition + omissions(study, drawn, all)).trim(),
+    caption: (condition + sampleNote(shown, active)).trim(),
     span: "third",
     spec: { height: 160, layer },
   };

@@ -18,8 +18,8 @@ interface Span {
 }
 
 /**
- * A lane holds trials that followed each other, since a resumed study's threads have new names and a failed trial has
- * none. Long pauses, as between two runs, are cut out.
+ * A worker keeps to its lane, and a new one takes any that is free: a resumed study's threads have new names, and a
+ * failed trial has none. Long pauses, as between two runs, are cut out.
  */
 function layOut(trials: readonly SearchTrial[]): { spans: Span[]; pauses: number[] } {
   const timed = trials
@@ -30,6 +30,7 @@ function layOut(trials: readonly SearchTrial[]): { spans: Span[]; pauses: number
   const longPause = Math.max(30_000, 5 * median(timed.map(({ ms }) => ms)));
   const pauses: number[] = [];
   const freeAt: number[] = [];
+  const workers: (string | null)[] = [];
   let origin = timed[0]?.at;
   const spans = timed.map(({ trial, at, ms }) => {
     const busyUntil = Math.max(origin, ...freeAt);
@@ -37,8 +38,9 @@ function layOut(trials: readonly SearchTrial[]): { spans: Span[]; pauses: number
       pauses.push((busyUntil - origin) / 1000);
       origin += at - busyUntil;
     }
-    const free = freeAt.findIndex((time) => time <= at);
-    const lane = free < 0 ? freeAt.length : free;
+    const free = [...freeAt.keys()].filter((each) => freeAt[each] <= at);
+    const lane = free.find((each) => workers[each] === trial.worker) ?? free[0] ?? freeAt.length;
+    workers[lane] = trial.worker ?? workers[lane];
     freeAt[lane] = at + ms;
     return { trial, lane, start: (at - origin) / 1000, end: (at + ms - origin) / 1000 };
   });

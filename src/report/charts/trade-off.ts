@@ -4,11 +4,22 @@ import type { Chart } from "../blocks.js";
 import { extent, spansDecades, thin } from "../insight/statistics.js";
 import { type ScoredTrial, type StudyView, showMilliseconds } from "../study.js";
 import { COLORS } from "../theme.js";
-import { dotOf, dots, isBest, type Layer, omissions, references, scoreChannel } from "./marks.js";
+import {
+  dotOf,
+  dots,
+  isBest,
+  type Layer,
+  outlierNote,
+  references,
+  sampleNote,
+  scaleOf,
+  scoreChannel,
+  ticksOf,
+} from "./marks.js";
 
 const MOST_DOTS = 1000;
 /** Unless it is searched for, a cost gets a chart only if the trials differ by this factor. */
-const NOTABLE_SPREAD = 1.1;
+const NOTABLE_SPREAD = 1.25;
 
 const COSTS = {
   size: { field: "size_bytes", show: showBytes, less: "smaller" },
@@ -38,17 +49,18 @@ function tradeOff(study: StudyView, cost: Cost): Chart[] {
   const trials = study.scored.filter((trial) => trial[field] !== null);
   const [least, most] = extent(trials.map(costOf));
   const sought = summary.goal?.optimize === cost || summary.study.objectives.includes(cost);
-  if (trials.length < 2 || !(sought || most > NOTABLE_SPREAD * least)) return [];
+  if (trials.length < 2 || most <= (sought ? 1 : NOTABLE_SPREAD) * least) return [];
   const [unit, divisor] = unitOf(cost, most);
   const front = frontOf(study, trials, costOf);
   const kept = new Set(front);
   const shown = thin(trials, MOST_DOTS, (trial) => kept.has(trial) || isBest(study, trial));
+  const log = spansDecades([least, most]);
   const x = {
     field: "x",
     type: "quantitative",
     title: `${cost} (${unit})`,
-    scale: { type: spansDecades([least, most]) ? "log" : "linear", zero: false, nice: false, padding: 20 },
-    axis: { tickCount: 8 },
+    scale: { ...scaleOf(log), nice: false, padding: 20 },
+    axis: ticksOf(log, [least / divisor, most / divisor], 8),
   } as const;
   const line: Layer = {
     data: { values: front.map((trial) => ({ x: costOf(trial) / divisor, y: axis.place(trial.value) })) },
@@ -60,7 +72,8 @@ function tradeOff(study: StudyView, cost: Cost): Chart[] {
   const caption = [
     front.length > 1 ? `The line joins the Pareto front: no other trial is both better and ${less}. ` : "",
     float === null ? "" : `The float model takes ${show(float)}.`,
-    omissions(study, shown, trials),
+    outlierNote(study, shown),
+    sampleNote(shown, trials),
   ].join("");
   const layer = [...references(study), ...(front.length > 1 ? [line] : []), dots(study, rows, x)];
   const spec = { height: 280, layer };

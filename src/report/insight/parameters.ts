@@ -1,3 +1,4 @@
+import { flatten } from "../../common/flatten.js";
 import { isObject, type Json, type JsonObject } from "../../common/json.js";
 import { counted } from "../../common/words.js";
 import { showValue } from "../recipe.js";
@@ -35,15 +36,20 @@ function visit(group: JsonObject, prefix: string, found: (name: string, value: J
   }
 }
 
-function parameterOf(name: string, column: (Json | undefined)[]): Parameter {
+function parameterOf(name: string, column: (Json | undefined)[], sampledInLog: boolean): Parameter {
   const distinct = [...new Set(column)].filter((value) => value !== undefined && value !== null);
   const numbers = distinct.filter((value) => typeof value === "number");
   if (numbers.length === distinct.length && numbers.length > FEW_NUMBERS) {
     const values = column.map((value) => (value ?? undefined) as number | undefined);
-    return { name, kind: "number", values, log: spansDecades(numbers) };
+    return {
+      name,
+      kind: "number",
+      values,
+      log: spansDecades(numbers) || (sampledInLog && numbers.every((value) => value > 0)),
+    };
   }
   // Only groups have conditions. A key outside them is absent where a stage left it at its default.
-  const absent = name.includes(".") ? undefined : column.includes(null) ? "none" : "unset";
+  const absent = name.includes(".") ? undefined : column.includes(null) ? "none" : "default";
   const label = (value: Json): string =>
     value === null ? "none" : typeof value === "number" ? String(value) : showValue(value);
   const values = column.map((value) => (value === undefined ? absent : label(value)));
@@ -56,7 +62,8 @@ function inReadingOrder(a: string, b: string): number {
 }
 
 /** The parameters that take more than one value, by dotted names such as `weight.symmetric`. */
-export function varyingParameters(configurations: readonly JsonObject[]): Parameter[] {
+export function varyingParameters(configurations: readonly JsonObject[], space: JsonObject = {}): Parameter[] {
+  const settings = new Map(flatten(space).map(([path, value]) => [path.replaceAll("_params.", "."), value]));
   const columns = new Map<string, (Json | undefined)[]>();
   for (const [at, params] of configurations.entries()) {
     visit(params, "", (name, value) => {
@@ -66,6 +73,6 @@ export function varyingParameters(configurations: readonly JsonObject[]): Parame
     });
   }
   return [...columns]
-    .map(([name, column]) => parameterOf(name, column))
+    .map(([name, column]) => parameterOf(name, column, settings.get(`${name}.log`) === true))
     .filter((parameter) => parameter.kind === "number" || parameter.choices.length > 1);
 }

@@ -1,13 +1,14 @@
 import { showNumber } from "../../common/words.js";
-import type { Direction } from "../../study/pareto.js";
+
 import type { Parameter } from "./parameters.js";
-import { bestSplit, divide, featureOf } from "./split.js";
-import { extent, median, ranks, variance } from "./statistics.js";
+import { bestSplit, divide, featureOf, type Split } from "./split.js";
+import { extent, mean, median, ranks, variance } from "./statistics.js";
 
 const DEPTH = 2;
 const LEAST_TRIALS = 3;
 
 interface Side {
+  /** Such as "= Channel" or "≤ 0.01". */
   condition: string;
   median: number;
   trials: number;
@@ -17,6 +18,7 @@ interface Side {
 export interface Rule {
   /** The conditions that lead to the fork. */
   given: string[];
+  parameter: string;
   better: Side;
   worse: Side;
 }
@@ -24,43 +26,52 @@ export interface Rule {
 function conditionOf(parameter: Parameter, rows: readonly number[], others: readonly number[]): string {
   if (parameter.kind === "choice") {
     const taken = new Set(rows.map((row) => parameter.values[row]));
-    return `${parameter.name} = ${parameter.choices.filter((choice) => taken.has(choice)).join(" or ")}`;
+    return `= ${parameter.choices.filter((choice) => taken.has(choice)).join(" or ")}`;
   }
   const [ours, theirs] = [rows, others].map((side) => extent(side.map((row) => parameter.values[row] as number)));
-  return ours[0] < theirs[0]
-    ? `${parameter.name} ≤ ${showNumber(ours[1])}`
-    : `${parameter.name} ≥ ${showNumber(ours[0])}`;
+  return ours[0] < theirs[0] ? `≤ ${showNumber(ours[1])}` : `≥ ${showNumber(ours[0])}`;
+}
+
+/** The square of the rank-sum statistic (Mann and Whitney, 1947), which one wild score cannot sway. */
+function separation(split: Split, rows: readonly number[], losses: readonly number[]): number {
+  const [left, right] = divide(split, rows);
+  const ranked = ranks([...left, ...right].map((row) => losses[row]));
+  const gap = mean(ranked.slice(0, left.length)) - mean(ranked.slice(left.length));
+  return (gap ** 2 * left.length * right.length) / (ranked.length * variance(ranked));
 }
 
 /**
- * The tree is grown on ranks, so one wild score makes no rule. A fork counts only if its rank-sum statistic (Mann and
- * Whitney, 1947) passes what the best of that many candidate forks tends to reach by chance.
+ * The tree is grown on `losses`, and its forks are told in `scores`; both are [trials]. A fork counts only if it
+ * separates the trials better than the best of that many candidates would by chance.
  */
-export function rulesOf(parameters: readonly Parameter[], scores: readonly number[], direction: Direction): Rule[] {
+export function rulesOf(
+  parameters: readonly Parameter[],
+  losses: readonly number[],
+  scores: readonly number[],
+): Rule[] {
   const features = parameters.map(featureOf);
   const candidates = features.reduce((sum, { binCount }) => sum + Math.min(binCount - 1, 8), 0);
   const leaf = Math.max(LEAST_TRIALS, Math.floor(scores.length / 50));
-  const rules: Rule[] = [];
-  const fork = (rows: number[], given: string[]): void => {
-    const ranked = new Array<number>(scores.length);
-    for (const [at, rank] of ranks(rows.map((row) => scores[row])).entries()) ranked[rows[at]] = rank;
-    const split = bestSplit(features, rows, ranked, leaf);
-    if (!split) return;
-    const [left, right] = divide(split, rows);
-    const zSquared = split.gain / variance([...left, ...right].map((row) => ranked[row]));
-    if (!(zSquared > 2 * Math.log(10 * candidates))) return;
-    const side = (ours: number[], others: number[]): Side & { rows: number[] } => ({
-      condition: conditionOf(split.feature.parameter, ours, others),
-      median: median(ours.map((row) => scores[row])),
-      trials: ours.length,
-      rows: ours,
-    });
-    const sign = direction === "maximize" ? -1 : 1;
-    const [better, worse] = [side(left, right), side(right, left)].sort((a, b) => sign * (a.median - b.median));
-    if (better.median === worse.median) return;
-    rules.push({ given, better, worse });
-    if (given.length + 1 < DEPTH) for (const each of [better, worse]) fork(each.rows, [...given, each.condition]);
+  const fork = (rows: number[], given: string[]): Rule[] => {
+    const split = features
+      .flatMap((feature) => bestSplit([feature], rows, losses, leaf) ?? [])
+      .sort((a, b) => b.gain - a.gain)
+      .find((each) => separation(each, rows, losses) > 2 * Math.log(4 * candidates));
+    if (!split) return [];
+    const { parameter } = split.feature;
+    const middle = (side: number[], values: readonly number[]): number => median(side.map((row) => values[row]));
+    const sides = divide(split, rows)
+      .slice(0, 2)
+      .sort((a, b) => middle(a, losses) - middle(b, losses));
+    const [better, worse] = sides.map((side, at) => ({
+      condition: conditionOf(parameter, side, sides[1 - at]),
+      median: middle(side, scores),
+      trials: side.length,
+    }));
+    const deeper = ({ condition }: Side, at: number): Rule[] =>
+      given.length + 1 < DEPTH ? fork(sides[at], [...given, `${parameter.name} ${condition}`]) : [];
+    const rule = better.median === worse.median ? [] : [{ given, parameter: parameter.name, better, worse }];
+    return [...rule, ...[better, worse].flatMap(deeper)];
   };
-  fork([...scores.keys()], []);
-  return rules;
+  return fork([...scores.keys()], []);
 }
