@@ -111,7 +111,7 @@ export function recipeFromFlags(args: SchemeArgs): { recipe: Recipe; note?: stri
     throw new InputError("Quantizing activations needs data. Give it with --calib, or add --weight-only.");
   }
   const note =
-    "There is no --calib, so only the weights are quantized: the file shrinks, but runs no faster. " +
+    "There is no --calib, so only the weights are quantized: the file shrinks, but may run slower. " +
     "Give calibration data to quantize the activations too.";
   return { recipe: { ...recipe, params }, note: implied ? note : undefined };
 }

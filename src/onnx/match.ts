@@ -31,10 +31,10 @@ function alignShapes<Left extends Matchable, Right extends Matchable>(left: Left
   return pairs;
 }
 
-/**
- * Pairs layers by name, and the rest by order and shape. The result is in `left`'s order.
- * Exporters number their nodes, so one name may mean two layers: namesakes of unlike shape are paired last.
- */
+/** Such as Conv_12: a name that passes to another layer when one is added, so it counts for less than a shape. */
+const NUMBERED = /^[\w.]*(Conv|Gemm|MatMul)[a-zA-Z]*[._]?\d+$/;
+
+/** Pairs layers by name, and the rest by order and shape. The result is in `left`'s order. */
 export function matchLayers<Left extends Matchable, Right extends Matchable>(
   left: readonly Left[],
   right: readonly Right[],
@@ -46,8 +46,11 @@ export function matchLayers<Left extends Matchable, Right extends Matchable>(
     if (other && free.delete(other)) matches.set(one, { left: one, right: other, by });
   };
   const named = new Map(right.filter(({ name }) => name !== "").map((layer) => [layer.name, layer]));
-  for (const layer of left)
-    if (named.get(layer.name)?.shape === layer.shape) pair(layer, named.get(layer.name), "name");
+  const sameNames = left.length === right.length && left.every(({ name }) => named.has(name));
+  for (const layer of left) {
+    const namesake = named.get(layer.name);
+    if (sameNames || !NUMBERED.test(layer.name) || namesake?.shape === layer.shape) pair(layer, namesake, "name");
+  }
   for (const [one, other] of alignShapes(unmatched(), [...free])) pair(one, other, "order");
   for (const layer of unmatched()) pair(layer, named.get(layer.name), "name");
   return left.flatMap((layer) => matches.get(layer) ?? []);

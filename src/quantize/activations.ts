@@ -3,10 +3,9 @@ import { calibrate, fitRange, levelsOf } from "./calibrate.js";
 import type { Affine } from "./formats/format.js";
 import { type DataType, FORMATS } from "./formats/formats.js";
 import type { Network } from "./network.js";
-import { sensitiveRangeOf } from "./operators.js";
 import type { Placement } from "./placement/place.js";
 import type { TensorScheme } from "./scheme/scheme.js";
-import { BinnedDistribution, type Range } from "./statistics/distribution.js";
+import { BinnedDistribution, type Range, union } from "./statistics/distribution.js";
 import type { Histogram } from "./statistics/histogram.js";
 
 export interface ActivationPlan {
@@ -18,15 +17,11 @@ export interface ActivationPlan {
 
 export type Histograms = ReadonlyMap<string, Histogram>;
 
-function union(ranges: readonly Range[]): Range {
-  return { min: Math.min(...ranges.map(({ min }) => min)), max: Math.max(...ranges.map(({ max }) => max)) };
-}
-
-/** The part of a tensor's range that its readers can tell apart. */
-function windowOf({ links }: Network, tensor: string, histogram: Histogram, scheme: TensorScheme): Range {
-  const windows = links.consumers(tensor).map(sensitiveRangeOf);
-  if (links.isOutput(tensor) || !windows.every((window) => window !== undefined)) return histogram;
-  const { min, max } = union(windows);
+/** The tensor's window, with a margin. */
+function windowOf(network: Network, tensor: string, histogram: Histogram, scheme: TensorScheme): Range {
+  const window = network.windowOf(tensor);
+  if (!window) return histogram;
+  const { min, max } = window;
   // Rounding the zero point shifts the ends by up to half a step, and they must still reach the flat part.
   const margin = (0.6 * (Math.min(max, histogram.max) - Math.max(min, histogram.min))) / levelsOf(scheme);
   return { min: min - Math.max(margin, 0), max: max + Math.max(margin, 0) };

@@ -46,6 +46,10 @@ function findBias(graph: Graph, links: Links, node: Node, channels: number): Lin
   return fits ? { node: holder, input, values: tensor.data } : undefined;
 }
 
+export function isDepthwise({ node, weight, groups, outputChannels }: LinearLayer): boolean {
+  return node.op === "Conv" && groups > 1 && weight.dims[1] === 1 && outputChannels === groups;
+}
+
 /** Whether `setBias` works: there is a per-channel bias, or a free input for one. */
 export function acceptsBias({ node, bias }: LinearLayer): boolean {
   return bias !== undefined || (node.op !== "MatMul" && !node.inputs[2]);

@@ -2,7 +2,8 @@ import { type Graph, isOp, type Model, type Node } from "../onnx/graph.js";
 import { Links } from "../onnx/links.js";
 import type { ElementType } from "../onnx/tensor.js";
 import { type LinearLayer, linearLayer } from "./layer.js";
-import { clampOf, dataInputsOf, ruleOf } from "./operators.js";
+import { clampOf, dataInputsOf, ruleOf, sensitiveRangeOf } from "./operators.js";
+import { type Range, union } from "./statistics/distribution.js";
 
 export type TensorFacts = ReadonlyMap<string, { type: ElementType; rank?: number }>;
 
@@ -17,8 +18,11 @@ export class Network {
   constructor(
     readonly model: Model,
     readonly tensors: TensorFacts,
-    /** The names of nodes that even out channels on the way into or out of a layer. Rounding would undo their work. */
-    readonly rescalers: ReadonlySet<string> = new Set(),
+    /**
+     * By name, the Muls that even out channels on the way into or out of a layer, each with the part of its input
+     * that matters, if known. They stay float: rounding would undo their work.
+     */
+    readonly rescalers: ReadonlyMap<string, Range | undefined> = new Map(),
   ) {
     this.graph = model.graph;
     this.links = new Links(this.graph);
@@ -62,6 +66,13 @@ export class Network {
     return this.clampAfter(tensor)?.outputs[0] ?? tensor;
   }
 
+  /** The part of a tensor's range that its readers can tell apart, if that is not all of it. */
+  windowOf(tensor: string): Range | undefined {
+    const windows = this.links.consumers(tensor).map((node) => this.rescalers.get(node.name) ?? sensitiveRangeOf(node));
+    const known = windows.length > 0 && !this.links.isOutput(tensor);
+    return known && windows.every((window) => window !== undefined) ? union(windows) : undefined;
+  }
+
   /** Channels are on axis 1 in images, and last in what matrices are multiplied with. */
   layoutOf(tensor: string): { rank: number; channelAxis: number } {
     const neighbours = [this.links.producer(tensor), ...this.links.consumers(tensor)];
@@ -73,7 +84,7 @@ export class Network {
 
   /** Every tensor whose statistics some scheme could need. */
   observable(): string[] {
-    const supported = this.graph.nodes.filter((node) => ruleOf(node) && !this.biasNodes.has(node));
+    const supported = this.graph.nodes.filter((node) => ruleOf(node) && !this.biasNodes.has(node) && !this.rescalers.has(node.name));
     const tensors = [
       ...supported.flatMap((node) => [...this.activationsInto(node), ...this.activationsOutOf(node)]),
       ...this.graph.outputs.map(({ name }) => name),

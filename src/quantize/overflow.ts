@@ -1,5 +1,5 @@
 import { elementCount } from "../onnx/tensor.js";
-import type { LinearLayer } from "./layer.js";
+import { isDepthwise, type LinearLayer } from "./layer.js";
 
 /*
  * x86 CPUs without VNNI multiply uint8 activations by int8 weights two neighbours at a time, and add each pair in a
@@ -9,9 +9,8 @@ import type { LinearLayer } from "./layer.js";
 export const PAIR_LIMIT = 128;
 
 /** Whether the layer runs on those kernels. A depthwise Conv has its own, which widens to 16 bits first. */
-export function addsInPairs({ node, weight, groups, outputChannels }: LinearLayer): boolean {
-  const depthwise = groups > 1 && weight.dims[1] === 1 && outputChannels === groups;
-  return node.op !== "ConvTranspose" && !depthwise;
+export function addsInPairs(layer: LinearLayer): boolean {
+  return layer.node.op !== "ConvTranspose" && !isDepthwise(layer);
 }
 
 /** Visits the pairs, until `visit` returns true. The kernels walk a filter with the input channel changing fastest. */

@@ -41,7 +41,7 @@ export interface Quantized {
 function keysOf(params: Params): Record<"prepare" | "equalize" | "smooth" | "observe", unknown[]> {
   const prepare = [params.OptimizeModel ?? true];
   const equalized = [...prepare, params.cle_algo ? (params.cle_params?.cle_steps ?? -1) : 0];
-  const smoothed = [...equalized, params.smooth_alpha ?? null, params.calib_size ?? null];
+  const smoothed = [...equalized, params.smooth_alpha ?? null, params.balance_channels ?? null, params.calib_size ?? null];
   return { prepare, equalize: equalized, smooth: smoothed, observe: smoothed };
 }
 
@@ -77,7 +77,10 @@ export class Quantizer {
     const key = keysOf(params).observe;
     return this.inputs.cache.remember("histograms", [this.inputs.identity, key], async () => {
       const network = await this.smoothed(params, control);
-      return this.observe("histograms", key, histogramObserver(network.model, network.observable()), params, control);
+      const tensors = network.observable();
+      if (tensors.length === 0) return new Map();
+      const observerFor = (data: Dataset): Observer<Histograms> => histogramObserver(network.model, tensors, data.batchCount);
+      return this.observe("histograms", key, observerFor, params, control);
     });
   }
 
@@ -92,29 +95,29 @@ export class Quantizer {
   private async smoothed(params: Params, control: Control): Promise<Network> {
     const { cache, identity } = this.inputs;
     const network = await this.equalized(params, control);
-    const alpha = params.smooth_alpha;
-    if (typeof alpha !== "number") return network;
+    const smoothing = { alpha: params.smooth_alpha ?? undefined, balance: params.balance_channels ?? undefined };
+    if (smoothing.alpha === undefined && smoothing.balance === undefined) return network;
     return cache.remember("smooth", [identity, keysOf(params).smooth], async () => {
       const sites = smoothingSites(network);
       if (sites.length === 0) return network;
       const key = [keysOf(params).equalize, params.calib_size ?? null];
       const ranges = await cache.remember("channels", [identity, key], () =>
-        this.observe("channels", key, channelObserver(network.model, sites), params, control),
+        this.observe("channels", key, () => channelObserver(network.model, sites), params, control),
       );
-      return smooth(network, sites, ranges, alpha);
+      return smooth(network, sites, ranges, smoothing);
     });
   }
 
   private async observe<Summary>(
     step: string,
     key: unknown,
-    observer: Observer<Summary>,
+    observerFor: (data: Dataset) => Observer<Summary>,
     params: Params,
     control: Control,
   ): Promise<Summary> {
     const { cache, identity, runtime } = this.inputs;
-    if (observer.model.graph.outputs.length === 0) return observer.merge([]);
     const data = this.calibration(params);
+    const observer = observerFor(data);
     let session: Session | undefined;
     const run = async (feeds: Tensors): Promise<Tensors> => {
       session ??= await createSession(observer.model, { runtime });

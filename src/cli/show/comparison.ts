@@ -19,13 +19,16 @@ function showTolerance({ min_sqnr, atol, rtol }: Tolerance): string {
     .join(" and ");
 }
 
-function layerLines({ matched, samples, first_divergence, only_in_a, only_in_b }: LayersResult): string[] {
+function layerLines(
+  { matched, samples, first_divergence, only_in_a, only_in_b }: LayersResult,
+  passed: boolean,
+): string[] {
   const rows = matched.map(({ name, name_b, op, sqnr, max_abs, rescaled }) => [
     bothNames(name, name_b),
     op,
     showSqnr(sqnr),
     rescaled ? "rescaled" : showOptional(max_abs),
-    name === first_divergence ? "← first past the tolerance" : "",
+    !passed && name === first_divergence ? "← first past the tolerance" : "",
   ]);
   const unmatched = Object.entries({ a: only_in_a, b: only_in_b }).flatMap(([side, names]) => {
     const more = names.length > MOST_NAMES ? ` and ${names.length - MOST_NAMES} more` : "";
@@ -81,7 +84,7 @@ export function showComparison(comparison: Comparison): string {
   const tolerance = showTolerance(comparison.tolerance);
   return [
     `a: ${a.path}\nb: ${b.path}\n`,
-    ...(layers ? layerLines(layers) : []),
+    ...(layers ? layerLines(layers, passed) : []),
     table([[`output (on ${counted(samples, "sample")})`, "SQNR", "max abs", "cosine"], ...rows], "lrrr"),
     ...(agreement === null ? [] : [`The top class agrees for ${showNumber(100 * agreement)}%.`]),
     "",

@@ -39,7 +39,7 @@ function mixedTail(network: Network, rangeOf: (tensor: string) => Range | undefi
     else for (const tensor of readsOf(node)) beforeLayer.add(tensor);
   }
   const mixes = (node: Node): boolean => {
-    const sizes = node.inputs.map(rangeOf).flatMap((range) => (range ? [magnitude(range)] : []));
+    const sizes = node.inputs.map((tensor) => rangeOf(network.observedAs(tensor))).flatMap((range) => (range ? [magnitude(range)] : []));
     return Math.max(...sizes) > MIXED_RATIO * Math.min(...sizes);
   };
   return tail.some((node) => isOp(node, "Concat") && mixes(node)) ? tail : [];

@@ -79,6 +79,7 @@ export const paramsSchema = knownKeys({
     cle_steps: z.int().refine((steps) => steps === -1 || steps > 0, "expected a number of steps, or -1 to converge"),
   }).partial(),
   smooth_alpha: z.number().min(0).max(1).nullable(),
+  balance_channels: z.number().min(0).max(1).nullable(),
   bias_correction: z.boolean(),
   calib_size: z.int().positive().nullable(),
   algorithms: anyCaseEnum(NAMED_VALUES.algorithms).nullable(),

@@ -1,16 +1,29 @@
-import { cloneModel, createNode, removeUnused, tensorNamer, uniqueNamer } from "../../onnx/graph.js";
-import { floatTensor } from "../../onnx/tensor.js";
-import type { LinearLayer } from "../layer.js";
-import { Network } from "../network.js";
+import { isDepthwise, type LinearLayer } from "../layer.js";
+import type { Network } from "../network.js";
 import { ruleOf } from "../operators.js";
-import { inputChannelCount, inputChannelMaxima, scaleInputChannels } from "../rescale.js";
+import { inputChannelCount, inputChannelMaxima, scaleInputChannels, scaleOutputChannels } from "../rescale.js";
 import type { ChannelProbe, ChannelRanges } from "../statistics/observe.js";
-import { Absorber, channelAxisOf, channelDims } from "./absorb.js";
+import { Absorber, channelAxisOf } from "./absorb.js";
+import { Rescaler } from "./rescaler.js";
 
 /*
- * SmoothQuant (Xiao et al. 2023): each input channel of a layer is divided by s = max|x|^α / max|w|^(1−α), and the
- * weights that read it are multiplied by s. Float results stay the same, and no channel dwarfs the others.
+ * Activations take one scale for a whole tensor, so a channel that dwarfs the others costs them their precision.
+ * These transforms divide each channel by a number and make up for it in a neighbour. Float results stay the same.
  */
+
+export interface Smoothing {
+  /** SmoothQuant (Xiao et al. 2023): a layer's input channels are divided by max|x|^α / max|w|^(1−α). */
+  alpha?: number;
+  /**
+   * Channels are divided by max|x|^balance wherever per-channel weight scales take that up at no loss: on the way
+   * into a depthwise Conv, and out of a Conv whose result goes to float operators.
+   */
+  balance?: number;
+}
+
+export interface Site extends ChannelProbe {
+  side: "input" | "output";
+}
 
 /** A channel that the calibration data barely wakes may be larger on other data, so it is not stretched further. */
 const LARGEST_STRETCH = 32;
@@ -19,16 +32,28 @@ function readersOf({ links, layers }: Network, tensor: string): LinearLayer[] {
   return links.consumers(tensor).flatMap((node) => (node.inputs[0] === tensor ? (layers.get(node) ?? []) : []));
 }
 
-/** The tensors that layers read. */
-export function smoothingSites(network: Network): ChannelProbe[] {
-  const tensors = new Set([...network.layers.keys()].map(({ inputs }) => inputs[0]));
-  return [...tensors].flatMap((tensor) => {
-    const readers = readersOf(network, tensor);
-    const rank = network.tensors.get(tensor)?.rank;
-    if (rank === undefined || network.isConstant(tensor) || inputChannelCount(readers[0]) < 2) return [];
-    const axis = channelAxisOf(readers[0], rank);
-    return readers.every((layer) => channelAxisOf(layer, rank) === axis) ? [{ tensor, rank, axis }] : [];
-  });
+function inputSite(network: Network, tensor: string): Site[] {
+  const readers = readersOf(network, tensor);
+  const rank = network.tensors.get(tensor)?.rank;
+  if (rank === undefined || network.isConstant(tensor) || inputChannelCount(readers[0]) < 2) return [];
+  const axis = channelAxisOf(readers[0], rank);
+  return readers.every((layer) => channelAxisOf(layer, rank) === axis) ? [{ tensor, rank, axis, side: "input" }] : [];
+}
+
+function outputSite(network: Network, { node, output: tensor, outputChannels, weight }: LinearLayer): Site[] {
+  const consumers = network.links.consumers(tensor);
+  // A gate's input is tiny, and already cut to the few values that the gate tells apart.
+  const staysFloat = consumers.every((reader) => !ruleOf(reader)?.kernel && reader.op !== "HardSigmoid");
+  const wanted = node.op === "Conv" && outputChannels > 1 && consumers.length > 0 && staysFloat;
+  const free = !network.clampAfter(tensor) && !network.links.isOutput(tensor);
+  return wanted && free ? [{ tensor, rank: weight.dims.length, axis: 1, side: "output" }] : [];
+}
+
+/** The tensors whose channels some smoothing could even out. */
+export function smoothingSites(network: Network): Site[] {
+  const layers = [...network.layers.values()];
+  const inputs = new Set(layers.map(({ node }) => node.inputs[0]));
+  return [...[...inputs].flatMap((tensor) => inputSite(network, tensor)), ...layers.flatMap((layer) => outputSite(network, layer))];
 }
 
 /** Each size as a share of the largest, and at least 1 / LARGEST_STRETCH. */
@@ -37,63 +62,72 @@ function shares(sizes: Float32Array): Float32Array {
   return sizes.map((size) => (largest > 0 ? Math.max(size / largest, 1 / LARGEST_STRETCH) : 1));
 }
 
+const magnitudes = ({ min, max }: ChannelRanges): Float32Array => max.map((high, at) => Math.max(high, -min[at]));
+
 /** [channels] */
-function divisorsOf({ min, max }: ChannelRanges, readers: readonly LinearLayer[], alpha: number): Float32Array {
+function inputDivisors(ranges: ChannelRanges, readers: LinearLayer[], { alpha, balance }: Smoothing): Float32Array | undefined {
+  const inputs = shares(magnitudes(ranges));
+  if (balance !== undefined && readers.every(isDepthwise)) return inputs.map((size) => size ** balance);
+  if (alpha === undefined) return undefined;
   const maxima = readers.map(inputChannelMaxima);
-  const weights = shares(max.map((_, channel) => Math.max(...maxima.map((each) => each[channel]))));
-  const inputs = shares(max.map((high, channel) => Math.max(high, -min[channel])));
-  const strength = process.env.FREE && readers.every((l) => l.groups > 1 && l.weight.dims[1] === 1) ? 1 : alpha;
-  return inputs.map((size, channel) => size ** strength / weights[channel] ** (1 - strength));
+  const weights = shares(inputs.map((_, channel) => Math.max(...maxima.map((each) => each[channel]))));
+  return inputs.map((size, channel) => size ** alpha / weights[channel] ** (1 - alpha));
 }
 
 /** Whether a float Mul here would not cut a run of integer kernels in two, which costs more than smoothing gains. */
 function isFloatAnyway(network: Network, tensor: string): boolean {
-  const { links, biasNodes } = network;
-  const producer = links.producer(tensor);
+  const producer = network.links.producer(tensor);
   const rule = producer && ruleOf(producer);
-  if (!producer || !rule || rule.floatOutput || biasNodes.has(producer)) return true;
-  if (rule.kind === "move" || rule.follows)
-    return producer.op === "LayerNormalization" || isFloatAnyway(network, producer.inputs[0]);
-  return (
-    rule.kind !== "linear" &&
-    (!rule.kernel || network.activationsInto(producer).some((input) => isFloatAnyway(network, input)))
-  );
+  if (!producer || !rule || rule.floatOutput || network.biasNodes.has(producer)) return true;
+  if (rule.kind === "linear") return false;
+  const keepsIntegers = rule.kernel || producer.op === "Relu" || producer.op === "Clip";
+  return !keepsIntegers || network.activationsInto(producer).some((input) => isFloatAnyway(network, input));
 }
 
-export function smooth(
-  source: Network,
-  sites: readonly ChannelProbe[],
-  ranges: readonly ChannelRanges[],
-  alpha: number,
-): Network {
-  const network = new Network(cloneModel(source.model), source.tensors);
+/** `ranges` has each site's channel extremes. */
+export function smooth(source: Network, sites: readonly Site[], ranges: readonly ChannelRanges[], smoothing: Smoothing): Network {
+  const rescaler = new Rescaler(source);
+  const { network } = rescaler;
   const { graph, links } = network;
   const absorber = new Absorber(graph);
-  const [newTensor, newNode] = [tensorNamer(graph), uniqueNamer(graph.nodes.map(({ name }) => name))];
-  const tensors = new Map(source.tensors);
-  const rescalers = new Set<string>();
-  const plans = sites.map((site, index) => {
+
+  const smoothInput = (site: Site, extremes: ChannelRanges): (() => void)[] => {
     const readers = readersOf(network, site.tensor);
-    const divisors = divisorsOf(ranges[index], readers, alpha);
+    const divisors = inputDivisors(extremes, readers, smoothing);
+    if (!divisors) return [];
     const onlyLayersSeeIt = readers.length === links.consumers(site.tensor).length && !links.isOutput(site.tensor);
     const absorb = onlyLayersSeeIt ? absorber.find(site, divisors.length) : undefined;
-    return { site, readers, divisors, absorb, possible: absorb !== undefined || isFloatAnyway(network, site.tensor) };
-  });
-  for (const { site, readers, divisors, absorb } of plans.filter(({ possible }) => possible)) {
-    for (const layer of readers) scaleInputChannels(graph, layer, divisors);
-    const factors = divisors.map((divisor) => 1 / divisor);
-    if (absorb) {
-      absorb(factors);
-      continue;
-    }
-    const [constant, output] = [newTensor("smoothing"), newTensor("smoothed")];
-    const mul = createNode("Mul", [site.tensor, constant], [output], {}, newNode("smooth"));
-    graph.initializers.set(constant, floatTensor(factors, channelDims(site, factors.length)));
-    graph.nodes.splice(graph.nodes.indexOf(readers[0].node), 0, mul);
-    for (const { node } of readers) node.inputs[0] = output;
-    tensors.set(output, { type: "float32", rank: site.rank });
-    rescalers.add(mul.name);
-  }
-  removeUnused(graph);
-  return new Network(network.model, tensors, rescalers);
+    if (!absorb && !isFloatAnyway(network, site.tensor)) return [];
+    return [
+      () => {
+        for (const layer of readers) scaleInputChannels(graph, layer, divisors);
+        const factors = divisors.map((divisor) => 1 / divisor);
+        if (absorb) absorb(factors);
+        else rescaler.before(readers, site, factors);
+      },
+    ];
+  };
+
+  const balanceOutput = (site: Site, extremes: ChannelRanges): (() => void)[] => {
+    const { balance } = smoothing;
+    const layer = network.layers.get(links.producer(site.tensor) as LinearLayer["node"]) as LinearLayer;
+    if (balance === undefined) return [];
+    const window = network.windowOf(site.tensor) ?? { min: -Infinity, max: Infinity };
+    const min = extremes.min.map((value) => Math.max(value, window.min));
+    const max = extremes.max.map((value) => Math.min(value, window.max));
+    const divisors = shares(magnitudes({ min, max })).map((size) => size ** balance);
+    const widest = (side: "min" | "max", values: Float32Array): number =>
+      Number.isFinite(window[side]) ? values.reduce((most, value, at) => Math[side](most, value / divisors[at]), 0) : window[side];
+    return [
+      () => {
+        scaleOutputChannels(graph, layer, divisors.map((divisor) => 1 / divisor));
+        rescaler.after(layer, site, divisors, { min: widest("min", min), max: widest("max", max) });
+      },
+    ];
+  };
+
+  // Everything is worked out on the graph as it was, and only then changed.
+  const edits = sites.flatMap((site, index) => (site.side === "input" ? smoothInput : balanceOutput)(site, ranges[index]));
+  for (const edit of edits) edit();
+  return rescaler.finish();
 }

@@ -138,6 +138,10 @@ export class BinnedDistribution implements Distribution {
   }
 }
 
+export function union(ranges: readonly Range[]): Range {
+  return { min: Math.min(...ranges.map(({ min }) => min)), max: Math.max(...ranges.map(({ max }) => max)) };
+}
+
 export function magnitude({ min, max }: Range): number {
   return Math.max(-min, max, 0);
 }

@@ -15,9 +15,9 @@ export interface Histogram {
 }
 
 const SIGN = 0x8000;
-const INFINITY_KEY = 0x7f80;
-/** Values this many bins (24 octaves) below the largest are zero to any format, and would only take up room. */
-const KEPT_BINS = 24 * 128;
+const OCTAVE = 128;
+/** Values more than 24 octaves below the largest are zero to any format, so only this many bins of each sign are kept. */
+const WINDOW = 25 * OCTAVE;
 
 const word = new Uint32Array(1);
 const wordAsFloat = new Float32Array(word.buffer);
@@ -28,58 +28,85 @@ export function nearEdge(key: number): number {
   return wordAsFloat[0];
 }
 
+function keyOf(magnitude: number): number {
+  wordAsFloat[0] = magnitude;
+  return word[0] >>> 16;
+}
+
 export class HistogramBuilder {
-  private readonly counts = new Float64Array(1 << 16);
+  /** [WINDOW, 2]: the positive and the negative bin of each key from `base` up. Row 0 counts zeros and all below. */
+  private readonly counts = new Float64Array(2 * WINDOW);
+  private base = 0;
   private min = Infinity;
   private max = -Infinity;
   private nonFinite = false;
 
-  /** Counts each value `weight` times: more than once when `values` is a sample of the tensor. */
-  add(values: Float32Array, weight = 1): void {
-    const { counts } = this;
-    const words = new Uint32Array(values.buffer, values.byteOffset, values.length);
-    for (let at = 0; at < words.length; at++) counts[words[at] >>> 16] += weight;
-  }
-
-  /** Takes a tensor's extremes as the runtime found them; if they are not finite, looks through `values` instead. */
-  bound(min: number, max: number, values: Float32Array): void {
-    if (Number.isFinite(min) && Number.isFinite(max)) {
-      this.min = Math.min(this.min, min);
-      this.max = Math.max(this.max, max);
-      return;
+  /**
+   * Counts each value `weight` times: more than once when `values` is a sample of a tensor. `extremes` are the whole
+   * tensor's; where they are not finite, the sample's stand in.
+   */
+  add(values: Float32Array, extremes: { min: number; max: number }, weight = 1): void {
+    if (values.length === 0) return;
+    const finite = Number.isFinite(extremes.min) && Number.isFinite(extremes.max);
+    this.nonFinite ||= !finite;
+    this.widen(finite ? extremes : extremesOf(values.filter(Number.isFinite)));
+    const { counts, base } = this;
+    const words = new Int32Array(values.buffer, values.byteOffset, values.length);
+    let beyond = false;
+    for (let at = 0; at < words.length; at++) {
+      const row = ((words[at] >> 16) & 0x7fff) - base;
+      // The mask turns a negative row into 0 without a branch, which a Relu's zeros would keep mispredicting.
+      if (row < WINDOW) counts[((row & ~(row >> 31)) << 1) | (words[at] >>> 31)] += weight;
+      else beyond = true;
     }
-    if (values.length > 0) this.nonFinite = true;
-    for (const value of values) if (Number.isFinite(value)) this.bound(value, value, values);
+    // The runtime's extremes can overlook a NaN.
+    if (beyond && finite) this.addOverlooked(values, weight);
   }
 
-  merge(other: Histogram): void {
-    for (let bin = 0; bin < other.keys.length; bin++) this.counts[other.keys[bin]] += other.counts[bin];
-    this.min = Math.min(this.min, other.min);
-    this.max = Math.max(this.max, other.max);
-    this.nonFinite ||= other.nonFinite;
+  merge({ min, max, nonFinite, keys, counts }: Histogram): void {
+    this.nonFinite ||= nonFinite;
+    this.widen({ min, max });
+    for (let bin = 0; bin < keys.length; bin++) {
+      this.counts[2 * Math.max(0, (keys[bin] & ~SIGN) - this.base) + (keys[bin] >> 15)] += counts[bin];
+    }
   }
 
-  /** Returns what was counted, and starts afresh. */
   finish(): Histogram {
-    const { counts, min, max } = this;
-    let { nonFinite } = this;
-    for (let key = INFINITY_KEY; key < SIGN; key++) nonFinite ||= counts[key] + counts[key + SIGN] > 0;
-    let largest = INFINITY_KEY - 1;
-    while (largest > 0 && counts[largest] + counts[largest + SIGN] === 0) largest--;
-    const smallest = Math.max(1, largest - KEPT_BINS);
-    counts[0] += counts[SIGN];
-    for (let key = 1; key < smallest; key++) counts[0] += counts[key] + counts[key + SIGN];
+    const { counts, base, min, max, nonFinite } = this;
+    const [keys, totals] = [new Uint16Array(2 * WINDOW), new Float64Array(2 * WINDOW)];
+    let bins = 0;
+    const keep = (key: number, count: number): void => {
+      keys[bins] = key;
+      totals[bins] = count;
+      if (count > 0) bins++;
+    };
+    for (let row = WINDOW - 1; row > 0; row--) keep(SIGN + base + row, counts[2 * row + 1]);
+    keep(0, counts[0] + counts[1]);
+    for (let row = 1; row < WINDOW; row++) keep(base + row, counts[2 * row]);
+    return { min, max, nonFinite, keys: keys.slice(0, bins), counts: totals.slice(0, bins) };
+  }
 
-    const keys: number[] = [];
-    for (let key = largest; key >= smallest; key--) if (counts[key + SIGN] > 0) keys.push(key + SIGN);
-    if (counts[0] > 0) keys.push(0);
-    for (let key = smallest; key <= largest; key++) if (counts[key] > 0) keys.push(key);
-    const histogram = { min, max, nonFinite, keys: new Uint16Array(keys), counts: new Float64Array(keys.length) };
-    for (let bin = 0; bin < keys.length; bin++) histogram.counts[bin] = counts[keys[bin]];
+  private addOverlooked(values: Float32Array, weight: number): void {
+    this.nonFinite = true;
+    const overlooked = values.filter((value) => Number.isFinite(value) && keyOf(Math.abs(value)) - this.base >= WINDOW);
+    this.add(overlooked, extremesOf(overlooked), weight);
+  }
 
-    counts.fill(0);
-    [this.min, this.max, this.nonFinite] = [Infinity, -Infinity, false];
-    return histogram;
+  /** Slides the window up by whole octaves until it holds these extremes. */
+  private widen({ min, max }: { min: number; max: number }): void {
+    if (!(min <= max)) return;
+    this.min = Math.min(this.min, min);
+    this.max = Math.max(this.max, max);
+    const top = OCTAVE * (Math.floor(keyOf(Math.max(Math.abs(min), Math.abs(max))) / OCTAVE) + 1);
+    const rise = top - WINDOW - this.base;
+    if (rise <= 0) return;
+    const { counts } = this;
+    const dropped = 2 * Math.min(rise + 1, WINDOW);
+    for (let at = 1; at < dropped; at++) counts[0] += counts[at];
+    counts.copyWithin(2, dropped);
+    counts.fill(0, 2 + counts.length - dropped);
+    counts[1] = 0;
+    this.base += rise;
   }
 }
 
@@ -95,8 +122,6 @@ export function extremesOf(values: Float32Array): { min: number; max: number } {
 
 export function histogramOf(values: Float32Array): Histogram {
   const builder = new HistogramBuilder();
-  const { min, max } = extremesOf(values);
-  builder.add(values);
-  builder.bound(min, max, values);
+  builder.add(values, extremesOf(values));
   return builder.finish();
 }

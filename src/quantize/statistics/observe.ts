@@ -29,22 +29,24 @@ export async function* resultsOf(
   }
 }
 
-/** A tensor with more values than this in one batch is counted at a stride. Its extremes stay exact. */
-const VALUES_PER_BATCH = 1 << 16;
+/** About how many of a tensor's values are counted over all the data. Past that it is sampled; its extremes stay exact. */
+const COUNTED_VALUES = 1 << 18;
+const FEWEST_PER_BATCH = 1 << 12;
 
-/** The stride by size ÷ VALUES_PER_BATCH. Primes, so that they do not keep landing on one column or channel. */
-const STRIDES = Array.from({ length: 256 }, (_, ratio) =>
-  ratio === 0 ? 1 : ([3, 7, 11, 13, 17, 23, 31, 43, 61, 89, 127, 181].find((prime) => prime > ratio) ?? 257),
-);
+/** Primes, so that a stride does not keep landing on one column or channel. */
+const PRIMES = [3, 7, 11, 13, 17, 23, 31, 43, 61, 89, 127, 181, 257, 367, 509, 727, 1021];
+/** The stride by a tensor's size ÷ the values wanted of it. */
+const STRIDES = Array.from({ length: 1021 }, (_, ratio) => (ratio === 0 ? 1 : PRIMES.find((prime) => prime > ratio)));
 
 /** Histograms. The runtime finds the extremes and thins large tensors, so little is copied out of it. */
-export function histogramObserver(source: Model, tensors: readonly string[]): Observer<Map<string, Histogram>> {
+export function histogramObserver(source: Model, tensors: readonly string[], batchCount: number): Observer<ReadonlyMap<string, Histogram>> {
+  const perBatch = Math.max(FEWEST_PER_BATCH, Math.ceil(COUNTED_VALUES / batchCount));
   const writer = new GraphWriter(source.graph, source.graph.nodes);
   const list = (...values: number[]): string => writer.constant(int64Tensor(values));
-  const strides = writer.constant(int64Tensor(STRIDES));
+  const strides = writer.constant(int64Tensor(STRIDES as number[]));
   const probes = tensors.map((tensor) => {
     const flat = writer.op("Reshape", [tensor, list(-1)]);
-    const ratio = writer.op("Div", [writer.op("Shape", [flat]), list(VALUES_PER_BATCH)]);
+    const ratio = writer.op("Div", [writer.op("Shape", [flat]), list(perBatch)]);
     const stride = writer.op("Gather", [strides, writer.op("Min", [ratio, list(STRIDES.length - 1)])]);
     return {
       values: writer.op("Slice", [flat, list(0), list(2 ** 63), list(0), stride]),
@@ -62,16 +64,15 @@ export function histogramObserver(source: Model, tensors: readonly string[]): Ob
         probes.forEach((probe, index) => {
           const values = result[probe.values].data as Float32Array;
           const [stride, min, max] = [probe.stride, probe.min, probe.max].map((name) => Number(result[name].data[0]));
-          builders[index].add(values, stride);
-          builders[index].bound(min, max, values);
+          builders[index].add(values, { min, max }, stride);
         });
       }
       return new Map(tensors.map((tensor, index) => [tensor, builders[index].finish()]));
     },
     merge(parts) {
-      const builder = new HistogramBuilder();
       return new Map(
         tensors.map((tensor) => {
+          const builder = new HistogramBuilder();
           for (const part of parts) builder.merge(part.get(tensor) as Histogram);
           return [tensor, builder.finish()];
         }),

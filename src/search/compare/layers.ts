@@ -37,8 +37,12 @@ export interface LayersResult {
 }
 
 const MOST_SAMPLES = 64;
-/** In dB. Rounding errors have a systematic part, which a fit removes too, but seldom this much. */
-const RESCALED_GAIN = 3;
+/**
+ * In dB, what a fit must gain. Rounding errors have a systematic part that it removes too, so a small gain counts
+ * only when the next layer is closer again, which shows that the difference was undone.
+ */
+const CLEAR_GAIN = 10;
+const UNDONE_GAIN = 1;
 /** In dB. Rounding noise builds up in smaller steps than this. */
 const ABRUPT_LOSS = 20;
 const KERNEL_LOSS = 6;
@@ -83,7 +87,7 @@ class Track {
   }
 
   /** Undefined if the two never had one shape, and so are not the same layer after all. */
-  result(): LayerComparison | undefined {
+  result(nextSqnr: number): LayerComparison | undefined {
     const { match, tolerance } = this;
     const probes = this.probes.filter(({ difference }) => difference.count > 0);
     const [direct] = probes.map(({ difference }) => difference).sort((a, b) => b.sqnr - a.sqnr);
@@ -93,7 +97,8 @@ class Track {
     const pair = { ...names, matched_by: match.by };
     const { sqnr, rmsError, rmsValue } = fitted ?? { sqnr: -Infinity, rmsError: Infinity, rmsValue: 0 };
     const fits = sqnr >= (tolerance.min_sqnr ?? -Infinity) && rmsError <= allowance(tolerance, rmsValue);
-    if (direct.sqnr < LOOKS_EQUAL && sqnr > direct.sqnr + RESCALED_GAIN) {
+    const needed = nextSqnr > direct.sqnr ? UNDONE_GAIN : CLEAR_GAIN;
+    if (direct.sqnr < LOOKS_EQUAL && sqnr > direct.sqnr + needed) {
       return { ...pair, sqnr, max_abs: null, rescaled: true, within_tolerance: fits };
     }
     const measured = { sqnr: direct.nonFinite ? null : direct.sqnr, max_abs: direct.maxAbs };
@@ -148,11 +153,14 @@ export async function compareLayers(
       samples += batches[0].size;
     }
   });
-  const compared = tracks.flatMap((track) =>
-    [track.result() ?? []].flat().map((result) => ({ result, ...track.match })),
-  );
-  const matched = compared.map(({ result }) => result);
-  const paired = new Set(compared.flatMap((each) => [each.left, each.right]));
+  const matched: LayerComparison[] = [];
+  const paired = new Set<FoundLayer>();
+  for (const track of tracks.toReversed()) {
+    const result = track.result((matched[0] ?? outputs[0]).sqnr ?? -Infinity);
+    if (!result) continue;
+    matched.unshift(result);
+    paired.add(track.match.left).add(track.match.right);
+  }
   const [only_in_a, only_in_b] = [left, right].map(({ layers }) =>
     layers.filter((one) => !paired.has(one)).map(labelOf),
   );

@@ -29,12 +29,13 @@ const quoted = (text: string): string =>
   );
 
 /** Bare only where no reader could take it for a number, a truth value or null. */
-const scalar = (text: string): string =>
-  /^[\w./-]*[./][a-z_][\w./-]*$/i.test(text) && !/^[.-]\w+$/.test(text) ? text : quoted(text);
+const scalar = (text: string): string => (/^(\.\.\/|\/)?[a-z_][\w@-]*[./][\w./@-]+$/i.test(text) ? text : quoted(text));
 
 function pathFrom(folder: string, path: string): string {
   const route = relative(folder, path).replaceAll(sep, "/");
-  return route.startsWith("../../../") ? path : route || ".";
+  // A file called "random" must not be taken for the word.
+  if (route === "" || route === "random") return `./${route}`;
+  return route.startsWith("../../") ? path : route;
 }
 
 /** A relative path goes on working when the project is moved with its node_modules. */
@@ -61,7 +62,7 @@ function dataLines(inputs: ValueInfo[], image: ImageTarget | undefined): string[
   const shapeOf = ({ shape }: ValueInfo): string => (shape ? quoted(showShape(shape)).slice(1, -1) : "of any shape");
   const others = image ? "a .npy, or a folder of images (class subfolders are labels)" : "a folder of them, or CSV";
   return [
-    `# The model takes:`,
+    "# The model takes:",
     ...inputs.map((input) => `#   ${quoted(input.name)}: ${input.type ?? "no tensor"} ${shapeOf(input)}`),
     '# Give an .npz with an array under each of these names, samples first, and "labels" if you have them;',
     `# or ${others}. A few hundred samples are enough.`,

@@ -1,0 +1,148 @@
+import { afterAll, expect, test } from "vitest";
+import { UNCONTROLLED } from "../../../src/common/control.js";
+import { floatTensor } from "../../../src/onnx/tensor.js";
+import { adaquant } from "../../../src/quantize/finetune/adaquant.js";
+import { adaround, CODE_COST } from "../../../src/quantize/finetune/adaround.js";
+import { cholesky } from "../../../src/quantize/finetune/cholesky.js";
+import type { Relaxation } from "../../../src/quantize/finetune/descent.js";
+import { gptq } from "../../../src/quantize/finetune/gptq.js";
+import { Kernels } from "../../../src/quantize/finetune/kernels.js";
+import { setBlock, zeros } from "../../../src/quantize/finetune/matrix.js";
+import { finetuneSchemas } from "../../../src/quantize/finetune/options.js";
+import { type Problem, poseProblem, writeSlope } from "../../../src/quantize/finetune/problem.js";
+import { randomTensor } from "../../support/models.js";
+import { smoothTensor, testRandom } from "./fixtures.js";
+
+const kernels = new Kernels("cpu");
+afterAll(() => kernels.release());
+const bench = { kernels, random: testRandom(), control: UNCONTROLLED, samples: 1 };
+
+const [GROUPS, OUTPUTS, PLACES] = [2, 2, 90];
+
+function problemOf(depth: number): Promise<Problem> {
+  const random = testRandom();
+  const dims = [GROUPS, OUTPUTS, depth];
+  const filled = (value: (at: number) => number) =>
+    floatTensor(
+      zeros(dims).data.map((_, at) => value(at)),
+      dims,
+    );
+  const step = filled(() => 0.1 + 0.1 * random());
+  const error = filled((at) => (random() - 0.5) * step.data[at]);
+  const patches = smoothTensor([GROUPS, depth, PLACES], "patches");
+  const residual = randomTensor([GROUPS, OUTPUTS, PLACES], "residual", 0.3);
+  const choices = { error, step, lowest: filled(() => -2), highest: filled(() => 2) };
+  return poseProblem(kernels, { ...choices, patches, residual }, { damping: 0.01, depth });
+}
+
+/** One channel's loss, from the places themselves. */
+function lossOf({ patches, residual, ridge }: Problem, channel: number, deltas: number[]): number {
+  const first = Math.floor(channel / OUTPUTS) * deltas.length;
+  let loss = deltas.reduce((sum, delta, k) => sum + ridge.data[first + k] * delta ** 2, 0);
+  for (let place = 0; place < PLACES; place++) {
+    const change = deltas.reduce((sum, delta, k) => sum + delta * patches.data[(first + k) * PLACES + place], 0);
+    loss += (residual.data[channel * PLACES + place] - change) ** 2 / PLACES;
+  }
+  return loss;
+}
+
+const rowOf = ({ data, dims }: Problem["error"], row: number) => [...data.subarray(row * dims[2], (row + 1) * dims[2])];
+
+function deltasOf({ error, step }: Problem, channel: number, moves: number[]): number[] {
+  return rowOf(error, channel).map((value, k) => value + rowOf(step, channel)[k] * moves[k]);
+}
+
+async function gradientOf(problem: Problem, relaxation: Relaxation, variable: Problem["error"], step: number) {
+  const schedule = Object.entries(relaxation.schedule(step));
+  const numbers = Object.fromEntries(schedule.map(([name, value]) => [name, floatTensor([value])]));
+  const { share: _, ...tensors } = problem;
+  const feeds = { ...tensors, ...relaxation.constants, ...numbers, variable };
+  const names = Object.fromEntries(schedule.map(([name]) => [name, name]));
+  const { gradient } = await kernels.run(`${relaxation.name} gradient ${step}`, feeds, (f) => ({
+    gradient: relaxation.gradient(f, "variable", (delta) => writeSlope(f, delta), names),
+  }));
+  return gradient;
+}
+
+function expectSlopes(found: number[], loss: (point: number[]) => number, point: number[]) {
+  const slopes = point.map(
+    (value, k) => (loss(point.with(k, value + 1e-5)) - loss(point.with(k, value - 1e-5))) / 2e-5,
+  );
+  const largest = Math.max(...slopes.map(Math.abs));
+  expect(largest).toBeGreaterThan(0);
+  for (const [k, slope] of slopes.entries()) expect(found[k] / largest).toBeCloseTo(slope / largest, 3);
+}
+
+test.each([
+  { step: 0, beta: undefined },
+  { step: 20, beta: 20 },
+  { step: 60, beta: 11 },
+])("AdaRound's gradient at step $step is that of the paper's loss", async ({ step, beta }) => {
+  const problem = await problemOf(7);
+  const relaxation = adaround(problem, finetuneSchemas.adaround.parse({ num_iterations: 100, reg_param: 0.002 }));
+  const variable = randomTensor([GROUPS, OUTPUTS, 7], "variable", 0.9);
+  const gradient = await gradientOf(problem, relaxation, variable, step);
+  for (let channel = 0; channel < GROUPS * OUTPUTS; channel++) {
+    const power = (k: number) => rowOf(problem.gram, Math.floor(channel / OUTPUTS) * 7 + k)[k];
+    const cost = rowOf(problem.step, channel).reduce((sum, size, k) => sum + (size ** 2 * power(k)) / 7, 0);
+    const loss = (halves: number[]) => {
+      const ups = halves.map((half) => Math.max(0, Math.min(1.2 / (1 + Math.exp(-2 * half)) - 0.1, 1)));
+      const moves = rowOf(problem.error, channel).map((error, k) => (error > 0 ? -1 : 0) + ups[k]);
+      const penalty = beta ? ups.reduce((sum, up) => sum + 1 - Math.abs(2 * up - 1) ** beta, 0) : 0;
+      return (CODE_COST / cost) * lossOf(problem, channel, deltasOf(problem, channel, moves)) + 0.002 * penalty;
+    };
+    expectSlopes(rowOf(gradient, channel), loss, rowOf(variable, channel));
+  }
+});
+
+test("AdaQuant's gradient is that of half the loss, at the rounded weights", async () => {
+  const problem = await problemOf(7);
+  const variable = randomTensor([GROUPS, OUTPUTS, 7], "variable", 0.3);
+  const gradient = await gradientOf(problem, adaquant(problem, finetuneSchemas.adaquant.parse({})), variable, 0);
+  for (let channel = 0; channel < GROUPS * OUTPUTS; channel++) {
+    const steps = rowOf(problem.step, channel);
+    const moves = rowOf(variable, channel).map((value, k) => Math.max(-2, Math.min(Math.round(value / steps[k]), 2)));
+    const loss = (deltas: number[]) => lossOf(problem, channel, deltas) / 2;
+    expectSlopes(rowOf(gradient, channel), loss, deltasOf(problem, channel, moves));
+  }
+});
+
+test("the Cholesky factor multiplies back to the matrix and the rows below it, across panels", async () => {
+  const { gram, pull } = await problemOf(53);
+  const stacked = zeros([GROUPS, 55, 53]);
+  setBlock(stacked, 0, 0, gram);
+  setBlock(stacked, 53, 0, pull);
+  const factor = (await cholesky(kernels, stacked)) as Problem["gram"];
+  for (let row = 0; row < GROUPS * 55; row++) {
+    for (let column = 0; column <= Math.min(row % 55, 52); column++) {
+      const [left, right] = [rowOf(factor, row), rowOf(factor, row - (row % 55) + column).slice(0, column + 1)];
+      expect(right.reduce((sum, value, k) => sum + value * left[k], 0)).toBeCloseTo(rowOf(stacked, row)[column], 4);
+    }
+  }
+  expect(await cholesky(kernels, floatTensor([1, 2, 2, 1], [1, 2, 2]))).toBeUndefined();
+});
+
+test("the sweep alone beats nearest rounding, and after the descent no single code can do better", async () => {
+  const problem = await problemOf(53);
+  const solve = (rounds: number) => gptq(problem, finetuneSchemas.gptq.parse({ rounds }), bench);
+  const [swept, settled] = [await solve(0), await solve(100)];
+  for (let channel = 0; channel < GROUPS * OUTPUTS; channel++) {
+    const loss = (moves: number[]) => lossOf(problem, channel, deltasOf(problem, channel, moves));
+    const moves = rowOf(settled, channel);
+    expect(loss(rowOf(swept, channel))).toBeLessThan(loss(moves.map(() => 0)));
+    expect(loss(moves)).toBeLessThanOrEqual(loss(rowOf(swept, channel)));
+    const neighbours = moves.flatMap((move, k) =>
+      [move - 1, move + 1].filter((other) => Math.abs(other) <= 2).map((other) => loss(moves.with(k, other))),
+    );
+    expect(Math.min(...neighbours)).toBeGreaterThan(loss(moves) - 1e-6);
+  }
+});
+
+test("a gram that is just short of positive definite is damped and tried again", async () => {
+  const pair = (first: number, second: number) => floatTensor([first, second], [1, 1, 2]);
+  const gram = floatTensor([1, 1.0001, 1.0001, 1], [1, 2, 2]);
+  const choices = { error: pair(0.4, 0.4), step: pair(1, 1), lowest: pair(-2, -2), highest: pair(2, 2) };
+  const problem = { ...(await problemOf(2)), ...choices, gram, pull: pair(0, 0) };
+  const { data } = await gptq(problem, finetuneSchemas.gptq.parse({ rounds: 0 }), bench);
+  expect(data[0] + data[1]).toBe(-1);
+});
