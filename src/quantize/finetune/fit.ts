@@ -7,7 +7,7 @@ import { adaround } from "./adaround.js";
 import { descend } from "./descent.js";
 import { matrixDims, matrixOrder } from "./geometry.js";
 import { gptq } from "./gptq.js";
-import type { Formula, Kernels } from "./kernels.js";
+import type { Formula } from "./kernels.js";
 import { block, columnsOf, type Matrix, setBlock, spansOf, subtractFromRows, zeros } from "./matrix.js";
 import { DEFAULT_DAMPING, type Finetune } from "./options.js";
 import {
