@@ -1,14 +1,31 @@
-import { Cancelled } from "../common/errors.js";
+import { Cancelled, InputError } from "../common/errors.js";
+import type { RunOptions } from "../search/search.js";
 
-/** Runs `work`, and reports its cancellation the way the platform does: by throwing the signal's reason. */
+/**
+ * Runs `work`, and reports its cancellation the way the platform does: by throwing the signal's reason. If `onProgress`
+ * throws, the work is stopped cleanly and that is thrown, since events also come from where nobody could catch it.
+ */
 export async function whileWanted<Result>(
-  signal: AbortSignal | undefined,
-  work: () => Promise<Result>,
+  { signal, onProgress }: RunOptions,
+  work: (options: RunOptions) => Promise<Result>,
 ): Promise<Result> {
+  if (signal != null && !(signal instanceof AbortSignal)) throw new InputError("signal: expected an AbortSignal.");
+  if (onProgress != null && typeof onProgress !== "function") throw new InputError("onProgress: expected a function.");
   signal?.throwIfAborted();
+  const broken = new AbortController();
+  const either = AbortSignal.any([broken.signal, ...(signal ? [signal] : [])]);
+  const listen: RunOptions["onProgress"] = (event) => {
+    try {
+      onProgress?.(event);
+    } catch (error) {
+      broken.abort(error);
+    }
+  };
   try {
-    return await work();
+    const result = await work({ signal: either, onProgress: listen });
+    broken.signal.throwIfAborted();
+    return result;
   } catch (error) {
-    throw error instanceof Cancelled && signal?.aborted ? signal.reason : error;
+    throw error instanceof Cancelled && either.aborted ? either.reason : error;
   }
 }

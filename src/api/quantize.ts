@@ -39,5 +39,5 @@ export async function quantize(options: QuantizeOptions): Promise<QuantizeResult
     ...Object.fromEntries(Object.entries(overrides).filter(([, value]) => value !== undefined)),
   };
   const request = { model_input, output, calib_data, recipe, place: String };
-  return whileWanted(signal, () => buildModel(request, { signal, onProgress }));
+  return whileWanted({ signal, onProgress }, (run) => buildModel(request, run));
 }

@@ -43,5 +43,5 @@ export async function search(options: SearchOptions): Promise<Summary> {
   if (!isObject(options)) throw new InputError("search takes an object, such as {model_input, calib_data}.");
   const { signal, onProgress, ...keys } = options;
   const config = resolveConfig([sourceFromCode(keys)]);
-  return whileWanted(signal, () => searchAndReport(config, { signal, onProgress }));
+  return whileWanted({ signal, onProgress }, (run) => searchAndReport(config, run));
 }

@@ -52,8 +52,10 @@ export class Reporter {
 
   emit(event: SearchEvent): void {
     const line = logLineOf(event);
-    if (line !== undefined) this.unwritten += `${new Date().toISOString()} ${line}\n`;
-    this.flush();
+    if (line !== undefined) {
+      this.unwritten += `${new Date().toISOString()} ${line}\n`;
+      this.flush();
+    }
     this.listener?.(event);
   }
 

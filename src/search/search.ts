@@ -15,7 +15,7 @@ import { scoreFloat } from "./setup/baseline.js";
 import { type Checked, preflight } from "./setup/preflight.js";
 import { setupOf } from "./setup/record.js";
 import { identityOf, openStudy } from "./setup/storage.js";
-import { makeFolder, Workspace } from "./setup/workspace.js";
+import { makeFolder, unmakeFolder, Workspace } from "./setup/workspace.js";
 import { previewStages, strategyFor } from "./stages/strategies.js";
 import { LocalRunner } from "./trial/runner.js";
 
@@ -88,7 +88,10 @@ export async function runSearch<Result>(
     await workspace?.close();
     if (finished && !temp_dir) rmSync(temp, { recursive: true, force: true });
     // Bad input leaves nothing behind.
-    if (created && !existsSync(location.database)) rmSync(created, { recursive: true, force: true });
+    if (created && !existsSync(location.database)) {
+      rmSync(join(folder, ".temp"), { recursive: true, force: true });
+      unmakeFolder(folder, created);
+    }
     store?.close();
   }
 }

@@ -11,7 +11,7 @@ import type { Source } from "./source.js";
 
 /** These say how one run is to go, not what the study is. A queue's URL may hold a password too. */
 const NOT_STORED = ["queue", "load_study_if_exists", "$schema"];
-const PATH_KEYS = ["model_input", "calib_data", "eval_data", "search_evaluator", "warm_start"];
+const PATH_KEYS = ["model_input", "calib_data", "eval_data", "search_evaluator", "warm_start", "temp_dir"];
 
 /** The keys that let `resume` run this study again. */
 export function settingsOf(config: Config): Settings {
@@ -37,15 +37,20 @@ export function settingsOf(config: Config): Settings {
   };
 }
 
-/** The keys of the study that is stored at `path`. If its whole project was moved, its paths move along. */
-export function sourceFromStudy(path: string): Source {
+/**
+ * The keys of the study that is stored at `path`. If its whole project was moved, its paths move along.
+ * `needed` are the keys that the caller can't do without; by default, all.
+ */
+export function sourceFromStudy(path: string, needed?: readonly string[]): Source {
   const { folder, database } = locateStudy(path);
-  const settings = readNote(openStoreReadOnly(database), "settings");
+  const store = openStoreReadOnly(database);
+  const settings = readNote(store, "settings");
   if (!settings) throw new InputError(`${database} holds no search yet. Run the command that began it again.`);
-  if (settings.from_code.length > 0) {
+  const missing = settings.from_code.filter((key) => needed?.includes(key) ?? true);
+  if (missing.length > 0) {
     throw new InputError(
-      `${path}: a program began this study, and passed ${settings.from_code.join(" and ")} as code, which can't be ` +
-        "stored. Run that program again to resume it.",
+      `${path}: a program began this study, and passed ${missing.join(" and ")} as code, which can't be ` +
+        `stored. ${needed ? "Use the library from that program instead" : "Run that program again to resume it"}.`,
     );
   }
   const follow = (old: string): string => {
@@ -57,5 +62,6 @@ export function sourceFromStudy(path: string): Source {
     const value = keys[key];
     if (typeof value === "string" && value !== "random") keys[key] = follow(value);
   }
-  return { keys, folder: follow(settings.folder), place: (keyPath) => `${path}: ${keyPath.join(".")}` };
+  const preset = readNote(store, "setup")?.preset;
+  return { keys, folder: follow(settings.folder), preset, place: (keyPath) => `${path}: ${keyPath.join(".")}` };
 }

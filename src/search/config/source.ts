@@ -10,6 +10,8 @@ export interface Source {
   keys: Record<string, unknown>;
   /** What its paths are relative to. */
   folder: string;
+  /** The preset that its `search_space` is a copy of. */
+  preset?: string;
   /** How a message names a key, such as `study.yaml:3: n_trials` or `--trials`. */
   place(path: KeyPath): string;
 }

@@ -41,7 +41,7 @@ export function readSearchSpace(
 ): SearchSpace & { twoStage: boolean } {
   const given = keys.search_space ?? DEFAULT_PRESET;
   const { file, preset } =
-    typeof given === "string" ? openSpaceFile(given, from) : { file: undefined, preset: undefined };
+    typeof given === "string" ? openSpaceFile(given, from) : { file: undefined, preset: from.preset };
   const holder = file && "search_space" in file.keys ? file : undefined;
   for (const key of Object.keys(holder?.keys ?? {}).filter((name) => !COMPANION_KEYS.includes(name))) {
     throw new InputError(`${holder?.place([key])}: a search space's file takes only ${COMPANION_KEYS.join(", ")}.`);

@@ -27,6 +27,15 @@ export function evaluationOf(result: unknown): Evaluation {
   };
 }
 
+/** What it throws is its own failure, even if that looks like one of ours, such as a full disk. */
+async function attempt(evaluate: EvaluatorFunction, context: EvaluatorContext): Promise<unknown> {
+  try {
+    return await evaluate(context);
+  } catch (error) {
+    throw new Error(`the evaluator threw ${error instanceof Error ? error : inspect(error)}`, { cause: error });
+  }
+}
+
 /** Calls an evaluator in this thread. Once `signal` aborts, its result is no longer waited for. */
 export async function callEvaluator(
   evaluate: EvaluatorFunction,
@@ -60,8 +69,7 @@ export async function callEvaluator(
     check();
     const aborted = new Promise<void>((resolve) => (giveUp = resolve));
     signal?.addEventListener("abort", giveUp);
-    const result = await Promise.race([evaluate(context), aborted]);
-    check();
+    const result = await Promise.race([attempt(evaluate, context), aborted]).finally(check);
     return evaluationOf(result);
   } finally {
     signal?.removeEventListener("abort", giveUp);

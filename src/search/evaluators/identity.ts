@@ -13,7 +13,7 @@ function isProgram(name: string, folder: string): boolean {
   return folders.some((each) => {
     try {
       accessSync(resolve(folder, each, name), constants.X_OK);
-      return true;
+      return isFile(resolve(folder, each, name));
     } catch {
       return false;
     }

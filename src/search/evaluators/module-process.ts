@@ -1,5 +1,5 @@
 import { pathToFileURL } from "node:url";
-import { messageOf } from "../../common/errors.js";
+import { InputError, messageOf } from "../../common/errors.js";
 import type { Evaluation } from "../trial/job.js";
 import { callEvaluator, type Subject } from "./call.js";
 
@@ -12,17 +12,25 @@ export interface ModuleRequest {
   subject: Subject;
 }
 
-export type ModuleReply = Evaluation | { error: string };
+/** `unusable`: the module could score no model at all. */
+export type ModuleReply = Evaluation | { error: string; unusable: boolean };
 
 async function evaluate({ module, subject }: ModuleRequest): Promise<Evaluation> {
-  const exported: { default?: unknown } = await import(pathToFileURL(module).href);
+  const exported: { default?: unknown } = await import(pathToFileURL(module).href).catch((error: unknown) => {
+    throw new InputError(`the evaluator ${module} can't be loaded: ${error}`);
+  });
   const evaluator = exported.default;
-  if (typeof evaluator !== "function") throw new Error(`${module} must export a function as its default`);
+  if (typeof evaluator !== "function") {
+    throw new InputError(`the evaluator ${module} must export a function as its default.`);
+  }
   return callEvaluator((context) => evaluator(context), subject);
 }
 
 process.on("message", async (request: ModuleRequest) => {
-  const reply: ModuleReply = await evaluate(request).catch((error: unknown) => ({ error: messageOf(error) }));
+  const reply: ModuleReply = await evaluate(request).catch((error: unknown) => ({
+    error: messageOf(error),
+    unusable: error instanceof InputError,
+  }));
   process.send?.(reply, () => process.exit());
 });
 process.on("disconnect", () => process.exit(1));

@@ -19,6 +19,7 @@ export interface Ending {
 }
 
 const KEPT_CHARACTERS = 1 << 16;
+const LAST_OUTPUT_MS = 500;
 const WINDOWS = process.platform === "win32";
 /** Kills a process group when its input closes, which the system sees to even if we are killed outright. */
 const WATCHDOG = 'read -r _; kill -s KILL -- "-$0"';
@@ -63,8 +64,14 @@ export function runProcess({ command: [program, ...words], folder, message, sign
       ending.failure ??=
         codeOf(error) === "ENOENT" ? `could not start: there is no program "${program}"` : error.message;
     });
-    // What it left running would keep its output open.
-    child.on("exit", stop);
+    // What it left running would keep its output open. A daemon, such as adb's, has left the group and is let be.
+    child.on("exit", () => {
+      stop();
+      const hangUp = (): void => {
+        for (const stream of [child.stdout, child.stderr]) stream?.destroy();
+      };
+      setTimeout(() => setImmediate(hangUp), LAST_OUTPUT_MS).unref();
+    });
     child.on("close", (code, killer) => {
       watchdog?.kill("SIGKILL");
       signal?.removeEventListener("abort", stop);

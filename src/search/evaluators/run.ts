@@ -1,3 +1,5 @@
+import { stripVTControlCharacters } from "node:util";
+import { InputError } from "../../common/errors.js";
 import { packagePath } from "../../common/files.js";
 import type { Evaluation } from "../trial/job.js";
 import { callEvaluator, evaluationOf, type Subject } from "./call.js";
@@ -6,8 +8,9 @@ import type { ModuleReply, ModuleRequest } from "./module-process.js";
 import { type Ending, runProcess } from "./process.js";
 
 const PLACEHOLDER = "{model}";
+/** Not the tail of 0,93 or 93/100, which would be misread. */
 const LAST_NUMBER =
-  /(?<![\w.])[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf(?:inity)?)(?=\s*(?:%|[a-zµ]{1,3})?\.?$)/i;
+  /(?<![\w.]|\d[,/]|\d \/ )[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf(?:inity)?)(?=\s*(?:%|[a-zµ]{1,3})?\.?$)/i;
 
 function failureOf({ failure = "exited without a score", stderr }: Ending): Error {
   const lastWords = stderr.trim().split("\n").slice(-5).join("\n").slice(-600);
@@ -17,14 +20,15 @@ function failureOf({ failure = "exited without a score", stderr }: Ending): Erro
 /** The last line is a JSON object with a `value`, or ends in a number: `0.93`, `accuracy: 0.93`, `4.2 ms`. */
 export function scoreInOutput(stdout: string): Evaluation {
   const line =
-    stdout
+    stripVTControlCharacters(stdout)
+      .replaceAll("\u2212", "-")
       .trim()
       .split(/[\r\n]/)
       .at(-1)
       ?.trim() ?? "";
   const refuse = (): never => {
     throw new Error(
-      `the evaluator must print its score last, but its last line was ${JSON.stringify(line.slice(-200))}`,
+      `the evaluator must print its score last, such as 0.93, but its last line was ${JSON.stringify(line.slice(-200))}`,
     );
   };
   if (!line.startsWith("{")) return evaluationOf(Number(LAST_NUMBER.exec(line.slice(-200))?.[0] ?? refuse()));
@@ -55,7 +59,7 @@ async function runModule(message: ModuleRequest, signal?: AbortSignal): Promise<
   const ending = await runProcess({ command, message, signal });
   const reply = ending.reply as ModuleReply | undefined;
   if (!reply) throw failureOf(ending);
-  if ("error" in reply) throw new Error(reply.error);
+  if ("error" in reply) throw reply.unusable ? new InputError(reply.error) : new Error(reply.error);
   return reply;
 }
 

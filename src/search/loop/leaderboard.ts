@@ -1,8 +1,9 @@
 import type { Rival } from "../../evaluate/pruning.js";
 import type { TrialRecord } from "../../store/store.js";
 import type { Search } from "../context.js";
-import { beats, bestOf } from "../ranking.js";
+import { beats, bestOf, gain } from "../ranking.js";
 import { saveBest } from "../results/best.js";
+import { detailsOf } from "../results/notes.js";
 import type { Strategy, Verdict } from "../stages/stage.js";
 import type { TrialResult } from "../trial/job.js";
 
@@ -40,6 +41,19 @@ export class Leaderboard {
     const best = this.bestBefore(number);
     const bytes = best && this.search.store.blob(`rival/${best.number}`);
     return bytes && { terms: termsFromBytes(bytes), direction: this.search.config.direction };
+  }
+
+  /** Hands back those of `trials` that were pruned in favour of a trial that has left the space, and may now win. */
+  reopenPruned(trials: readonly TrialRecord[]): void {
+    const { store, config } = this.search;
+    if (store.trials().every((trial) => this.applies(trial))) return;
+    const best = this.bestBefore(Infinity);
+    for (const trial of trials.filter((each) => each.state === "pruned" && this.applies(each))) {
+      const { value, given } = detailsOf(trial);
+      if (best && gain(value as number, detailsOf(best).value as number, config.direction) <= 0) continue;
+      const unscored = { values: null, attempts: 0, finishedAt: null };
+      store.putTrial({ ...trial, ...unscored, state: "running", details: given ? { given } : {} });
+    }
   }
 
   /** Keeps a trial's per-sample terms if later ones may have to race it. */

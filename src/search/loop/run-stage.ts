@@ -1,9 +1,9 @@
 import type { TrialRecord } from "../../store/store.js";
 import type { Search } from "../context.js";
-import { gain } from "../ranking.js";
-import { detailsOf, type StopReason } from "../results/notes.js";
+import type { StopReason } from "../results/notes.js";
 import { viewOf } from "../results/trials.js";
 import type { Proposal, Stage } from "../stages/stage.js";
+import { earlyStop } from "./early-stop.js";
 import type { Leaderboard } from "./leaderboard.js";
 import { runTrial } from "./run-trial.js";
 
@@ -13,20 +13,6 @@ import { runTrial } from "./run-trial.js";
  */
 function lagFor(jobs: number): number {
   return jobs + Math.floor(jobs / 2);
-}
-
-function earlyStop({ config }: Search, seen: readonly TrialRecord[]): StopReason | undefined {
-  const { stop_at, patience, direction } = config;
-  let best: number | undefined;
-  let sinceGain = 0;
-  for (const trial of seen) {
-    const value = trial.state === "complete" ? (detailsOf(trial).value as number) : undefined;
-    if (value !== undefined && (best === undefined || gain(value, best, direction) > 0)) [best, sinceGain] = [value, 0];
-    else sinceGain++;
-    if (stop_at !== undefined && best !== undefined && gain(best, stop_at, direction) >= 0) return "stop_at";
-    if (patience !== undefined && sinceGain >= patience) return "patience";
-  }
-  return undefined;
 }
 
 class StageRun {
@@ -47,7 +33,9 @@ class StageRun {
     private readonly board: Leaderboard,
   ) {
     const { store, config } = search;
-    this.trials = store.trials().filter((trial) => trial.stage === stage.name);
+    const ownTrials = (): TrialRecord[] => store.trials().filter((trial) => trial.stage === stage.name);
+    board.reopenPruned(ownTrials().slice(0, stage.budget));
+    this.trials = ownTrials();
     this.nextNumber = (store.trials().at(-1)?.number ?? -1) + 1;
     this.done = this.trials.filter(({ state }) => state !== "running").length;
     this.signal = AbortSignal.any([search.signal, this.broken.signal]);
@@ -77,7 +65,7 @@ class StageRun {
       while (this.flying.size >= (suspect ? 1 : search.config.n_jobs)) await Promise.race(this.flying.values());
       if (stage.pruning || this.stopsEarly || stage.adaptive(index)) await this.landed(horizon);
       if (this.signal.aborted) return "interrupted";
-      const reason = !orphan && this.stopsEarly ? earlyStop(search, trials.slice(0, horizon)) : undefined;
+      const reason = !orphan && this.stopsEarly ? this.reasonToStop(horizon) : undefined;
       if (reason) return reason;
       const proposal = orphan ? undefined : await this.propose(horizon);
       if (this.signal.aborted) return "interrupted";
@@ -86,6 +74,11 @@ class StageRun {
       if (suspect) await this.landed(Infinity);
     }
     return "n_trials";
+  }
+
+  private reasonToStop(horizon: number): StopReason | undefined {
+    const contenders = this.trials.slice(0, horizon).filter((trial) => this.board.applies(trial));
+    return earlyStop(this.search.config, contenders);
   }
 
   /** Waits for the trials before this position. */

@@ -50,7 +50,7 @@ async function measureOnRunner({ runner, job, reporter, signal }: Opening): Prom
   try {
     return await run(job.evaluator);
   } catch (error) {
-    if (error instanceof Cancelled || isDiskError(error) || !job.evaluator) throw error;
+    if (error instanceof Cancelled || error instanceof InputError || isDiskError(error) || !job.evaluator) throw error;
     reporter.warn(`The float model has no score: ${messageOf(error)}`);
     return run(false);
   }

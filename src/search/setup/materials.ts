@@ -6,6 +6,7 @@ import { chooseBatchSize, openData } from "../../data/open.js";
 import { type DataSource, type PackedData, packData } from "../../data/pack.js";
 import { encodeModel } from "../../onnx/codec.js";
 import { loadModel, refuseQuantized } from "../../onnx/load.js";
+import { checkRuntime } from "../../runtime/providers.js";
 import type { Config } from "../config/config.js";
 import type { Reporter } from "../events.js";
 import type { Materials, StoredFile } from "../trial/job.js";
@@ -39,6 +40,7 @@ export async function gatherMaterials(
   signal?: AbortSignal,
 ): Promise<Gathered> {
   const { model_input, image, preprocess, seed, runtime, place } = wanted;
+  await checkRuntime(runtime, place("runtime"));
   const { model, hash: modelHash, sizeBytes } = loadModel(model_input);
   refuseQuantized(model, model_input);
   const path = join(folder, "float.onnx");
@@ -62,6 +64,13 @@ export async function gatherMaterials(
   const packs = [calibration ?? [], evaluation ?? []].flat();
   if (image && !wanted.imageIsOptional && !packs.some((packed) => packed.usedImageOptions)) {
     throw new InputError(`${place("image")}: it is for folders of images, and the data is none. Remove it.`);
+  }
+  const fedFloats = inputs.some(({ type }) => type?.includes("float"));
+  if (!preprocess && fedFloats && packs.some((packed) => packed.usedImageOptions)) {
+    reporter.warn(
+      "Without preprocess, the model gets raw pixels from 0 to 255. Most expect less: give the scale, mean and std " +
+        "that it was trained with (--scale 1/255), or a scale of 1 if raw pixels are right.",
+    );
   }
 
   const fixed = packs[0]?.fixedBatch;

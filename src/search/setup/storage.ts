@@ -1,4 +1,4 @@
-import { existsSync, mkdtempSync, renameSync } from "node:fs";
+import { existsSync, mkdtempSync, readdirSync, renameSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { InputError } from "../../common/errors.js";
 import { canonicalJson } from "../../common/json.js";
@@ -43,6 +43,14 @@ function moveAside({ output_dir, study_storage_db }: Config): string {
   return folder;
 }
 
+/** Removes what a killed run was in the middle of writing. */
+function sweepPartials(folder: string): void {
+  const isOurs = (name: string): boolean => Object.values(FILES).some((file) => name.startsWith(`${file}.`));
+  for (const name of readdirSync(folder)) {
+    if (name.endsWith(".partial") && isOurs(name)) rmSync(join(folder, name), { force: true });
+  }
+}
+
 /** Why the stored study should make way for a new one. Throws if it can neither do that nor be resumed. */
 function reasonToRestart(store: Store, config: Config, identity: Record<string, string>): string | undefined {
   const stored = readNote(store, "identity");
@@ -67,6 +75,7 @@ export function openStudy(config: Config, identity: Record<string, string>, repo
   const store = openStore(path);
   let reason: string | undefined;
   try {
+    sweepPartials(config.output_dir);
     reason = reasonToRestart(store, config, identity);
     if (!reason) return store;
   } catch (error) {

@@ -1,6 +1,6 @@
-import { mkdirSync, mkdtempSync, readdirSync, rmSync } from "node:fs";
+import { mkdirSync, mkdtempSync, readdirSync, rmdirSync, rmSync } from "node:fs";
 import { availableParallelism, hostname, tmpdir } from "node:os";
-import { join } from "node:path";
+import { dirname, join } from "node:path";
 import { codeOf, InputError } from "../../common/errors.js";
 import { hashBytes } from "../../common/hash.js";
 import { Pool } from "../trial/pool.js";
@@ -38,6 +38,15 @@ export function makeFolder(folder: string): string | undefined {
   } catch (error) {
     if (codeOf(error) !== "EEXIST" && codeOf(error) !== "ENOENT") throw error;
     throw new InputError(`${folder} can't be made a folder: a file is in the way. Choose another path.`);
+  }
+}
+
+/** Undoes `makeFolder`, but leaves whatever another run has put in those folders since. */
+export function unmakeFolder(folder: string, outermost: string): void {
+  try {
+    for (let path = folder; path.length >= outermost.length; path = dirname(path)) rmdirSync(path);
+  } catch {
+    // It is not empty.
   }
 }
 
