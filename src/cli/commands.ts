@@ -1,6 +1,7 @@
 import type { Command } from "./command.js";
 import { compareCommand } from "./commands/compare.js";
 import { dashboardCommand } from "./commands/dashboard.js";
+import { demoCommand } from "./commands/demo.js";
 import { exportCommand } from "./commands/export.js";
 import { initCommand } from "./commands/init.js";
 import { inspectCommand } from "./commands/inspect.js";
@@ -12,6 +13,7 @@ import { trialsCommand } from "./commands/trials.js";
 
 /** In the order that `--help` lists them. */
 export const COMMANDS: Command[] = [
+  demoCommand,
   initCommand,
   inspectCommand,
   runCommand,

@@ -1,5 +1,7 @@
 import { createRequire } from "node:module";
+import { isMainThread } from "node:worker_threads";
 import type * as Ort from "onnxruntime-web";
+import { InputError } from "../common/errors.js";
 
 /** One build of ONNX Runtime, and the execution provider to ask it for. */
 export interface Engine {
@@ -10,9 +12,49 @@ export interface Engine {
 
 const require = createRequire(import.meta.url);
 
+const GET_NATIVE = "ONNXRUNTIME_NODE_INSTALL=skip npm install onnxruntime-node@1.31";
+
+/** Null once it is known to be missing, or to have no binary for this system. */
+let native: typeof Ort | null | undefined;
+let toldOfFallback = false;
+
+function loadNative(): typeof Ort | null {
+  process.env.ORT_DISABLE_TELEMETRY ??= "1";
+  try {
+    if (native === undefined) native = require("onnxruntime-node") as typeof Ort;
+  } catch {
+    native = null;
+  }
+  return native;
+}
+
+function loadWasm(): Engine {
+  // Both builds register a provider named "cpu" in one table, and the first to do so keeps the name.
+  loadNative();
+  const ort = require("onnxruntime-web") as typeof Ort;
+  // As in a page that is not cross-origin isolated. Trials run side by side instead.
+  ort.env.wasm.numThreads = 1;
+  return { ort, provider: "wasm", version: ort.env.versions.web ?? ort.env.versions.common };
+}
+
+/** Only the main thread speaks, so that a pool of threads does not repeat it. */
+function tellOfFallback(): void {
+  if (toldOfFallback || !isMainThread) return;
+  toldOfFallback = true;
+  process.stderr.write(
+    "warning: onnxruntime-node is missing or can't be loaded, so models run on WebAssembly, which is several times " +
+      `slower. To get the native runtime: ${GET_NATIVE}\n`,
+  );
+}
+
 /** Loads ONNX Runtime on first use: it is large, and many commands never need it. */
 export function loadEngine(runtime: string): Engine {
-  process.env.ORT_DISABLE_TELEMETRY ??= "1";
-  const ort = require("onnxruntime-node") as typeof Ort;
-  return { ort, provider: runtime, version: ort.env.versions.node ?? ort.env.versions.common };
+  if (runtime === "wasm") return loadWasm();
+  const ort = loadNative();
+  if (ort) return { ort, provider: runtime, version: ort.env.versions.node ?? ort.env.versions.common };
+  if (runtime !== "cpu") {
+    throw new InputError(`${runtime} needs onnxruntime-node, which is missing. Use wasm, or run: ${GET_NATIVE}`);
+  }
+  tellOfFallback();
+  return loadWasm();
 }

@@ -7,6 +7,7 @@ import { chooseBatchSize, openData } from "../../data/open.js";
 import { type DataSource, packData } from "../../data/pack.js";
 import { timeAgainst } from "../../evaluate/latency.js";
 import { loadModel } from "../../onnx/load.js";
+import { checkRuntime } from "../../runtime/providers.js";
 import type { Session, Tensors } from "../../runtime/session.js";
 import { Reporter } from "../events.js";
 import type { Recipe } from "../results/recipe.js";
@@ -61,6 +62,7 @@ async function openSides(
   check: () => void,
 ): Promise<Opened> {
   const { image, seed, runtime = "cpu" } = request;
+  await checkRuntime(runtime, "--runtime");
   const loaded = request.models.map((path) => ({ path, ...loadModel(path) }));
   const pairs = sharedInputs(...loaded);
   const inputs = pairs.map(([shared]) => shared);
