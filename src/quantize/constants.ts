@@ -71,7 +71,9 @@ function operandJob(context: Context, node: Node, tensor: FloatTensor, schemes: 
   if (!weight) return undefined;
   if (isTable(node, tensor)) return { tensor, scheme: weight, axes: { channel: 0, group: 1 } };
   if (ruleOf(node)?.kind === "linear") {
-    return { tensor, scheme: { ...weight, reduceRange: weight.dataType === "Int8" && weight.reduceRange !== false } };
+    // Which of its values the kernels pair up is not known, so the guard costs a whole bit.
+    const reduceRange = weight.reduceRange === "pairs" ? weight.dataType === "Int8" : weight.reduceRange;
+    return { tensor, scheme: { ...weight, reduceRange } };
   }
   if (!activation || !context.placement.readers.has(node)) return undefined;
   const scheme = context.params.AlignEltwiseQuantType === false ? weight : activation;

@@ -1,7 +1,7 @@
 import { allGraphs, type Node } from "../onnx/graph.js";
 import { isFloat } from "../onnx/tensor.js";
 import { isTable } from "./constants.js";
-import { type DataType, FORMATS } from "./formats/formats.js";
+import { type DataType, FORMATS, isByteInteger } from "./formats/formats.js";
 import { ruleOf } from "./operators.js";
 import type { Plan } from "./plan.js";
 
@@ -67,6 +67,16 @@ function floatOperators({ network, placement, constants }: Plan): Record<string,
   return Object.fromEntries([...counts].sort((a, b) => b[1] - a[1]));
 }
 
+function mayOverflow({ placement, activations, constants }: Plan, node: Node): boolean {
+  const constant = constants.get(node)?.find(({ input }) => input === 1);
+  if (!constant || constant.layer) return constant?.weight.overflows ?? false;
+  // A stack of matrices, say: its pairs are not examined, so any full-range int8 counts.
+  const input = placement.readers.has(node) ? activations.get(node.inputs[0]) : undefined;
+  const { dataType, reduceRange } = constant.job.scheme;
+  const bytes = input !== undefined && isByteInteger(input.dataType) && dataType === "Int8";
+  return ruleOf(node)?.kind === "linear" && bytes && !reduceRange;
+}
+
 export function coverageOf(plan: Plan): Coverage {
   const { graph } = plan.network;
   const constants = [...plan.constants.values()].flat();
@@ -85,6 +95,6 @@ export function coverageOf(plan: Plan): Coverage {
     float_ops: floatOperators(plan),
     float_parameter_share: total ? count() / total : 0,
     simulated_formats: [...formats].filter(({ simulated }) => simulated).map(({ name }) => name),
-    overflow_layers: constants.flatMap(({ layer, weight }) => (layer && weight.overflows ? [layer.node.name] : [])),
+    overflow_layers: graph.nodes.filter((node) => mayOverflow(plan, node)).map(({ name }) => name),
   };
 }

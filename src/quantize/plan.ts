@@ -4,7 +4,7 @@ import { type ConstantPlan, planConstants } from "./constants.js";
 import { FORMATS } from "./formats/formats.js";
 import type { Network } from "./network.js";
 import { type Placement, place } from "./placement/place.js";
-import { assignSchemes } from "./scheme/layer-rules.js";
+import { assignSchemes, matchRules } from "./scheme/layer-rules.js";
 import type { Params } from "./scheme/params.js";
 
 /** Every decision about a quantized model; writing it out is mechanical. */
@@ -32,5 +32,19 @@ export async function planQuantization(
   const placement = place(network, schemes, params, (tensor) => histograms.get(tensor));
   const activations = planActivations(network, placement, histograms, (message) => warnings.push(message));
   const context = { network, params, placement, activations };
-  return { ...context, constants: planConstants(context, schemes), warnings };
+  const plan = { ...context, constants: planConstants(context, schemes), warnings };
+  warnings.push(...idleRules(plan));
+  return plan;
+}
+
+/** A warning for each rule that gives a format only to nodes that stay float all the same. */
+function idleRules({ network, params, placement, constants }: Plan): string[] {
+  const isQuantized = (node: Node): boolean =>
+    placement.readers.has(node) ||
+    node.outputs.some((tensor) => placement.roundedAtSource.has(tensor)) ||
+    Boolean(constants.get(node)?.length);
+  const cause = params.placement === "all" ? "" : " Try placement: all.";
+  return matchRules(network.graph, params)
+    .filter((rule) => (rule.params.activation || rule.params.weight) && !rule.nodes.some(isQuantized))
+    .map(({ key, pattern }) => `${key}: "${pattern}" has no effect, as its layers stay float.${cause}`);
 }

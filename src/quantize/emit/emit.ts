@@ -1,4 +1,4 @@
-import { isOp, type Model, type Node } from "../../onnx/graph.js";
+import type { Model, Node } from "../../onnx/graph.js";
 import { floatTensor } from "../../onnx/tensor.js";
 import type { ActivationPlan } from "../activations.js";
 import { type ConstantPlan, isTable } from "../constants.js";
@@ -10,6 +10,7 @@ import type { Range } from "../statistics/distribution.js";
 import { nearestCodes } from "../weights.js";
 import { shortenNames } from "./compact.js";
 import { gathersCodes, writeBias, writeLookup, writeWeight } from "./constants.js";
+import { needsFence } from "./fences.js";
 import { GraphWriter } from "./writer.js";
 
 /** Whether the format's own saturation already does the work of a Relu or Clip with these bounds. */
@@ -48,7 +49,7 @@ class Emitter {
         if (!network.isConstant(source.inputs[index])) node.inputs[index] = this.rounded(source.inputs[index]);
       }
     }
-    if (placement.clamps.has(source) && this.foldClamp(node)) return;
+    if (placement.clamps.has(source) && this.foldClamp(source, node)) return;
     node.outputs = source.outputs.map((name) => (placement.roundedAtSource.has(name) ? this.writer.freshName() : name));
 
     const planned = constants.get(source) ?? [];
@@ -58,7 +59,7 @@ class Emitter {
       for (const constant of planned) this.writeConstant(source, node, constant);
       const bias = this.biases.get(source);
       if (bias) node.inputs[bias.input] = bias.name;
-      this.shieldFloatConstants(source, node);
+      if (!this.floatWeights && needsFence(this.plan, source)) node.inputs[0] = this.writer.fence(node.inputs[0]);
       this.writer.add(node);
     }
     source.outputs.forEach((name, index) => {
@@ -96,33 +97,12 @@ class Emitter {
     this.biases.set(holder.node, { input: holder.input, name });
   }
 
-  /**
-   * ONNX Runtime quantizes the float weights or bias of a layer that it finds between DequantizeLinear and
-   * QuantizeLinear, as it loads the model. A Sum of one term changes no value, and keeps the layer as we planned it.
-   */
-  private shieldFloatConstants(source: Node, node: Node): void {
-    const { network, placement, constants, activations } = this.plan;
-    const layer = network.layers.get(source);
-    if (!layer || this.floatWeights || !isOp(source, "Conv", "ConvTranspose", "Gemm", "MatMul")) return;
-    const input = source.inputs[0];
-    const readsRounded = placement.readers.has(source) || placement.roundedAtSource.has(input);
-    if (!readsRounded || !activations.has(input)) return;
-    const constant = constants.get(source)?.find((each) => each.layer);
-    const format = constant && FORMATS[constant.weight.dataType];
-    const floatWeights = !format?.calibrated || format.simulated;
-    const floatBias = source.op !== "MatMul" && constant?.bias !== undefined && constant.inputScale === undefined;
-    const pair = FORMATS[(activations.get(input) as ActivationPlan).dataType];
-    if ((floatWeights || floatBias) && pair.calibrated && !pair.simulated) {
-      node.inputs[0] = this.writer.op("Sum", [node.inputs[0]]);
-    }
-  }
-
   /** Returns true if the clamp is gone. Otherwise it stays, after a rounding of its input where one is wanted. */
-  private foldClamp(node: Node): boolean {
+  private foldClamp(source: Node, node: Node): boolean {
     const { network, activations, params } = this.plan;
     const [input, output] = [node.inputs[0], node.outputs[0]];
     const fold = params.FoldRelu !== false;
-    if (fold && saturatesWithin(activations.get(output) as ActivationPlan, clampOf(network.graph, node) as Range)) {
+    if (fold && saturatesWithin(activations.get(output) as ActivationPlan, clampOf(network.graph, source) as Range)) {
       this.writeRounding(output, input, output);
       return true;
     }

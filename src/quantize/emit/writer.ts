@@ -51,6 +51,11 @@ export class GraphWriter {
     return output;
   }
 
+  /** A Sum of one term. It changes no value, and ONNX Runtime's optimizer neither removes it nor looks past it. */
+  fence(input: string, output?: string): string {
+    return this.op("Sum", [input], {}, output);
+  }
+
   add(node: Node): void {
     this.nodes.push(node);
   }

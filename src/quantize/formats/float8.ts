@@ -15,7 +15,7 @@ function toCode(value: number): number {
   const exponent = Math.max(-6, Math.floor(Math.log2(size)));
   // A mantissa that rounds up to 16 carries into the exponent by itself.
   const code = (exponent + 6) * 8 + roundHalfEven(size * 2 ** (3 - exponent));
-  return value < 0 ? code + SIGN : code;
+  return value < 0 || Object.is(value, -0) ? code + SIGN : code;
 }
 
 /** Every value from zero up. */

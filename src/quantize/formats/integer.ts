@@ -42,7 +42,11 @@ export function writeDequantize(
 
 export function writeQdqPair(writer: GraphWriter, { input, output, affine }: ActivationSite, zeroPoint: Tensor): void {
   const parameters = [writer.scalar(affine.scale), writer.constant(zeroPoint)];
-  writer.op("DequantizeLinear", [writer.op("QuantizeLinear", [input, ...parameters]), ...parameters], {}, output);
+  const pair = (from: string, to?: string): string =>
+    writer.op("DequantizeLinear", [writer.op("QuantizeLinear", [from, ...parameters]), ...parameters], {}, to);
+  // ONNX Runtime would fuse a 4-bit or float8 pair into kernels that lack the type, and drop the Relu before it.
+  if (/^u?int(8|16)$/.test(zeroPoint.type)) pair(input, output);
+  else writer.fence(pair(writer.fence(input)), output);
 }
 
 export function integerFormat(type: IntegerType, bits: number): Format {

@@ -102,7 +102,9 @@ function claim({ groups }: Placement, tensor: string, { activation, explicit }: 
 }
 
 function shareScales({ groups }: Placement, params: Params, node: Node, inputs: string[], results: string[]): void {
-  const moves = node.op === "Slice" ? params.AlignSlice : ruleOf(node)?.kind === "move";
+  // The runtime slices codes only if they keep their scale.
+  const alignSlice = params.AlignSlice ?? params.placement !== "all";
+  const moves = node.op === "Slice" ? alignSlice : ruleOf(node)?.kind === "move";
   if (results.length === 0 || !(moves || (node.op === "Concat" && params.AlignConcat))) return;
   const into = groups.get(inputs[0]) as ScaleGroup;
   for (const tensor of [...inputs, ...results]) {

@@ -1,7 +1,10 @@
 import { isOp, type Node, readsOf } from "../../onnx/graph.js";
+import { isFloat } from "../../onnx/tensor.js";
 import type { Network } from "../network.js";
 import { ruleOf } from "../operators.js";
 import { magnitude, type Range } from "../statistics/distribution.js";
+import { extremesOf } from "../statistics/histogram.js";
+import { settingNodes } from "./settings.js";
 
 /*
  * Places where one tensor mixes values of very different sizes, so that any single scale would erase the small ones.
@@ -11,7 +14,7 @@ const MASKING = ["Add", "Sub", "Where", "Min", "Max"];
 const ON_THE_WAY = [...MASKING, "Mul", "Div", "Neg", "Cast", "Expand", "Concat", "Tile", "Trilu", "Clip"];
 
 /** The nodes from an attention mask up to its Softmax. Found by structure, as calibration data may mask nothing. */
-function maskNodes({ graph, links, biasNodes }: Network): Node[] {
+function softmaxMasks({ graph, links, biasNodes }: Network): Node[] {
   return graph.nodes
     .filter((node) => isOp(node, "Softmax", "LogSoftmax"))
     .flatMap((softmax) => {
@@ -24,6 +27,30 @@ function maskNodes({ graph, links, biasNodes }: Network): Node[] {
       }
       return [...cone].some((node) => isOp(node, ...MASKING)) ? [...cone] : [];
     });
+}
+
+/** The mildest value in use for "minus infinity". */
+const MASK_VALUE = 1e4;
+
+/** The nodes that carry a mask on to something other than a Softmax, as in a masked max-pool. Found by its value. */
+function otherMasks(network: Network): Node[] {
+  const { graph, links } = network;
+  const isHuge = (name: string): boolean => {
+    const tensor = graph.initializers.get(name);
+    return isFloat(tensor) && magnitude(extremesOf(tensor.data)) >= MASK_VALUE;
+  };
+  const nodes = new Set(
+    graph.nodes.filter(
+      (node) => isOp(node, "Add", "Sub", "Mul", "Where") && !network.biasNodes.has(node) && node.inputs.some(isHuge),
+    ),
+  );
+  for (const node of nodes) {
+    for (const reader of node.outputs.flatMap((tensor) => links.consumers(tensor))) {
+      const carries = isOp(reader, ...ON_THE_WAY) || ruleOf(reader)?.kind === "move";
+      if (carries) nodes.add(reader);
+    }
+  }
+  return [...nodes];
 }
 
 /** Inputs of a Concat this far apart in size would leave the smaller one with under five of eight bits. */
@@ -39,7 +66,9 @@ function mixedTail(network: Network, rangeOf: (tensor: string) => Range | undefi
     else for (const tensor of readsOf(node)) beforeLayer.add(tensor);
   }
   const mixes = (node: Node): boolean => {
-    const sizes = node.inputs.map((tensor) => rangeOf(network.observedAs(tensor))).flatMap((range) => (range ? [magnitude(range)] : []));
+    const sizes = node.inputs
+      .map((tensor) => rangeOf(network.observedAs(tensor)))
+      .flatMap((range) => (range ? [magnitude(range)] : []));
     return Math.max(...sizes) > MIXED_RATIO * Math.min(...sizes);
   };
   return tail.some((node) => isOp(node, "Concat") && mixes(node)) ? tail : [];
@@ -48,5 +77,11 @@ function mixedTail(network: Network, rangeOf: (tensor: string) => Range | undefi
 /** The nodes that stay float whatever the placement. */
 export function protectedNodes(network: Network, rangeOf: (tensor: string) => Range | undefined): Set<Node> {
   const rescalers = network.graph.nodes.filter((node) => network.rescalers.has(node.name));
-  return new Set([...maskNodes(network), ...mixedTail(network, rangeOf), ...rescalers]);
+  return new Set([
+    ...softmaxMasks(network),
+    ...otherMasks(network),
+    ...mixedTail(network, rangeOf),
+    ...settingNodes(network),
+    ...rescalers,
+  ]);
 }

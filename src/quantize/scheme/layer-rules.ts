@@ -1,6 +1,7 @@
 import { didYouMean, InputError } from "../../common/errors.js";
 import { canonicalJson, isObject } from "../../common/json.js";
 import { allGraphs, type Graph, type Node } from "../../onnx/graph.js";
+import { ruleOf } from "../operators.js";
 import type { LayerParams, Params } from "./params.js";
 import { patternMatcher } from "./pattern.js";
 import { type LayerScheme, layerScheme } from "./scheme.js";
@@ -22,6 +23,8 @@ const FLOAT: LayerParams = { activation: null, weight: null };
 const namesOf = (node: Node): string[] => [node.name, ...node.aliases];
 const typesOf = (node: Node): string[] => [node.op, node.originalOp ?? node.op];
 
+const asksToQuantize = (params: LayerParams): boolean => Object.values(params).some((value) => value !== null);
+
 /** What each per-layer rule in `params` matches. A rule that matches nothing is an error. */
 export function matchRules(graph: Graph, params: Params): LayerRule[] {
   const nodes = allGraphs(graph).flatMap((each) => each.nodes);
@@ -30,6 +33,17 @@ export function matchRules(graph: Graph, params: Params): LayerRule[] {
     const named = nodes.filter((node) => labelsOf(node).includes(pattern));
     const matcher = named.length ? undefined : patternMatcher(pattern);
     const matched = matcher ? nodes.filter((node) => labelsOf(node).some((label) => matcher.test(label))) : named;
+    if (
+      matched.length &&
+      asksToQuantize(layer) &&
+      !matched.some((node) => ruleOf(node) && graph.nodes.includes(node))
+    ) {
+      const [{ name, op }] = matched;
+      const reason = ruleOf(matched[0]) ? "is inside an If or Loop" : `has the type ${op}`;
+      throw new InputError(
+        `${key}: "${pattern}" matches only layers that always stay float: "${name}" ${reason}. Remove it.`,
+      );
+    }
     if (matched.length) return { key, pattern, params: layer, nodes: matched };
     const hint = didYouMean(pattern, nodes.flatMap(labelsOf), 3) || " `quantsearch inspect` lists the layers.";
     throw new InputError(`${key}: "${pattern}" matches no layer of the model.${hint}`);
@@ -62,7 +76,7 @@ function refuseConflicts(node: Node, rules: readonly LayerRule[]): void {
   for (const [index, a] of rules.entries()) {
     for (const b of rules.slice(index + 1)) {
       if ((a.key === "layer_type_config") !== (b.key === "layer_type_config")) continue;
-      const excludedAndSet = a.key !== b.key && Object.values(a.params).some((value) => value !== null);
+      const excludedAndSet = a.key !== b.key && asksToQuantize(a.params);
       const setting = disagreement(a.params, b.params) ?? (excludedAndSet ? "whether it is quantized" : undefined);
       if (!setting) continue;
       throw new InputError(
@@ -73,7 +87,7 @@ function refuseConflicts(node: Node, rules: readonly LayerRule[]): void {
   }
 }
 
-function overlay(base: LayerParams, over: LayerParams): LayerParams {
+export function overlay(base: LayerParams, over: LayerParams): LayerParams {
   const sideParams = <Side extends "activation" | "weight">(side: Side): LayerParams[`${Side}_params`] => {
     const inherited = base[`${side}_params`];
     // A Spec of its own must not be overruled by the trial's data_type.

@@ -49,6 +49,7 @@ export class Absorber {
     const constant = (input: number): Absorb | undefined => this.intoConstant(node, input, site, channels);
     if (isOp(node, ...ELEMENTWISE) || (isOp(node, ...POOLS) && site.axis === 1)) return before(0);
     if (isOp(node, "Mul")) return constant(1) ?? constant(0);
+    if (node.inputs[0] === node.inputs[1]) return undefined;
     if (isOp(node, "Add", "Sub")) return both(constant(0) ?? before(0), constant(1) ?? before(1));
     const normalizesChannels =
       site.axis === site.rank - 1 && [-1, site.axis].includes(numberAttribute(node, "axis", -1));

@@ -1,4 +1,4 @@
-import { isDepthwise, type LinearLayer } from "../layer.js";
+import { acceptsBias, isDepthwise, type LinearLayer } from "../layer.js";
 import type { Network } from "../network.js";
 import { ruleOf } from "../operators.js";
 import { inputChannelCount, inputChannelMaxima, scaleInputChannels, scaleOutputChannels } from "../rescale.js";
@@ -40,12 +40,13 @@ function inputSite(network: Network, tensor: string): Site[] {
   return readers.every((layer) => channelAxisOf(layer, rank) === axis) ? [{ tensor, rank, axis, side: "input" }] : [];
 }
 
-function outputSite(network: Network, { node, output: tensor, outputChannels, weight }: LinearLayer): Site[] {
+function outputSite(network: Network, layer: LinearLayer): Site[] {
+  const { node, output: tensor, outputChannels, weight } = layer;
   const consumers = network.links.consumers(tensor);
   // A gate's input is tiny, and already cut to the few values that the gate tells apart.
   const staysFloat = consumers.every((reader) => !ruleOf(reader)?.kernel && reader.op !== "HardSigmoid");
   const wanted = node.op === "Conv" && outputChannels > 1 && consumers.length > 0 && staysFloat;
-  const free = !network.clampAfter(tensor) && !network.links.isOutput(tensor);
+  const free = acceptsBias(layer) && !network.clampAfter(tensor) && !network.links.isOutput(tensor);
   return wanted && free ? [{ tensor, rank: weight.dims.length, axis: 1, side: "output" }] : [];
 }
 
@@ -53,7 +54,10 @@ function outputSite(network: Network, { node, output: tensor, outputChannels, we
 export function smoothingSites(network: Network): Site[] {
   const layers = [...network.layers.values()];
   const inputs = new Set(layers.map(({ node }) => node.inputs[0]));
-  return [...[...inputs].flatMap((tensor) => inputSite(network, tensor)), ...layers.flatMap((layer) => outputSite(network, layer))];
+  return [
+    ...[...inputs].flatMap((tensor) => inputSite(network, tensor)),
+    ...layers.flatMap((layer) => outputSite(network, layer)),
+  ];
 }
 
 /** Each size as a share of the largest, and at least 1 / LARGEST_STRETCH. */
@@ -65,7 +69,11 @@ function shares(sizes: Float32Array): Float32Array {
 const magnitudes = ({ min, max }: ChannelRanges): Float32Array => max.map((high, at) => Math.max(high, -min[at]));
 
 /** [channels] */
-function inputDivisors(ranges: ChannelRanges, readers: LinearLayer[], { alpha, balance }: Smoothing): Float32Array | undefined {
+function inputDivisors(
+  ranges: ChannelRanges,
+  readers: LinearLayer[],
+  { alpha, balance }: Smoothing,
+): Float32Array | undefined {
   const inputs = shares(magnitudes(ranges));
   if (balance !== undefined && readers.every(isDepthwise)) return inputs.map((size) => size ** balance);
   if (alpha === undefined) return undefined;
@@ -85,7 +93,12 @@ function isFloatAnyway(network: Network, tensor: string): boolean {
 }
 
 /** `ranges` has each site's channel extremes. */
-export function smooth(source: Network, sites: readonly Site[], ranges: readonly ChannelRanges[], smoothing: Smoothing): Network {
+export function smooth(
+  source: Network,
+  sites: readonly Site[],
+  ranges: readonly ChannelRanges[],
+  smoothing: Smoothing,
+): Network {
   const rescaler = new Rescaler(source);
   const { network } = rescaler;
   const { graph, links } = network;
@@ -117,17 +130,25 @@ export function smooth(source: Network, sites: readonly Site[], ranges: readonly
     const max = extremes.max.map((value) => Math.min(value, window.max));
     const divisors = shares(magnitudes({ min, max })).map((size) => size ** balance);
     const widest = (side: "min" | "max", values: Float32Array): number =>
-      Number.isFinite(window[side]) ? values.reduce((most, value, at) => Math[side](most, value / divisors[at]), 0) : window[side];
+      Number.isFinite(window[side])
+        ? values.reduce((most, value, at) => Math[side](most, value / divisors[at]), 0)
+        : window[side];
     return [
       () => {
-        scaleOutputChannels(graph, layer, divisors.map((divisor) => 1 / divisor));
+        scaleOutputChannels(
+          graph,
+          layer,
+          divisors.map((divisor) => 1 / divisor),
+        );
         rescaler.after(layer, site, divisors, { min: widest("min", min), max: widest("max", max) });
       },
     ];
   };
 
   // Everything is worked out on the graph as it was, and only then changed.
-  const edits = sites.flatMap((site, index) => (site.side === "input" ? smoothInput : balanceOutput)(site, ranges[index]));
+  const edits = sites.flatMap((site, index) =>
+    (site.side === "input" ? smoothInput : balanceOutput)(site, ranges[index]),
+  );
   for (const edit of edits) edit();
   return rescaler.finish();
 }
