@@ -57,7 +57,7 @@ export class Progress {
   }
 
   private showStep({ number, step, done, total }: Extract<SearchEvent, { type: "step" }>): void {
-    this.step = `${this.stage ? `trial ${number}: ` : ""}${step}${total > 1 ? ` ${done}/${total}` : ""}`;
+    this.step = `${this.stage && number >= 0 ? `trial ${number}: ` : ""}${step}${total > 1 ? ` ${done}/${total}` : ""}`;
     const silent = performance.now() - this.wroteAt;
     if (this.live && silent > REDRAW_MS) this.draw();
     if (!this.live && silent > SILENCE_MS) this.line(this.step);

@@ -18,6 +18,8 @@ export interface Search {
   runner: TrialRunner;
   /** How trials are scored, unless their stage says otherwise. */
   job: Omit<TrialJob, "params" | "rival">;
+  /** How many evaluation samples there are. */
+  samples: number;
   float: Measures;
   /** The float model's terms of each built-in metric, sample by sample. */
   floatTerms: Score["terms"];

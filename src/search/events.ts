@@ -7,7 +7,7 @@ export type SearchEvent =
   | { type: "note" | "warning"; message: string }
   /** A stage begins or continues. `total` is null when only the space's size limits it. */
   | { type: "stage"; stage: string; done: number; total: number | null }
-  /** How far a running trial has come. */
+  /** How far a running trial has come. `number` is -1 for work between trials. */
   | { type: "step"; number: number; step: string; done: number; total: number }
   /** A trial ended. `done` counts within its stage. */
   | { type: "trial"; trial: SearchTrial; best: SearchTrial | null; done: number; total: number | null };

@@ -1,4 +1,5 @@
 import { existsSync, rmSync } from "node:fs";
+import { availableParallelism } from "node:os";
 import { join } from "node:path";
 import { explainDiskError } from "../common/errors.js";
 import { counted } from "../common/words.js";
@@ -9,6 +10,7 @@ import type { Search } from "./context.js";
 import { Deadline } from "./deadline.js";
 import { Reporter, type SearchEvent } from "./events.js";
 import { runStages } from "./loop/run-stages.js";
+import type { Coordinator } from "./queue/coordinator.js";
 import { FILES, type StudyLocation } from "./results/files.js";
 import { writeNote } from "./results/notes.js";
 import { scoreFloat } from "./setup/baseline.js";
@@ -63,19 +65,27 @@ export async function runSearch<Result>(
   const signal = AbortSignal.any([deadline.signal, ...(options.signal ? [options.signal] : [])]);
   let workspace: Workspace | undefined;
   let store: Store | undefined;
+  let coordinator: Coordinator | undefined;
   let created: string | undefined;
   let finished = false;
   try {
+    const { queue, n_jobs } = config;
+    if (queue) coordinator = await (await import("./queue/coordinator.js")).coordinate(queue, config, reporter, signal);
     created = makeFolder(folder);
-    workspace = new Workspace({ folder: temp, jobs: config.n_jobs, threads: config.threads });
+    // With a queue, n_jobs counts trials on other machines.
+    const jobs = queue ? Math.min(n_jobs, availableParallelism()) : n_jobs;
+    workspace = new Workspace({ folder: temp, jobs, threads: config.threads });
     const { pool } = workspace;
     const checked = await preflight(config, pool, reporter, signal);
     const { materials, modelHash, job } = checked;
     const identity = identityOf(config, checked);
     store = openStudy(config, identity, reporter);
-    const runner = new LocalRunner(pool, materials, config.search_evaluator);
+    const runner =
+      (await coordinator?.open({ materials, store, pool, machine: checked.description.machine })) ??
+      new LocalRunner(pool, materials, config.search_evaluator);
     const opening = { config, materials, modelHash, store, pool, runner, job, reporter, signal };
-    const search: Search = { ...opening, ...(await scoreFloat(opening, checked.modelBytes)) };
+    const samples = checked.evaluation?.samples ?? 0;
+    const search: Search = { ...opening, samples, ...(await scoreFloat(opening, checked.modelBytes)) };
     const strategy = await strategyFor(search);
     begin(search, checked, identity);
     finished = (await runStages(search, strategy, deadline, started)) !== "interrupted";
@@ -85,7 +95,7 @@ export async function runSearch<Result>(
     throw explainDiskError(error, places, "Finished trials are kept: fix that, and run the same command again.");
   } finally {
     deadline.cancel();
-    await workspace?.close();
+    await Promise.all([coordinator?.close(), workspace?.close()]);
     if (finished && !temp_dir) rmSync(temp, { recursive: true, force: true });
     // Bad input leaves nothing behind.
     if (created && !existsSync(location.database)) {

@@ -1,6 +1,7 @@
 import { InputError } from "../../common/errors.js";
 import type { Metric } from "../../evaluate/metrics/metric.js";
 import { METRICS } from "../../evaluate/metrics/metrics.js";
+import { parseAddress } from "../queue/address.js";
 import type { Config } from "./config.js";
 
 /** Refuses keys that contradict each other, and warns of those that another key switches off. */
@@ -34,8 +35,20 @@ export function checkCombinations(config: Config): Config {
   if (search_metric && search_evaluator) {
     warnings.push(`${place("search_metric")}: trials are ranked by search_evaluator; ${search_metric} is only shown.`);
   }
+  if (config.queue !== undefined) parseAddress(config.queue, place("queue"));
+  if (config.queue && typeof search_evaluator === "function") {
+    refuse("search_evaluator", "a function can't be sent to workers. Put it in a module, and give them --evaluator.");
+  }
+  if (config.runtime === "wasm" && (config.threads ?? 1) > 1) refuse("threads", "wasm runs on one thread. Remove it.");
   const unprunable = search_evaluator ? "search_evaluator" : objectives.length > 1 ? "several objectives" : undefined;
   if (config.pruning && unprunable) warnings.push(`${place("pruning")}: it is off with ${unprunable}.`);
+
+  if (goal && config.two_stage_search) {
+    warnings.push(`${place("two_stage_search")}: it is off with ${goal}, which has stages of its own.`);
+  }
+  if (goal && !config.spaceGiven && config.search_algo !== "TPE") {
+    warnings.push(`${place("search_algo")}: with ${goal}, it is used only on a search_space that you give.`);
+  }
 
   const exhaustive = goal ?? (config.two_stage_search ? "two_stage_search" : undefined);
   for (const key of ["stop_at", "patience"] as const) {

@@ -38,6 +38,8 @@ export interface Config extends Omit<ParsedKeys, Settled | "search_evaluator">, 
   space: Space;
   /** The preset's name, if the space is one. */
   preset?: string;
+  /** Without a space of the user's, `max_drop` and `target_value` choose schemes of their own. */
+  spaceGiven: boolean;
   warnings: string[];
   /** How a message names a key. */
   place(...path: (string | number)[]): string;
@@ -99,6 +101,8 @@ export function resolveConfig(sources: readonly Source[]): Config {
     ...DEFAULTS,
     ...keys,
     ...space,
+    ...(hasGoal(keys) && !keys.search_space && !keys.first_trials && { first_trials: [] }),
+    spaceGiven: keys.search_space !== undefined,
     model_input,
     calib_data,
     search_metric: metric,

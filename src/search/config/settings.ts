@@ -5,7 +5,7 @@ import type { JsonObject } from "../../common/json.js";
 import { openStoreReadOnly } from "../../store/sqlite.js";
 import { locateStudy } from "../results/files.js";
 import { readNote, type Settings } from "../results/notes.js";
-import type { Config } from "./config.js";
+import { type Config, hasGoal } from "./config.js";
 import { studySchema } from "./keys.js";
 import type { Source } from "./source.js";
 
@@ -19,6 +19,7 @@ export function settingsOf(config: Config): Settings {
   const isCommand = evaluator !== undefined && "command" in evaluator;
   const keys: Record<string, unknown> = {
     ...config,
+    ...(hasGoal(config) && !config.spaceGiven && { search_space: undefined }),
     search_evaluator: isCommand
       ? { command: evaluator.command }
       : evaluator && "module" in evaluator

@@ -89,6 +89,18 @@ export interface Sensitivity {
   layers: { name: string; sqnr: number }[];
 }
 
+/** What a search for a goal settled on after its base stage. */
+export interface GoalPlan {
+  base: JsonObject;
+  /** The trial that `base` is from, if it was tried. */
+  source: number | null;
+  /** The number of the first trial that was made from it. */
+  since: number;
+  space_given: boolean;
+  /** What has been measured about it, by name. */
+  found: Record<string, unknown>;
+}
+
 export type StopReason = "n_trials" | "exhausted" | "timeout" | "stop_at" | "patience" | "interrupted";
 
 export interface Outcome {
@@ -120,6 +132,7 @@ interface Notes {
   best: Best;
   outcome: Outcome;
   sensitivity: Sensitivity;
+  goal_plan: GoalPlan;
   /** The trials that were derived from `source`. */
   warm_start: { source: string; trials: JsonObject[] };
 }

@@ -93,7 +93,7 @@ export async function preflight(
   for (const warning of description.warnings) reporter.warn(warning);
   if (description.layers === 0)
     reporter.warn("The model has no Conv, Gemm or MatMul layer, so there is little to quantize.");
-  const timed = config.objectives.includes("latency");
+  const timed = config.objectives.includes("latency") || config.optimize === "latency";
   const job = { metrics, evaluator: evaluator !== undefined, timed, timeoutSeconds: config.trial_timeout };
   return { ...gathered, description, job };
 }

@@ -8,6 +8,9 @@ import { encodeModel } from "../../onnx/codec.js";
 import type { Plan } from "../../quantize/plan.js";
 import { type ScalesTable, scalesOf } from "../../quantize/scales.js";
 import { parseParams } from "../../quantize/scheme/scheme.js";
+import { outline } from "../analyze/outline.js";
+import { probe } from "../analyze/probe.js";
+import { weigh } from "../goal/weigh.js";
 import { imitateModel } from "../warm-start/from-model.js";
 import { carryTrials } from "../warm-start/from-study.js";
 import { describe } from "./describe.js";
@@ -95,7 +98,19 @@ async function runFloat(bench: Workbench, _input: null, control: Control): Promi
 }
 
 /** Everything that a pool thread can be asked to do. */
-export const TASKS = { describe, runFloat, build, buildWithScales, trial, time, carryTrials, imitateModel };
+export const TASKS = {
+  describe,
+  runFloat,
+  build,
+  buildWithScales,
+  trial,
+  time,
+  carryTrials,
+  imitateModel,
+  outline,
+  probe,
+  weigh,
+};
 
 export type TaskName = keyof typeof TASKS;
 export type TaskInput<Name extends TaskName> = Parameters<(typeof TASKS)[Name]>[1];

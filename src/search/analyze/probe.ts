@@ -1,0 +1,89 @@
+import type { Control } from "../../common/control.js";
+import { decibels } from "../../common/decibels.js";
+import { Cancelled, isDiskError, messageOf } from "../../common/errors.js";
+import type { JsonObject } from "../../common/json.js";
+import type { Batch } from "../../data/dataset.js";
+import { type Metric, mean } from "../../evaluate/metrics/metric.js";
+import { METRICS, type MetricName } from "../../evaluate/metrics/metrics.js";
+import { pairsOf } from "../../evaluate/pairs.js";
+import { columnMeans } from "../../evaluate/pruning.js";
+import type { Model } from "../../onnx/graph.js";
+import { emitModel } from "../../quantize/emit/emit.js";
+import { parseParams } from "../../quantize/scheme/scheme.js";
+import { type Tensors, withSession } from "../../runtime/session.js";
+import type { Workbench } from "../trial/workbench.js";
+import { roundedToNearest, type Variant, variantOf } from "./rules.js";
+import { exposing, watchOf } from "./watch.js";
+
+export interface ProbeJob {
+  params: JsonObject;
+  variants: Variant[];
+  /** How many batches of the evaluation data to use. They come in a fixed random order. */
+  batches: number;
+  /** To compute beside the SQNR. */
+  metric?: MetricName;
+}
+
+export interface Reading {
+  /** In dB. Null, like `value`, where the variant gave NaN or could not be run. */
+  sqnr: number | null;
+  /** The metric's. */
+  value: number | null;
+  error?: string;
+}
+
+function valueFrom(metric: Metric, terms: number[][]): number {
+  return metric.value(columnMeans(terms.flat(), terms[0].length));
+}
+
+/** A pool task: how far each variant of a scheme lies from the float model, on the real runtime. */
+export async function probe(bench: Workbench, job: ProbeJob, control: Control): Promise<Reading[]> {
+  const params = parseParams(roundedToNearest(job.params));
+  const { network } = await bench.quantizer.plan(params, control);
+  const watch = watchOf(network);
+  const batches = Array.from({ length: job.batches }, (_, index) => bench.evaluation().batch(index));
+  const runOn = (model: Model, use: (outputs: Tensors, batch: Batch, index: number) => void): Promise<void> =>
+    withSession(exposing(model, watch.tensors), { runtime: bench.materials.runtime }, async (session) => {
+      const numeric = session.outputs.filter(({ type }) => type && type !== "string").map(({ name }) => name);
+      for (const [index, batch] of batches.entries()) {
+        control.check();
+        use(await session.run(batch.feeds, watch.outputs ? numeric : watch.tensors), batch, index);
+      }
+    });
+  const exact: Tensors[] = [];
+  await runOn(network.model, (outputs) => exact.push(outputs));
+  const metric: Metric | undefined = job.metric && watch.outputs ? METRICS[job.metric] : undefined;
+
+  const read = async (variant: Variant): Promise<Reading> => {
+    const plan = await bench.quantizer.plan(variantOf(network.graph, params, variant), control);
+    const [noise, scores]: number[][][] = [[], []];
+    await runOn(emitModel(plan), (outputs, batch, index) => {
+      const labelsEach = (batch.labels?.length ?? 0) / batch.size;
+      for (const [row, pairs] of pairsOf(exact[index], outputs, batch).entries()) {
+        noise.push(METRICS.sqnr.terms(pairs.filter(({ discrete }) => !discrete)));
+        if (metric) scores.push(metric.terms(pairs, batch.labels?.subarray(row * labelsEach, (row + 1) * labelsEach)));
+      }
+    });
+    return { sqnr: pooledDecibels(noise), value: metric ? valueFrom(metric, scores) : null };
+  };
+  const readings: Reading[] = [];
+  for (const variant of job.variants) {
+    control.progress("probing", readings.length, job.variants.length);
+    const failed = (error: unknown): Reading => {
+      if (error instanceof Cancelled || isDiskError(error)) throw error;
+      return { sqnr: null, value: null, error: messageOf(error) };
+    };
+    readings.push(await read(variant).catch(failed));
+  }
+  return readings;
+}
+
+/**
+ * The mean of the outputs' noise-to-signal ratios, in dB. A mean of decibels would let an output that a layer does not
+ * reach, and that is therefore exact, hide the damage to another.
+ */
+function pooledDecibels(terms: number[][]): number {
+  const means = columnMeans(terms.flat(), terms[0].length);
+  const ratios = means.flatMap((signal, at) => (at % 2 === 0 && signal > 0 ? [means[at + 1] / signal] : []));
+  return decibels(1, ratios.length > 0 ? mean(ratios) : 0);
+}

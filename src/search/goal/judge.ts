@@ -1,0 +1,124 @@
+import { median } from "../../evaluate/latency.js";
+import type { Store, TrialRecord } from "../../store/store.js";
+import { bestOf } from "../ranking.js";
+import { detailsOf } from "../results/notes.js";
+import type { Verdict } from "../stages/stage.js";
+import type { TrialResult } from "../trial/job.js";
+import { type Goal, slackOf } from "./goal.js";
+import { type Evidence, isRate, marginOf, samplesNeeded } from "./margin.js";
+import { type Finding, outcomeOf } from "./outcome.js";
+
+/** A model counts as faster than float only below this ratio: closer ones change sides from one timing to the next. */
+export const FASTER = 0.97;
+/** In dB. Models whose outputs are this close in noise should score about alike. */
+const ALIKE = 3;
+
+const scoreOf = (trial: TrialRecord): number => detailsOf(trial).value as number;
+
+/** The trials that built the same model as this one, itself included. */
+export function twinsOf(trial: TrialRecord, trials: readonly TrialRecord[]): TrialRecord[] {
+  return trials.filter((other) => other.state === "complete" && detailsOf(other).hash === detailsOf(trial).hash);
+}
+
+/** The best of many timings is partly luck, so a model that was timed again is judged by the later timing. */
+function latestOfEach(trials: readonly TrialRecord[]): TrialRecord[] {
+  const complete = trials.filter(({ state }) => state === "complete");
+  return [...new Map(complete.map((trial) => [detailsOf(trial).hash, trial])).values()];
+}
+
+export interface Court {
+  goal: Goal;
+  store: Pick<Store, "blob" | "putBlob">;
+  floatBytes: number;
+  /** Absent with an evaluator, which gives one number for all the samples. */
+  evidence?: Evidence;
+}
+
+/** Decides which trials are good enough, and which of those is the answer. */
+export class Judge {
+  readonly goal: Goal;
+  /** Present if there is enough of it for a margin. */
+  private readonly evidence?: Evidence;
+  private readonly needed?: number;
+
+  constructor(private readonly court: Court) {
+    const { goal, evidence } = court;
+    this.goal = goal;
+    this.needed = evidence && samplesNeeded(evidence, goal);
+    this.evidence = evidence && evidence.samples >= (this.needed as number) ? evidence : undefined;
+  }
+
+  /** Keeps what a trial's samples say about its uncertainty. */
+  record({ number }: TrialRecord, { score }: Pick<TrialResult, "score">): void {
+    const terms = this.evidence && score.terms[this.evidence.metric];
+    if (!this.evidence || !terms) return;
+    const bytes = Buffer.alloc(8);
+    bytes.writeDoubleLE(marginOf(this.evidence, this.goal.relative, terms));
+    this.court.store.putBlob(`margin/${number}`, bytes);
+  }
+
+  /** Higher is better. The outputs' SQNR where there is one: unlike accuracy, it hardly depends on luck. */
+  smoothScore(trial: TrialRecord): number {
+    return detailsOf(trial).metrics?.sqnr ?? slackOf(this.goal, scoreOf(trial));
+  }
+
+  /** Whether a trial clears the bound by its margin, and `others` do not show that to be luck. */
+  accepts(trial: TrialRecord, others: readonly TrialRecord[]): boolean {
+    if (trial.state !== "complete") return false;
+    return slackOf(this.goal, scoreOf(trial)) >= (this.marginFor(trial) ?? 0) && !this.isLucky(trial, others);
+  }
+
+  /** The cheapest of the trials that are good enough, if it is cheaper than the float model. */
+  winner(trials: readonly TrialRecord[]): TrialRecord | undefined {
+    const models = latestOfEach(trials);
+    const ceiling = this.goal.optimize === "size" ? this.court.floatBytes : FASTER;
+    return models
+      .filter((trial) => this.costOf(trial) < ceiling)
+      .sort((a, b) => this.costOf(a) - this.costOf(b) || this.smoothScore(b) - this.smoothScore(a))
+      .find((trial) => this.accepts(trial, models));
+  }
+
+  verdict(trials: readonly TrialRecord[]): Verdict | undefined {
+    const { goal, needed } = this;
+    const models = latestOfEach(trials);
+    if (models.length === 0) return undefined;
+    const say = (finding: Finding, trial?: TrialRecord): Verdict => {
+      const score = trial && { value: scoreOf(trial), margin: this.marginFor(trial) };
+      const data = this.court.evidence && { ...this.court.evidence, needed: needed as number };
+      return { trial, goal: outcomeOf(goal, finding, score, data) };
+    };
+    const winner = this.winner(models);
+    if (winner) return say("met", winner);
+    const floatWillDo = goal.float === null ? this.court.evidence !== undefined : slackOf(goal, goal.float) >= 0;
+    const anyAccepted = models.some((trial) => this.accepts(trial, models));
+    if (floatWillDo && (anyAccepted || goal.optimize === "latency")) {
+      const anyFaster = goal.optimize === "latency" && models.some((trial) => this.costOf(trial) < FASTER);
+      return say(anyFaster ? "cheaper ones miss" : "none is cheaper");
+    }
+    // The float model falls short, so one that is good enough is the answer even though it saves nothing.
+    const accepted = models.filter((trial) => this.accepts(trial, models));
+    if (accepted.length > 0) return say("met", accepted.sort((a, b) => this.costOf(a) - this.costOf(b))[0]);
+    return say("missed", bestOf(models, goal.direction));
+  }
+
+  private costOf(trial: TrialRecord): number {
+    return detailsOf(trial)[this.goal.optimize === "size" ? "size_bytes" : "latency_ratio"] ?? Infinity;
+  }
+
+  private marginFor({ number }: TrialRecord): number | undefined {
+    const bytes = this.evidence && this.court.store.blob(`margin/${number}`);
+    return bytes && Buffer.from(bytes).readDoubleLE();
+  }
+
+  /** It passes, yet most models with as little noise as it, or slightly less, do not. */
+  private isLucky(trial: TrialRecord, others: readonly TrialRecord[]): boolean {
+    const metric = this.court.evidence?.metric;
+    const sqnr = detailsOf(trial).metrics?.sqnr;
+    if (sqnr === undefined || (metric && !isRate(metric))) return false;
+    const alike = latestOfEach([...others, trial]).filter((other) => {
+      const lead = (detailsOf(other).metrics?.sqnr ?? Number.NaN) - sqnr;
+      return lead >= 0 && lead <= ALIKE;
+    });
+    return slackOf(this.goal, median(alike.map(scoreOf))) < 0;
+  }
+}

@@ -1,0 +1,145 @@
+import { canonicalJson, type JsonObject } from "../../common/json.js";
+import type { TrialRecord } from "../../store/store.js";
+import type { LayerOutline, Outline } from "../analyze/outline.js";
+import { noiseOf, workOf } from "../analyze/probing.js";
+import { detailsOf, type Sensitivity, writeNote } from "../results/notes.js";
+import type { Stage } from "../stages/stage.js";
+import { type Campaign, inTurn, outlineOf, probeLayers } from "./campaign.js";
+import { FASTER, twinsOf } from "./judge.js";
+import { bisection, type Rung, thinned } from "./ladder.js";
+
+/** A part of the model that is quantized or left float as one: some layers, or every operator of a type. */
+export interface Region {
+  layers: string[];
+  operators: string[];
+}
+
+/** A region must save this share of the time to count as a gain rather than as noise. */
+const LEAST_GAIN = 0.015;
+/** Trials kept back for timing the winner again. */
+const CONFIRMATIONS = 2;
+const MOST_COMBINATIONS = 3;
+
+function groupBy<Item>(items: readonly Item[], keyOf: (item: Item) => unknown): Item[][] {
+  const groups = new Map<unknown, Item[]>();
+  for (const item of items) groups.set(keyOf(item), [...(groups.get(keyOf(item)) ?? []), item]);
+  return [...groups.values()];
+}
+
+/**
+ * What to try as float, likeliest first: the operators between layers, the first layer, each kind of layer, and each
+ * pattern of block with all its repeats. Converting costs time by the value, so those that write most come first.
+ */
+export function regionsOf({ layers, operators }: Outline): Region[] {
+  const free = layers.filter(({ ruled, activation }) => activation && !ruled);
+  const blocks = groupBy(free, ({ block }) => block);
+  const patterns = groupBy(blocks, (block) => block.map(({ kind }) => kind).join()).map((repeats) => repeats.flat());
+  const written = (group: LayerOutline[]): number => group.reduce((sum, { results }) => sum + results, 0);
+  const largestFirst = (groups: LayerOutline[][]): LayerOutline[][] => groups.sort((a, b) => written(b) - written(a));
+  const groups = [free.slice(0, 1), ...largestFirst(groupBy(free, ({ kind }) => kind)), ...largestFirst(patterns)]
+    .filter((group) => group.length > 0 && group.length < free.length)
+    .map((group) => group.map(({ name }) => name));
+  const distinct = [...new Map(groups.map((names) => [canonicalJson(names), names])).values()];
+  return [
+    ...(operators.length > 0 ? [{ layers: [], operators }] : []),
+    ...distinct.map((names) => ({ layers: names, operators: [] })),
+  ];
+}
+
+function excludedBy({ exclude }: JsonObject): string[] {
+  return [exclude ?? []].flat() as string[];
+}
+
+function leavingFloat(base: JsonObject, regions: readonly Region[]): JsonObject {
+  const exclude = [...new Set([...excludedBy(base), ...regions.flatMap(({ layers }) => layers)])];
+  const types = regions.flatMap(({ operators }) => operators).map((op) => [op, { activation: null }]);
+  const layer_type_config = { ...Object.fromEntries(types), ...(base.layer_type_config as JsonObject | null) };
+  return { ...base, ...(exclude.length > 0 && { exclude }), ...(types.length > 0 && { layer_type_config }) };
+}
+
+const ratioOf = (trial: TrialRecord | undefined): number => (trial && detailsOf(trial).latency_ratio) ?? Infinity;
+
+/** Leaves more and more layers float, first those that add the most noise for the time that they save. */
+export function latencyLadder(start: JsonObject, layers: readonly LayerOutline[], sensitivity: Sensitivity): Rung[] {
+  const noise = new Map(sensitivity.layers.map((layer) => [layer.name, noiseOf(layer)]));
+  const free = layers.filter(({ name }) => noise.has(name) && !excludedBy(start).includes(name));
+  const worthOf = (layer: LayerOutline): number => (noise.get(layer.name) as number) / workOf(layer);
+  const order = free.toSorted((a, b) => worthOf(b) - worthOf(a));
+  const total = order.reduce((sum, layer) => sum + workOf(layer), 0);
+  let given = 0;
+  return thinned(
+    order.map((layer, count) => {
+      const position = Math.sqrt(given / total);
+      given += workOf(layer);
+      const names = order.slice(0, count).map(({ name }) => name);
+      return { position, params: () => leavingFloat(start, [{ layers: names, operators: [] }]) };
+    }),
+  );
+}
+
+async function measureSensitivity(campaign: Campaign, outline: Outline): Promise<Sensitivity> {
+  const free = outline.layers.filter(({ ruled, activation, weight }) => !ruled && (activation || weight));
+  const variants = free.map(({ name }) => ({ only: name }));
+  const { readings, samples } = await probeLayers(campaign, outline, campaign.base, variants);
+  const sensitivity = {
+    method: `The outputs' SQNR with only that layer quantized, on ${samples} samples.`,
+    layers: free.map(({ name }, at) => ({ name, sqnr: readings[at].sqnr ?? 0 })),
+  };
+  writeNote(campaign.search.store, "sensitivity", sensitivity);
+  return sensitivity;
+}
+
+/** Finds where Q/DQ pays by timing, then buys back accuracy if it must, and times the winner again. */
+export async function* latencyStages(campaign: Campaign): AsyncGenerator<Stage> {
+  const { base, judge, search, stage, trials } = campaign;
+  const trialOf = (params: JsonObject): TrialRecord | undefined =>
+    trials().find((trial) => trial.state === "complete" && canonicalJson(trial.params) === canonicalJson(params));
+  const outline = await outlineOf(campaign);
+  const regions = regionsOf(outline);
+  const singles = regions.map((region) => leavingFloat(base, [region]));
+  yield {
+    ...stage("regions", (left) => Math.ceil((left - CONFIRMATIONS) / 2), inTurn(singles)),
+    expected: singles.length,
+  };
+
+  const gains = regions
+    .map((region, at) => ({ region, ratio: ratioOf(trialOf(singles[at])) }))
+    .filter(({ ratio }) => ratio < ratioOf(trialOf(base)) * (1 - LEAST_GAIN))
+    .sort((a, b) => a.ratio - b.ratio)
+    .map(({ region }) => region);
+  const counts = [gains.length, 2, Math.ceil(gains.length / 2) + 1].filter(
+    (count) => count > 1 && count <= gains.length,
+  );
+  const combined = [...new Set(counts)].map((count) => leavingFloat(base, gains.slice(0, count)));
+  const share = (left: number): number => Math.min(MOST_COMBINATIONS, Math.floor(left / 2));
+  yield { ...stage("combine", share, inTurn(combined)), expected: combined.length };
+
+  const [fastest] = [base, ...singles, ...combined]
+    .flatMap((params) => trialOf(params) ?? [])
+    .sort((a, b) => ratioOf(a) - ratioOf(b));
+  const earlier = trials().filter((trial) => ["base", "regions", "combine"].includes(trial.stage));
+  const nearlyAsFast = ratioOf(judge.winner(earlier)) * (1 - LEAST_GAIN) <= ratioOf(fastest);
+  if (ratioOf(fastest) < FASTER && !nearlyAsFast) {
+    search.reporter.note(
+      `The fastest, trial ${fastest.number}, is not accurate enough. Leaving sensitive layers float.`,
+    );
+    const sensitivity = await campaign.once("sensitivity", () => measureSensitivity(campaign, outline));
+    const rungs = latencyLadder(fastest.params, outline.layers, sensitivity);
+    const climb = bisection(rungs, (trial, others) => judge.accepts(trial, others));
+    yield stage(
+      "precision",
+      (left) => left - Math.min(CONFIRMATIONS, left >> 2),
+      (history) => climb([...earlier, ...history]),
+    );
+  }
+
+  yield stage(
+    "confirm",
+    (left) => Math.min(left, 2 * CONFIRMATIONS),
+    (history) => {
+      if (history.some(({ state }) => state !== "complete")) return undefined;
+      const winner = judge.winner(trials());
+      return winner && twinsOf(winner, trials()).length === 1 ? { params: winner.params } : undefined;
+    },
+  );
+}
