@@ -1,6 +1,7 @@
 import { randomBytes } from "node:crypto";
 import { closeSync, fsyncSync, openSync, renameSync, rmSync, writeFileSync } from "node:fs";
-import { fileURLToPath } from "node:url";
+import { createRequire } from "node:module";
+import { dirname, join } from "node:path";
 
 /** Writes beside `path` and renames, so that a reader, a crash or a full disk never leaves half a file. */
 export function writeAtomically(path: string, content: Uint8Array | string, options = { sync: true }): void {
@@ -20,7 +21,9 @@ export function writeAtomically(path: string, content: Uint8Array | string, opti
   }
 }
 
+const PACKAGE = dirname(createRequire(import.meta.url).resolve("quantsearch/package.json"));
+
 /** A path inside the installed package, whether this code runs from src/ or from dist/. */
 export function packagePath(relative: string): string {
-  return fileURLToPath(new URL(`../../${relative}`, import.meta.url));
+  return join(PACKAGE, relative);
 }

@@ -15,6 +15,7 @@ import {
 } from "onnx-buf";
 import type { ExternalPlace } from "./encode.js";
 import type { Attribute, Graph, Model, ValueInfo } from "./graph.js";
+import { withRawFloats } from "./raw-floats.js";
 import { byteCount, ELEMENT_TYPES, elementTypeOf, type Tensor, tensorFromBytes } from "./tensor.js";
 
 export { encodeModel } from "./encode.js";
@@ -32,7 +33,7 @@ function refuseExternal({ location }: ExternalPlace): never {
 }
 
 export function decodeModel(bytes: Uint8Array, external: ExternalReader = refuseExternal): Model {
-  const proto = fromBinary(ModelProtoSchema, bytes, { readUnknownFields: false });
+  const proto = fromBinary(ModelProtoSchema, withRawFloats(bytes), { readUnknownFields: false });
   if (!proto.graph) throw new Error("it holds no graph");
   const { "": opset = 0, ...domains } = Object.fromEntries(
     proto.opsetImport.map(({ domain, version }) => [standardDomain(domain), Number(version)]),

@@ -21,18 +21,35 @@ export function scaleDims(dims: readonly number[], { axis, groupSize }: Partitio
   return dims.with(axis, Math.ceil(dims[axis] / groupSize));
 }
 
-/** For each element, the index of its scale. */
-export function scaleIndices(dims: readonly number[], { axis, groupSize }: Partition): Int32Array {
-  const indices = new Int32Array(elementCount(dims));
-  if (axis === undefined) return indices;
-  const inner = elementCount(dims.slice(axis + 1));
-  const groups = Math.ceil(dims[axis] / (groupSize ?? 1));
-  for (let at = 0, outer = 0; at < indices.length; outer++) {
-    for (let position = 0; position < dims[axis]; position++) {
-      const first = groupSize ? (outer * groups + Math.floor(position / groupSize)) * inner : position;
-      for (let offset = 0; offset < inner; offset++) indices[at++] = groupSize ? first + offset : first;
+/** The elements [start, end): the first has the scale numbered `part`, and each next one that `step` further on. */
+type Visit = (start: number, end: number, part: number, step: 0 | 1) => void;
+
+/** Walks a tensor in runs that are as long as its layout allows, so that inner loops need no table of indices. */
+export function forEachRun(dims: readonly number[], { axis, groupSize }: Partition, visit: Visit): void {
+  const count = elementCount(dims);
+  const [length, inner] = axis === undefined ? [1, count] : [dims[axis], elementCount(dims.slice(axis + 1))];
+  const groups = Math.ceil(length / (groupSize ?? 1));
+  for (let start = 0, outer = 0; start < count; start += length * inner, outer++) {
+    if (inner === 1 && !groupSize) visit(start, start + length, 0, 1);
+    else if (inner === 1 && groupSize) {
+      for (let at = 0; at < length; at += groupSize) {
+        visit(start + at, start + Math.min(at + groupSize, length), outer * groups + at / groupSize, 0);
+      }
+    } else {
+      for (let position = 0, at = start; position < length; position++, at += inner) {
+        if (groupSize) visit(at, at + inner, (outer * groups + Math.floor(position / groupSize)) * inner, 1);
+        else visit(at, at + inner, position, 0);
+      }
     }
   }
+}
+
+/** For each element, the index of its scale. */
+export function scaleIndices(dims: readonly number[], partition: Partition): Int32Array {
+  const indices = new Int32Array(elementCount(dims));
+  forEachRun(dims, partition, (start, end, first, step) => {
+    for (let at = start, part = first; at < end; at++, part += step) indices[at] = part;
+  });
   return indices;
 }
 
@@ -47,20 +64,23 @@ export function roundHalfEven(value: number): number {
 export function quantize(tensor: FloatTensor, grid: Grid): Int32Array {
   const { data } = tensor;
   const { scales, zeroPoints, min, max } = grid;
-  const codes = scaleIndices(tensor.dims, grid);
-  for (let at = 0; at < codes.length; at++) {
-    const part = codes[at];
-    const code = roundHalfEven(Math.fround(data[at] / scales[part])) + zeroPoints[part];
-    codes[at] = Math.max(min, Math.min(code, max));
-  }
+  const codes = new Int32Array(data.length);
+  forEachRun(tensor.dims, grid, (start, end, first, step) => {
+    for (let at = start, part = first; at < end; at++, part += step) {
+      const code = roundHalfEven(Math.fround(data[at] / scales[part])) + zeroPoints[part];
+      codes[at] = code > max ? max : code < min ? min : code;
+    }
+  });
   return codes;
 }
 
 export function dequantize(codes: Int32Array, dims: readonly number[], grid: Grid): FloatTensor {
-  const parts = scaleIndices(dims, grid);
+  const { scales, zeroPoints } = grid;
   const values = new Float32Array(codes.length);
-  for (let at = 0; at < codes.length; at++) {
-    values[at] = (codes[at] - grid.zeroPoints[parts[at]]) * grid.scales[parts[at]];
-  }
+  forEachRun(dims, grid, (start, end, first, step) => {
+    for (let at = start, part = first; at < end; at++, part += step) {
+      values[at] = (codes[at] - zeroPoints[part]) * scales[part];
+    }
+  });
   return floatTensor(values, dims);
 }

@@ -84,7 +84,9 @@ export class Network {
 
   /** Every tensor whose statistics some scheme could need. */
   observable(): string[] {
-    const supported = this.graph.nodes.filter((node) => ruleOf(node) && !this.biasNodes.has(node) && !this.rescalers.has(node.name));
+    const supported = this.graph.nodes.filter(
+      (node) => ruleOf(node) && !this.biasNodes.has(node) && !this.rescalers.has(node.name),
+    );
     const tensors = [
       ...supported.flatMap((node) => [...this.activationsInto(node), ...this.activationsOutOf(node)]),
       ...this.graph.outputs.map(({ name }) => name),

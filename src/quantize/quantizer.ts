@@ -41,7 +41,12 @@ export interface Quantized {
 function keysOf(params: Params): Record<"prepare" | "equalize" | "smooth" | "observe", unknown[]> {
   const prepare = [params.OptimizeModel ?? true];
   const equalized = [...prepare, params.cle_algo ? (params.cle_params?.cle_steps ?? -1) : 0];
-  const smoothed = [...equalized, params.smooth_alpha ?? null, params.balance_channels ?? null, params.calib_size ?? null];
+  const smoothed = [
+    ...equalized,
+    params.smooth_alpha ?? null,
+    params.balance_channels ?? null,
+    params.calib_size ?? null,
+  ];
   return { prepare, equalize: equalized, smooth: smoothed, observe: smoothed };
 }
 
@@ -79,7 +84,8 @@ export class Quantizer {
       const network = await this.smoothed(params, control);
       const tensors = network.observable();
       if (tensors.length === 0) return new Map();
-      const observerFor = (data: Dataset): Observer<Histograms> => histogramObserver(network.model, tensors, data.batchCount);
+      const observerFor = (data: Dataset): Observer<Histograms> =>
+        histogramObserver(network.model, tensors, data.batchCount);
       return this.observe("histograms", key, observerFor, params, control);
     });
   }

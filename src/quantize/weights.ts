@@ -4,11 +4,11 @@ import { elementCount, type FloatTensor, type Tensor } from "../onnx/tensor.js";
 import { calibrate, fitRange } from "./calibrate.js";
 import { gridOf, usableScale } from "./formats/format.js";
 import { type DataType, FORMATS } from "./formats/formats.js";
-import { type Grid, type Partition, scaleDims, scaleIndices } from "./grid.js";
+import { forEachRun, type Grid, type Partition, scaleDims } from "./grid.js";
 import type { LinearLayer } from "./layer.js";
 import { canOverflow, limitPairs, overflowPartners, PAIR_LIMIT } from "./overflow.js";
 import type { TensorScheme } from "./scheme/scheme.js";
-import { BinnedDistribution, type Distribution, ExactDistribution } from "./statistics/distribution.js";
+import { BinnedDistribution, type Distribution, ExactDistribution, type Range } from "./statistics/distribution.js";
 import { histogramOf } from "./statistics/histogram.js";
 
 export interface WeightJob {
@@ -51,8 +51,9 @@ function partsOf({ data, dims }: FloatTensor, partition: Partition): Float32Arra
   const room = partition.groupSize ?? length;
   const gathered = new Float32Array(count * room);
   const filled = new Int32Array(count);
-  const parts = scaleIndices(dims, partition);
-  for (let at = 0; at < data.length; at++) gathered[parts[at] * room + filled[parts[at]]++] = data[at];
+  forEachRun(dims, partition, (start, end, first, step) => {
+    for (let at = start, part = first; at < end; at++, part += step) gathered[part * room + filled[part]++] = data[at];
+  });
   return Array.from(filled, (size, part) => gathered.subarray(part * room, part * room + size));
 }
 
@@ -64,6 +65,26 @@ function distributionOf(values: Float32Array, { method }: TensorScheme): Distrib
 /** The pairs that `reduce_range: pairs` keeps from overflowing. */
 export function guardedPairs({ scheme, overflowing }: WeightJob): Int32Array | undefined {
   return scheme.reduceRange === "pairs" && scheme.symmetric && overflowing ? overflowPartners(overflowing) : undefined;
+}
+
+/** For each scale, the largest magnitude that a pair of its weights sums to, once clipped to its range. */
+function largestPairSums(
+  tensor: FloatTensor,
+  partition: Partition,
+  ranges: Range[],
+  partners: Int32Array,
+): Float32Array {
+  const { data, dims } = tensor;
+  const sums = new Float32Array(ranges.length);
+  const clip = (value: number, { min, max }: Range): number => (value < min ? min : value > max ? max : value);
+  forEachRun(dims, partition, (start, end, first, step) => {
+    for (let at = start, part = first; at < end; at++, part += step) {
+      if (partners[at] < at) continue;
+      const sum = Math.abs(clip(data[at], ranges[part]) + clip(data[partners[at]], ranges[part]));
+      if (sum > sums[part]) sums[part] = sum;
+    }
+  });
+  return sums;
 }
 
 function fitGrid(job: WeightJob, partners: Int32Array | undefined): Grid {
@@ -80,13 +101,7 @@ function fitGrid(job: WeightJob, partners: Int32Array | undefined): Grid {
   // Many runtimes expect symmetric int8 weights to leave out -128.
   if (scheme.dataType === "Int8" && scheme.symmetric) grid.min = Math.max(grid.min, -127);
   if (partners) {
-    const parts = scaleIndices(tensor.dims, partition);
-    const sums = new Float32Array(ranges.length);
-    const clipped = (at: number): number =>
-      Math.max(ranges[parts[at]].min, Math.min(tensor.data[at], ranges[parts[at]].max));
-    for (let at = 0; at < partners.length; at++) {
-      if (partners[at] > at) sums[parts[at]] = Math.max(sums[parts[at]], Math.abs(clipped(at) + clipped(partners[at])));
-    }
+    const sums = largestPairSums(tensor, partition, ranges, partners);
     grid.scales = grid.scales.map((scale, part) =>
       Math.max(scale, usableScale(sums[part] / PAIR_LIMIT, scheme.powerOfTwo)),
     );

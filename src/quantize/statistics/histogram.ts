@@ -19,6 +19,7 @@ const OCTAVE = 128;
 /** Values more than 24 octaves below the largest are zero to any format, so only this many bins of each sign are kept. */
 const WINDOW = 25 * OCTAVE;
 
+const staging = { keys: new Uint16Array(2 * WINDOW), totals: new Float64Array(2 * WINDOW) };
 const word = new Uint32Array(1);
 const wordAsFloat = new Float32Array(word.buffer);
 
@@ -73,16 +74,14 @@ export class HistogramBuilder {
 
   finish(): Histogram {
     const { counts, base, min, max, nonFinite } = this;
-    const [keys, totals] = [new Uint16Array(2 * WINDOW), new Float64Array(2 * WINDOW)];
+    const { keys, totals } = staging;
     let bins = 0;
-    const keep = (key: number, count: number): void => {
-      keys[bins] = key;
-      totals[bins] = count;
-      if (count > 0) bins++;
-    };
-    for (let row = WINDOW - 1; row > 0; row--) keep(SIGN + base + row, counts[2 * row + 1]);
-    keep(0, counts[0] + counts[1]);
-    for (let row = 1; row < WINDOW; row++) keep(base + row, counts[2 * row]);
+    for (let row = 1 - WINDOW; row < WINDOW; row++) {
+      const count = row < 0 ? counts[1 - 2 * row] : counts[2 * row] + (row === 0 ? counts[1] : 0);
+      if (count === 0) continue;
+      keys[bins] = row < 0 ? SIGN + base - row : row && base + row;
+      totals[bins++] = count;
+    }
     return { min, max, nonFinite, keys: keys.slice(0, bins), counts: totals.slice(0, bins) };
   }
 

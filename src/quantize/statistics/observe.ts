@@ -29,8 +29,16 @@ export async function* resultsOf(
   }
 }
 
+/**
+ * Writes the last tensor's probe first. The runtime works back from the last node of a graph, so it then probes each
+ * tensor as soon as it is made and can reuse its memory; in the plain order it would hold every activation at once.
+ */
+function writeProbes<Item, Probe>(inGraphOrder: readonly Item[], write: (item: Item) => Probe): Probe[] {
+  return inGraphOrder.toReversed().map(write).reverse();
+}
+
 /** About how many of a tensor's values are counted over all the data. Past that it is sampled; its extremes stay exact. */
-const COUNTED_VALUES = 1 << 18;
+const COUNTED_VALUES = 1 << 17;
 const FEWEST_PER_BATCH = 1 << 12;
 
 /** Primes, so that a stride does not keep landing on one column or channel. */
@@ -39,12 +47,16 @@ const PRIMES = [3, 7, 11, 13, 17, 23, 31, 43, 61, 89, 127, 181, 257, 367, 509, 7
 const STRIDES = Array.from({ length: 1021 }, (_, ratio) => (ratio === 0 ? 1 : PRIMES.find((prime) => prime > ratio)));
 
 /** Histograms. The runtime finds the extremes and thins large tensors, so little is copied out of it. */
-export function histogramObserver(source: Model, tensors: readonly string[], batchCount: number): Observer<ReadonlyMap<string, Histogram>> {
+export function histogramObserver(
+  source: Model,
+  tensors: readonly string[],
+  batchCount: number,
+): Observer<ReadonlyMap<string, Histogram>> {
   const perBatch = Math.max(FEWEST_PER_BATCH, Math.ceil(COUNTED_VALUES / batchCount));
   const writer = new GraphWriter(source.graph, source.graph.nodes);
   const list = (...values: number[]): string => writer.constant(int64Tensor(values));
   const strides = writer.constant(int64Tensor(STRIDES as number[]));
-  const probes = tensors.map((tensor) => {
+  const probes = writeProbes(tensors, (tensor) => {
     const flat = writer.op("Reshape", [tensor, list(-1)]);
     const ratio = writer.op("Div", [writer.op("Shape", [flat]), list(perBatch)]);
     const stride = writer.op("Gather", [strides, writer.op("Min", [ratio, list(STRIDES.length - 1)])]);
@@ -96,7 +108,7 @@ export interface ChannelProbe {
 /** Each channel's finite extremes, in the order of `tensors`. */
 export function channelObserver(source: Model, tensors: readonly ChannelProbe[]): Observer<ChannelRanges[]> {
   const writer = new GraphWriter(source.graph, source.graph.nodes);
-  const probes = tensors.map(({ tensor, rank, axis }) => {
+  const probes = writeProbes(tensors, ({ tensor, rank, axis }) => {
     const others = Array.from({ length: rank }, (_, index) => index).filter((index) => index !== axis);
     const inputs = [tensor, writer.constant(int64Tensor(others))];
     const attributes = { keepdims: int(0), noop_with_empty_axes: int(1) };
