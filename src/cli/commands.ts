@@ -10,6 +10,7 @@ import { reportCommand } from "./commands/report.js";
 import { resumeCommand, runCommand } from "./commands/run.js";
 import { schemaCommand } from "./commands/schema.js";
 import { trialsCommand } from "./commands/trials.js";
+import { workerCommand } from "./commands/worker.js";
 
 /** In the order that `--help` lists them. */
 export const COMMANDS: Command[] = [
@@ -24,5 +25,6 @@ export const COMMANDS: Command[] = [
   exportCommand,
   quantizeCommand,
   compareCommand,
+  workerCommand,
   schemaCommand,
 ];

@@ -31,7 +31,11 @@ async function whyAbsent(runtime: string): Promise<string | undefined> {
     const needs = NEEDS.get(runtime);
     const names = ["cpu", "wasm", ...NEEDS.keys()].join(", ");
     if (!needs) return `"${runtime}" is no provider of this ONNX Runtime. The usual ones are ${names}.`;
-    const said = messageOf(error).trim().split(/: |\] /).at(-1)?.replace(/\.$/, "");
+    const said = messageOf(error)
+      .trim()
+      .split(/: |\] /)
+      .at(-1)
+      ?.replace(/\.$/, "");
     return `the ${runtime} provider is not available here (${said}). ${needs} Otherwise use cpu or wasm.`;
   }
 }

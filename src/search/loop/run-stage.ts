@@ -61,7 +61,7 @@ class StageRun {
       if (orphan && orphan.state !== "running") continue;
       const horizon = Math.max(0, index + 1 - lagFor(search.config.n_jobs));
       // A trial that was cut off runs alone, so that another death can be blamed on it.
-      const suspect = orphan !== undefined && orphan.attempts > 0;
+      const suspect = orphan !== undefined && orphan.attempts > 0 && !search.config.queue;
       while (this.flying.size >= (suspect ? 1 : search.config.n_jobs)) await Promise.race(this.flying.values());
       if (stage.pruning || this.stopsEarly || stage.adaptive(index)) await this.landed(horizon);
       if (this.signal.aborted) return "interrupted";

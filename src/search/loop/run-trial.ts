@@ -75,7 +75,8 @@ export async function runTrial(
   let details: TrialDetails;
   try {
     const onProgress = (step: string, done: number, total: number): void => {
-      watch.reached(step);
+      // A trial on a worker cannot be what kills this process.
+      if (!config.queue) watch.reached(step);
       reporter.emit({ type: "step", number, step, done, total });
     };
     result = await runner.run(job, { signal, onProgress });

@@ -2,6 +2,7 @@ import { existsSync, mkdtempSync, readdirSync, renameSync, rmSync } from "node:f
 import { join } from "node:path";
 import { InputError } from "../../common/errors.js";
 import { canonicalJson } from "../../common/json.js";
+import { describeCpu } from "../../common/machine.js";
 import { openStore } from "../../store/sqlite.js";
 import type { Store } from "../../store/store.js";
 import type { Config } from "../config/config.js";
@@ -15,6 +16,7 @@ import type { Gathered } from "./materials.js";
 export function identityOf(config: Config, { materials, modelHash }: Gathered): Record<string, string> {
   const { search_evaluator: evaluator } = config;
   const { scale = 1, mean = 0, std = 1 } = materials.preprocess ?? {};
+  const timed = config.objectives.includes("latency") || config.optimize === "latency";
   const parts = {
     "the model": modelHash,
     "the calibration data": materials.calibration?.hash,
@@ -27,6 +29,7 @@ export function identityOf(config: Config, { materials, modelHash }: Gathered): 
     batch_size: materials.batchSize,
     seed: config.seed,
     runtime: config.runtime,
+    ...(timed && { "the CPU that latency is measured on": describeCpu() }),
     two_stage_search: config.two_stage_search,
     "the target (max_drop, target_value, optimize)": [config.max_drop, config.target_value, config.optimize ?? "size"],
   };

@@ -9,7 +9,7 @@ import type { Evaluation, Hooks, Materials, TrialJob, TrialResult, TrialRunner }
 import type { Pool } from "./pool.js";
 import { Turns } from "./turns.js";
 
-const TIMING_BUDGET_MS = 300;
+export const TIMING_BUDGET_MS = 300;
 
 /** Runs trials on this machine: quantize and score in the pool, then the user's evaluator, then the stopwatch. */
 export class LocalRunner implements TrialRunner {
