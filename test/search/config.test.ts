@@ -1,0 +1,94 @@
+import { writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { expect, test } from "vitest";
+import { sourcesFor } from "../../src/cli/sources.js";
+import { InputError } from "../../src/common/errors.js";
+import { resolveConfig } from "../../src/search/config/config.js";
+import { settingsOf } from "../../src/search/config/settings.js";
+import { scratchFolder } from "../support/scratch.js";
+
+const folder = scratchFolder();
+const BASE = "model_input: m.onnx\ncalib_data: c.npz\n";
+
+function read(name: string, text: string, flags: Record<string, unknown> = {}) {
+  writeFileSync(join(folder, name), text);
+  return resolveConfig(sourcesFor(join(folder, name), flags));
+}
+
+const YAML = `${BASE}preprocess: { scale: 1/4, mean: [1, 2, 3] }
+timeout: 1h30m
+search_metric: SQNR
+search_space:
+  algorithms: [null, adaround]
+  adaround_params:
+    only_if: { algorithms: adaround }
+    learning_rate: { type: float, low: 1e-3, high: 0.1, log: true }
+`;
+
+const JSON_TEXT = `{"model_input": "m.onnx", "calib_data_reader": "c.npz", "eval_data_reader": null,
+  "preprocess": {"scale": 0.25, "mean": [1, 2, 3]}, "timeout": 5400, "search_metric": "sqnr",
+  "search_space": {"algorithms": [null, "AdaRound"], "adaround_params": {"only_if": {"algorithms": "adaround"},
+    "learning_rate": {"type": "float", "low": 0.001, "high": 0.1, "log": true}}}}`;
+
+const TOML = `model_input = "m.onnx"
+calib_data = "c.npz"
+preprocess = { scale = "1/4", mean = [1, 2, 3] }
+timeout = "90m"
+search_metric = "sqnr"
+[search_space]
+algorithms = ["None", "adaround"]
+[search_space.adaround_params]
+only_if = { algorithms = "adaround" }
+learning_rate = { type = "float", low = 1e-3, high = 0.1, log = true }
+`;
+
+test("YAML, JSON and TOML give the same study, with paths relative to the file", () => {
+  const { keys } = settingsOf(read("study.yaml", YAML));
+  expect(keys).toMatchObject({
+    model_input: join(folder, "m.onnx"),
+    output_dir: join(folder, "output"),
+    preprocess: { scale: 0.25, mean: [1, 2, 3] },
+    timeout: 5400,
+    direction: "maximize",
+    search_space: { algorithms: [null, "adaround"], adaround_params: { learning_rate: { low: 0.001 } } },
+  });
+  expect(settingsOf(read("study.json", JSON_TEXT)).keys).toEqual(keys);
+  expect(settingsOf(read("study.toml", TOML)).keys).toEqual(keys);
+});
+
+test("flags override the file, and their paths are relative to the working directory", () => {
+  expect(read("study.yaml", YAML, { scale: "1/2", timeout: "5", calib: "other.npz", fresh: true })).toMatchObject({
+    preprocess: { scale: 0.5, mean: [1, 2, 3] },
+    timeout: 5,
+    calib_data: join(process.cwd(), "other.npz"),
+    load_study_if_exists: false,
+  });
+  expect(() => read("study.yaml", YAML, { trials: "0" })).toThrow("--trials: expected 1 or more");
+});
+
+test.each([
+  ["n_trials: 2.5", /study\.yaml:3: n_trials: expected a whole number/],
+  ["timeout: soon", /:3: timeout: expected a positive number of seconds/],
+  ["search_algo: TEP", /:3: search_algo: .*TPE/],
+  ["search_evaluator: score.mjs", /direction: missing/],
+  ["calib_data_reader: d.npz", /it means calib_data/],
+  ["objectives: [size]", /must include metric/],
+  ["optimize: size", /it needs max_drop/],
+  ["preprocess: {std: [1, 0]}", /can't be 0/],
+  ["search_space: INT8_SERCH", /Did you mean "INT8_SEARCH"/],
+  ["search_space:\n  weight: [Int8Spek]", /:4: search_space\.weight: .*Int8Spec/],
+  ["search_space:\n  weight: []", /:4: search_space\.weight: the list is empty/],
+  ["first_trials: [{wieght: Int8Spec}]", /first_trials\.0.*Did you mean "weight"/],
+])("%j is refused", (text, message) => {
+  expect(() => read("study.yaml", BASE + text)).toThrow(InputError);
+  expect(() => read("study.yaml", BASE + text)).toThrow(message);
+});
+
+test.each([
+  ["direction: maximize", /seeks the worst model/],
+  ["search_space: {exclude: [a, b]}", /write \[\["a","b"\]\]/],
+  ["search_space: {activation_params: {percentile: [99, 99.9]}}", /no effect, as calibration_method is never/],
+  ["search_space: {algorithms: gptq, gptq_params: {optim_device: 'cuda:0'}}", /uses the CPU/],
+])("%j earns a warning", (text, message) => {
+  expect(read("study.yaml", BASE + text).warnings).toEqual([expect.stringMatching(message)]);
+});
