@@ -37,10 +37,22 @@ export class GraphView extends Links {
       if (!node) return this.graph.initializers.get(tensor);
       const { value } = node.attributes;
       if (node.op === "Constant") return value?.kind === "tensor" ? value.value : undefined;
-      const passes = isOp(node, "Identity", "Cast", "Reshape", "Transpose", "Unsqueeze");
+      const passes = isOp(node, "Identity", "Cast", "Reshape", "Transpose", "Unsqueeze") || this.scalesCodes(node);
       if (passes || [isQuantize, isDequantize].some((converts) => converts(node))) tensor = node.inputs[0];
     }
     return undefined;
+  }
+
+  /** Whether it is a step of dequantizing by plain operators: Cast, perhaps Sub, and Mul. */
+  private scalesCodes(node: Node): boolean {
+    return (
+      isOp(node, "Mul", "Sub") && isOp(this.producer(node.inputs[0]), "Cast", "Sub") && this.isFixed(node.inputs[1])
+    );
+  }
+
+  private isFixed(tensor: string): boolean {
+    const node = this.producer(tensor);
+    return this.graph.initializers.has(node && isOp(node, "Cast") ? node.inputs[0] : tensor);
   }
 
   /** In order. */

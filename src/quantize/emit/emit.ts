@@ -8,9 +8,10 @@ import { clampOf, dataInputsOf } from "../operators.js";
 import type { Plan } from "../plan.js";
 import type { Range } from "../statistics/distribution.js";
 import { nearestCodes } from "../weights.js";
-import { shortenNames } from "./compact.js";
+import { compactModel } from "./compact.js";
 import { gathersCodes, writeBias, writeLookup, writeWeight } from "./constants.js";
 import { needsFence } from "./fences.js";
+import { dequantizeOnLoad } from "./on-load.js";
 import { GraphWriter } from "./writer.js";
 
 /** Whether the format's own saturation already does the work of a Relu or Clip with these bounds. */
@@ -129,8 +130,9 @@ class Emitter {
 
 /** The model with Q/DQ nodes, as it is saved. */
 export function emitModel(plan: Plan): Model {
-  const model = new Emitter(plan, false).emit();
-  return plan.params.compact ? shortenNames(model) : model;
+  const written = new Emitter(plan, false).emit();
+  const model = plan.params.dequantize_on_load ? dequantizeOnLoad(written) : written;
+  return plan.params.compact ? compactModel(model) : model;
 }
 
 /** The same arithmetic with the layers' rounded weights kept as floats, so that finetuning can change them. */

@@ -97,6 +97,7 @@ export const paramsSchema = knownKeys({
   AlignSlice: z.boolean(),
   AlignEltwiseQuantType: z.boolean(),
   compact: z.boolean(),
+  dequantize_on_load: z.boolean(),
   use_external_data_format: z.boolean(),
 }).partial();
 

@@ -8,7 +8,7 @@ import { inTurn } from "./campaign.js";
 import { FASTER, type Judge } from "./judge.js";
 import { integerWeights } from "./precisions.js";
 
-const WEIGHTS_ONLY = { activation: null, compact: true };
+const WEIGHTS_ONLY = { activation: null, compact: true, dequantize_on_load: true };
 const FOUR_BITS = { ...WEIGHTS_ONLY, ...integerWeights("Int4Spec", "Channel") };
 const KERNELS = {
   activation: "UInt8Spec",

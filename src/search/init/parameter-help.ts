@@ -53,5 +53,6 @@ export const PARAMETER_HELP: Record<string, string> = {
   AlignSlice: "Give a Slice's input and output one scale.",
   AlignEltwiseQuantType: "Store the constants of Add, Mul and the like in the activations' format. Default: true.",
   compact: "Shorten names and share scales, for a smaller file.",
+  dequantize_on_load: "Write the weights of Convs with float inputs as Cast and Mul, which run as fast as float.",
   use_external_data_format: "Save the weights in a file beside the model.",
 };
