@@ -1,13 +1,12 @@
 import { median } from "../src/evaluate/latency.js";
-import type { SearchTrial } from "../src/index.js";
 import { floorOf } from "./floor.js";
 import type { Section } from "./section.js";
-import { type Case, runCommand, runStudy, suiteCases } from "./suite.js";
+import { type Case, runStudy, suiteCases, trialsIn } from "./suite.js";
 
 const JOBS = 2;
 const REPEATS = 3;
 
-function gridOf(activation_params: object): object {
+export function gridOf(activation_params: object): object {
   const weight_params = { quant_granularity: ["Tensor", "Channel"] };
   const search_space = { activation: "UInt8Spec", activation_params, weight: "Int8Spec", weight_params };
   return { search_space, search_algo: "Grid", search_metric: "sqnr", pruning: false, n_jobs: JOBS };
@@ -18,10 +17,6 @@ export const GRID_OF_24 = gridOf({
   calibration_method: ["MinMax", "Percentile", "LayerwisePercentile", "Entropy", "MinMSE", "IFMR"],
   symmetric: [false, true],
 });
-
-export async function trialsIn(folder: string): Promise<SearchTrial[]> {
-  return JSON.parse((await runCommand(["trials", folder, "--json"])).stdout);
-}
 
 interface Pace {
   seconds: number;

@@ -4,6 +4,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { packagePath } from "../src/common/files.js";
 import type { Summary } from "../src/index.js";
+import type { SearchTrial } from "../src/search/results/trials.js";
 
 /** ONNX Neural Compressor 1.0's best of a six-point grid, as recorded elsewhere on 2 AVX2 cores. */
 export interface PeerFigures {
@@ -114,4 +115,8 @@ export async function runStudy(keys: object): Promise<Finished & { summary: Summ
   writeFileSync(file, JSON.stringify({ output_dir: folder, ...keys }));
   const finished = await runCommand(["run", file]);
   return { ...finished, folder, summary: JSON.parse(readFileSync(join(folder, "summary.json"), "utf8")) };
+}
+
+export async function trialsIn(folder: string): Promise<SearchTrial[]> {
+  return JSON.parse((await runCommand(["trials", folder, "--json"])).stdout);
 }
