@@ -1,4 +1,5 @@
 import type { Command } from "./command.js";
+import { analyzeCommand } from "./commands/analyze.js";
 import { compareCommand } from "./commands/compare.js";
 import { dashboardCommand } from "./commands/dashboard.js";
 import { demoCommand } from "./commands/demo.js";
@@ -17,6 +18,7 @@ export const COMMANDS: Command[] = [
   demoCommand,
   initCommand,
   inspectCommand,
+  analyzeCommand,
   runCommand,
   resumeCommand,
   trialsCommand,

@@ -19,7 +19,7 @@ function describeLayer(layer: LayerPrecision): string {
   return [layer.name, `${layer.op}, ${layer.parameters} weights`, ...sides].join("\n");
 }
 
-function layerChannel(count: number): object {
+export function layerChannel(count: number): object {
   const axis = { tickMinStep: 1, tickCount: Math.min(count, 20), format: "d", grid: false };
   const scale = { domain: [0.5, count + 0.5], nice: false };
   return { field: "x", type: "quantitative", title: "layer, in the model's order", scale, axis };

@@ -10,6 +10,8 @@ import { type Finding, outcomeOf } from "./outcome.js";
 
 /** A model counts as faster than float only below this ratio: closer ones change sides from one timing to the next. */
 export const FASTER = 0.97;
+/** The best of many timings is partly luck, so a model that was timed only once must lead by this factor. */
+const UNCONFIRMED = 1.02;
 /** In dB. Models whose outputs are this close in noise should score about alike. */
 const ALIKE = 3;
 
@@ -20,7 +22,7 @@ export function twinsOf(trial: TrialRecord, trials: readonly TrialRecord[]): Tri
   return trials.filter((other) => other.state === "complete" && detailsOf(other).hash === detailsOf(trial).hash);
 }
 
-/** The best of many timings is partly luck, so a model that was timed again is judged by the later timing. */
+/** One trial for each model. One that was timed again is judged by the later timing, which nothing selected. */
 function latestOfEach(trials: readonly TrialRecord[]): TrialRecord[] {
   const complete = trials.filter(({ state }) => state === "complete");
   return [...new Map(complete.map((trial) => [detailsOf(trial).hash, trial])).values()];
@@ -71,11 +73,13 @@ export class Judge {
   /** The cheapest of the trials that are good enough, if it is cheaper than the float model. */
   winner(trials: readonly TrialRecord[]): TrialRecord | undefined {
     const models = latestOfEach(trials);
-    const ceiling = this.goal.optimize === "size" ? this.court.floatBytes : FASTER;
+    const bySize = this.goal.optimize === "size";
+    const doubt = (trial: TrialRecord): number => (bySize || twinsOf(trial, trials).length > 1 ? 1 : UNCONFIRMED);
     return models
-      .filter((trial) => this.costOf(trial) < ceiling)
-      .sort((a, b) => this.costOf(a) - this.costOf(b) || this.smoothScore(b) - this.smoothScore(a))
-      .find((trial) => this.accepts(trial, models));
+      .map((trial) => ({ trial, cost: this.costOf(trial) * doubt(trial) }))
+      .filter(({ cost }) => cost < (bySize ? this.court.floatBytes : FASTER))
+      .sort((a, b) => a.cost - b.cost || this.smoothScore(b.trial) - this.smoothScore(a.trial))
+      .find(({ trial }) => this.accepts(trial, models))?.trial;
   }
 
   verdict(trials: readonly TrialRecord[]): Verdict | undefined {
@@ -87,13 +91,13 @@ export class Judge {
       const data = this.court.evidence && { ...this.court.evidence, needed: needed as number };
       return { trial, goal: outcomeOf(goal, finding, score, data) };
     };
-    const winner = this.winner(models);
+    const winner = this.winner(trials);
     if (winner) return say("met", winner);
     const floatWillDo = goal.float === null ? this.court.evidence !== undefined : slackOf(goal, goal.float) >= 0;
     const anyAccepted = models.some((trial) => this.accepts(trial, models));
     if (floatWillDo && (anyAccepted || goal.optimize === "latency")) {
-      const anyFaster = goal.optimize === "latency" && models.some((trial) => this.costOf(trial) < FASTER);
-      return say(anyFaster ? "cheaper ones miss" : "none is cheaper");
+      const fast = models.filter((trial) => goal.optimize === "latency" && this.costOf(trial) * UNCONFIRMED < FASTER);
+      return say(fast.length > 0 ? "cheaper ones miss" : "none is cheaper");
     }
     // The float model falls short, so one that is good enough is the answer even though it saves nothing.
     const accepted = models.filter((trial) => this.accepts(trial, models));

@@ -1,4 +1,5 @@
 import { canonicalJson, type JsonObject } from "../../common/json.js";
+import { counted } from "../../common/words.js";
 import type { TrialRecord } from "../../store/store.js";
 import type { LayerOutline, Outline } from "../analyze/outline.js";
 import { noiseOf, workOf } from "../analyze/probing.js";
@@ -18,7 +19,6 @@ export interface Region {
 const LEAST_GAIN = 0.015;
 /** Trials kept back for timing the winner again. */
 const CONFIRMATIONS = 2;
-const MOST_COMBINATIONS = 3;
 
 function groupBy<Item>(items: readonly Item[], keyOf: (item: Item) => unknown): Item[][] {
   const groups = new Map<unknown, Item[]>();
@@ -59,6 +59,11 @@ function leavingFloat(base: JsonObject, regions: readonly Region[]): JsonObject 
 
 const ratioOf = (trial: TrialRecord | undefined): number => (trial && detailsOf(trial).latency_ratio) ?? Infinity;
 
+function trialOf({ trials }: Campaign, params: JsonObject): TrialRecord | undefined {
+  const wanted = canonicalJson(params);
+  return trials().find((trial) => trial.state === "complete" && canonicalJson(trial.params) === wanted);
+}
+
 /** Leaves more and more layers float, first those that add the most noise for the time that they save. */
 export function latencyLadder(start: JsonObject, layers: readonly LayerOutline[], sensitivity: Sensitivity): Rung[] {
   const noise = new Map(sensitivity.layers.map((layer) => [layer.name, noiseOf(layer)]));
@@ -89,57 +94,52 @@ async function measureSensitivity(campaign: Campaign, outline: Outline): Promise
   return sensitivity;
 }
 
-/** Finds where Q/DQ pays by timing, then buys back accuracy if it must, and times the winner again. */
-export async function* latencyStages(campaign: Campaign): AsyncGenerator<Stage> {
-  const { base, judge, search, stage, trials } = campaign;
-  const trialOf = (params: JsonObject): TrialRecord | undefined =>
-    trials().find((trial) => trial.state === "complete" && canonicalJson(trial.params) === canonicalJson(params));
-  const outline = await outlineOf(campaign);
+/** Each region alone, and then those that gained together. Returns every configuration that it proposed. */
+function* placementStages(campaign: Campaign, outline: Outline): Generator<Stage, JsonObject[]> {
+  const { base, search, stage } = campaign;
   const regions = regionsOf(outline);
   const singles = regions.map((region) => leavingFloat(base, [region]));
-  yield {
-    ...stage("regions", (left) => Math.ceil((left - CONFIRMATIONS) / 2), inTurn(singles)),
-    expected: singles.length,
-  };
+  if (regions.length > 0)
+    search.reporter.note(`Timing ${counted(regions.length, "region")} left float, one at a time.`);
+  const half = (left: number): number => Math.ceil((left - CONFIRMATIONS) / 2);
+  yield { ...stage("regions", half, inTurn(singles)), expected: singles.length };
 
   const gains = regions
-    .map((region, at) => ({ region, ratio: ratioOf(trialOf(singles[at])) }))
-    .filter(({ ratio }) => ratio < ratioOf(trialOf(base)) * (1 - LEAST_GAIN))
+    .map((region, at) => ({ region, ratio: ratioOf(trialOf(campaign, singles[at])) }))
+    .filter(({ ratio }) => ratio < ratioOf(trialOf(campaign, base)) * (1 - LEAST_GAIN))
     .sort((a, b) => a.ratio - b.ratio)
     .map(({ region }) => region);
-  const counts = [gains.length, 2, Math.ceil(gains.length / 2) + 1].filter(
-    (count) => count > 1 && count <= gains.length,
-  );
-  const combined = [...new Set(counts)].map((count) => leavingFloat(base, gains.slice(0, count)));
-  const share = (left: number): number => Math.min(MOST_COMBINATIONS, Math.floor(left / 2));
-  yield { ...stage("combine", share, inTurn(combined)), expected: combined.length };
+  const counts = new Set([gains.length, 2, Math.ceil(gains.length / 2) + 1]);
+  const combined = [...counts]
+    .filter((count) => count > 1 && count <= gains.length)
+    .map((count) => leavingFloat(base, gains.slice(0, count)));
+  if (combined.length > 0) search.reporter.note(`Combining the ${gains.length} that saved time.`);
+  yield { ...stage("combine", (left) => left >> 1, inTurn(combined)), expected: combined.length };
+  return [base, ...singles, ...combined];
+}
 
-  const [fastest] = [base, ...singles, ...combined]
-    .flatMap((params) => trialOf(params) ?? [])
-    .sort((a, b) => ratioOf(a) - ratioOf(b));
+/** Finds where Q/DQ pays by timing, then buys back accuracy if it must, and times the winner again. */
+export async function* latencyStages(campaign: Campaign): AsyncGenerator<Stage> {
+  const { judge, search, stage, trials } = campaign;
+  const outline = await outlineOf(campaign);
+  const placed = (yield* placementStages(campaign, outline)).flatMap((params) => trialOf(campaign, params) ?? []);
+  const [fastest] = placed.sort((a, b) => ratioOf(a) - ratioOf(b));
   const earlier = trials().filter((trial) => ["base", "regions", "combine"].includes(trial.stage));
-  const nearlyAsFast = ratioOf(judge.winner(earlier)) * (1 - LEAST_GAIN) <= ratioOf(fastest);
-  if (ratioOf(fastest) < FASTER && !nearlyAsFast) {
-    search.reporter.note(
-      `The fastest, trial ${fastest.number}, is not accurate enough. Leaving sensitive layers float.`,
-    );
+  const asFast = earlier.filter((trial) => ratioOf(trial) * (1 - LEAST_GAIN) <= ratioOf(fastest));
+  if (ratioOf(fastest) < FASTER && !asFast.some((trial) => judge.accepts(trial, earlier))) {
+    search.reporter.note(`The fastest, trial ${fastest.number}, is not accurate enough. Leaving more layers float.`);
     const sensitivity = await campaign.once("sensitivity", () => measureSensitivity(campaign, outline));
     const rungs = latencyLadder(fastest.params, outline.layers, sensitivity);
     const climb = bisection(rungs, (trial, others) => judge.accepts(trial, others));
-    yield stage(
-      "precision",
-      (left) => left - Math.min(CONFIRMATIONS, left >> 2),
-      (history) => climb([...earlier, ...history]),
-    );
+    const share = (left: number): number => left - Math.min(CONFIRMATIONS, left >> 2);
+    yield stage("precision", share, (history) => climb([...earlier, ...history]));
   }
 
-  yield stage(
-    "confirm",
-    (left) => Math.min(left, 2 * CONFIRMATIONS),
-    (history) => {
-      if (history.some(({ state }) => state !== "complete")) return undefined;
-      const winner = judge.winner(trials());
-      return winner && twinsOf(winner, trials()).length === 1 ? { params: winner.params } : undefined;
-    },
-  );
+  const retime: Stage["propose"] = (history) => {
+    if (history.some(({ state }) => state !== "complete")) return undefined;
+    const winner = judge.winner(trials());
+    return winner && twinsOf(winner, trials()).length === 1 ? { params: winner.params } : undefined;
+  };
+  if (retime([])) search.reporter.note("Timing the winner again, as the best of many timings is partly luck.");
+  yield stage("confirm", (left) => Math.min(left, 2 * CONFIRMATIONS), retime);
 }

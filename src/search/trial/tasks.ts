@@ -8,6 +8,7 @@ import { encodeModel } from "../../onnx/codec.js";
 import type { Plan } from "../../quantize/plan.js";
 import { type ScalesTable, scalesOf } from "../../quantize/scales.js";
 import { parseParams } from "../../quantize/scheme/scheme.js";
+import { layerStatistics } from "../analyze/layer-statistics.js";
 import { outline } from "../analyze/outline.js";
 import { probe } from "../analyze/probe.js";
 import { weigh } from "../goal/weigh.js";
@@ -110,6 +111,7 @@ export const TASKS = {
   outline,
   probe,
   weigh,
+  layerStatistics,
 };
 
 export type TaskName = keyof typeof TASKS;
