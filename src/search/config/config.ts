@@ -46,6 +46,7 @@ export interface Config extends Omit<ParsedKeys, Settled | "search_evaluator">, 
 }
 
 const ALIASES = { calib_data_reader: "calib_data", eval_data_reader: "eval_data" } as const;
+const QUOTED_BY_MISTAKE = /^(-?\d*\.?\d+(e-?\d+)?|true|false)$/i;
 const PATH_KEYS = ["model_input", "calib_data", "eval_data", "output_dir", "temp_dir", "warm_start"] as const;
 
 function parseSource(source: Source): ParsedKeys {
@@ -54,7 +55,9 @@ function parseSource(source: Source): ParsedKeys {
   const parsed = studySchema.safeParse(Object.fromEntries(given));
   if (!parsed.success) {
     const { path, message } = firstProblem(parsed.error);
-    throw new InputError(`${source.place(path)}: ${message}`);
+    const value = path.reduce<unknown>((inner, key) => Object(inner)[key], source.keys);
+    const quoted = typeof value === "string" && QUOTED_BY_MISTAKE.test(value) && /number|true or false/.test(message);
+    throw new InputError(`${source.place(path)}: ${message}${quoted ? `. Write ${value} without quotes.` : ""}`);
   }
   const keys = parsed.data;
   for (const [alias, key] of Object.entries(ALIASES) as [keyof typeof ALIASES, "calib_data" | "eval_data"][]) {
