@@ -44,7 +44,7 @@ export async function performAnalysis(request: Request): Promise<number> {
   const study = resolveConfig(sourcesFor(request.study, request));
   const [config, params] = request.params ? withRecipe(study, request.params) : [study];
   const analysis = await withProgress(request, (options) =>
-    analyze(config, { params, samples: request.samples }, options),
+    analyze(config, { params, source: request.params, samples: request.samples }, options),
   );
   const files = save(analysis, config.output_dir);
   if (request.json) printJson({ ...analysis, files });

@@ -44,6 +44,8 @@ export interface Analysis {
 export interface AnalysisRequest {
   /** Default: the study's first configuration. */
   params?: JsonObject;
+  /** The file that they are from, for messages. */
+  source?: string;
   /** How many samples to rank the layers on. Default: up to 128, by the model's size. */
   samples?: number;
 }
@@ -133,12 +135,9 @@ export async function analyze(config: Config, request: AnalysisRequest, options:
   try {
     const { pool } = workspace;
     const params = request.params ?? defaultScheme(config);
-    const checked = await preflight(
-      { ...config, first_trials: [params], warm_start: undefined },
-      pool,
-      reporter,
-      signal,
-    );
+    const place: Config["place"] = (...path) => (path[0] === "search_space" && request.source) || config.place(...path);
+    const study = { ...config, place, first_trials: [params], warm_start: undefined };
+    const checked = await preflight(study, pool, reporter, signal);
     const prober = { pool, materials: checked.materials, reporter, signal };
     const outline = await pool.run(checked.materials, "outline", params, { signal }).catch((error: unknown) => {
       throw blameInputs(error, config);

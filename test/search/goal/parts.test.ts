@@ -1,0 +1,156 @@
+import fc from "fast-check";
+import { describe, expect, test } from "vitest";
+import { createRandom } from "../../../src/common/random.js";
+import { allocations } from "../../../src/search/goal/allocate.js";
+import type { Goal } from "../../../src/search/goal/goal.js";
+import { Judge } from "../../../src/search/goal/judge.js";
+import { bisection } from "../../../src/search/goal/ladder.js";
+import { regionsOf } from "../../../src/search/goal/latency.js";
+import { marginOf } from "../../../src/search/goal/margin.js";
+import type { TrialDetails } from "../../../src/search/results/notes.js";
+import { MemoryStore } from "../../../src/store/memory.js";
+import type { TrialRecord } from "../../../src/store/store.js";
+
+function trialWith(number: number, details: TrialDetails, more: Partial<TrialRecord> = {}): TrialRecord {
+  const blank = { stage: "base", params: {}, values: null, error: null, attempts: 1, startedAt: 0, finishedAt: 1 };
+  return { ...blank, number, state: "complete", details: { hash: `model ${number}`, ...details } as never, ...more };
+}
+
+test("no assignment of the same size has less noise than an allocation", () => {
+  const choice = fc.record({ bytes: fc.integer({ min: 1, max: 40 }), noise: fc.integer({ min: 0, max: 40 }) });
+  const layersOf = fc.array(fc.array(choice, { minLength: 1, maxLength: 4 }), { minLength: 1, maxLength: 4 });
+  const holds = fc.property(layersOf, (layers) => {
+    const every = layers.reduce((sums, choices) =>
+      sums.flatMap((sum) =>
+        choices.map(({ bytes, noise }) => ({ bytes: sum.bytes + bytes, noise: sum.noise + noise })),
+      ),
+    );
+    const steps = allocations(layers);
+    expect(steps[0].bytes).toBe(Math.min(...every.map(({ bytes }) => bytes)));
+    for (const { picks, bytes } of steps) {
+      const least = Math.min(...every.filter((each) => each.bytes <= bytes).map(({ noise }) => noise));
+      expect(picks.reduce((sum, pick, at) => sum + layers[at][pick].noise, 0)).toBe(least);
+    }
+  });
+  fc.assert(holds, { seed: 1 });
+});
+
+test.for([1, 3])("bisection finds the lowest good rung, %i trials at a time", (flying) => {
+  const rungs = Array.from({ length: 60 }, (_, at) => ({ position: at / 60, params: () => ({ at }) }));
+  for (let lowest = 0; lowest <= rungs.length; lowest++) {
+    const good = ({ state, params }: TrialRecord) => state === "complete" && (params.at as number) >= lowest;
+    const propose = bisection(rungs, good);
+    const history: TrialRecord[] = [];
+    do {
+      for (const trial of history) trial.state = "complete";
+      for (let slot = 0; slot < flying; slot++) {
+        const next = propose(history);
+        if (next) history.push(trialWith(history.length, {}, { params: next.params, state: "running" }));
+      }
+    } while (history.some(({ state }) => state === "running"));
+    const found = Math.min(rungs.length, ...history.filter(good).map(({ params }) => params.at as number));
+    expect(found).toBe(lowest);
+    expect(new Set(history.map(({ params }) => params.at)).size).toBe(history.length);
+    expect(history.length).toBeLessThanOrEqual(flying === 1 ? 7 : 13);
+  }
+});
+
+test.for([300, 1000])("on %i samples, a model that truly drops too much is seldom accepted", (samples) => {
+  const random = createRandom(samples);
+  const acceptance = (lost: number, won: number) => {
+    const accepted = Array.from({ length: 1000 }, () => {
+      const draws = Float64Array.from({ length: samples }, random);
+      const floatTerms = draws.map((draw) => Number(draw < 0.9));
+      const terms = draws.map((draw) => Number(draw >= lost && draw < 0.9 + won));
+      const drop = floatTerms.reduce((sum, hit, at) => sum + hit - terms[at], 0) / samples;
+      return drop + marginOf({ metric: "accuracy", samples, floatTerms }, true, terms) <= 0.01;
+    });
+    return accepted.filter(Boolean).length / accepted.length;
+  };
+  expect(acceptance(0.011, 0)).toBeLessThan(0.06);
+  expect(acceptance(0.031, 0.02)).toBeLessThan(0.06);
+  expect(acceptance(0.001, 0.001)).toBeGreaterThan(0.6);
+});
+
+test("repeated blocks are one region, and layers with rules of their own are in none", () => {
+  const layer = (name: string, kind: string, block: number, ruled = false) => {
+    return { name, kind, block, ruled, op: "Conv", macs: 1, results: 1, activation: true, weight: true };
+  };
+  const repeated = [1, 2].flatMap((block) => [
+    layer(`wide${block}`, "3×3", block),
+    layer(`thin${block}`, "1×1", block),
+  ]);
+  const layers = [layer("stem", "3×3", 0), ...repeated, layer("head", "1×1", 3, true)];
+  expect(regionsOf({ layers, operators: ["Add"], watchesOutputs: true })).toEqual([
+    { layers: [], operators: ["Add"] },
+    { layers: ["stem"], operators: [] },
+    { layers: ["stem", "wide1", "wide2"], operators: [] },
+    { layers: ["thin1", "thin2"], operators: [] },
+    { layers: ["wide1", "thin1", "wide2", "thin2"], operators: [] },
+  ]);
+});
+
+describe("the judge", () => {
+  const GOAL: Goal = { optimize: "size", direction: "maximize", bound: 0.9 - 0.01, float: 0.9, relative: true };
+
+  /** A model gets `lost` of the float model's hits wrong, and `won` of its misses right. */
+  function verdictOn(samples: number, models: (TrialDetails & { lost: number; won?: number })[], goal = GOAL) {
+    const hits = 0.9 * samples;
+    const floatTerms = new Float64Array(samples).fill(1, 0, hits);
+    const evidence = { metric: "accuracy", samples, floatTerms } as const;
+    const judge = new Judge({ goal, store: new MemoryStore(), floatBytes: 1000, evidence });
+    const trials = models.map(({ lost, won = 0, ...details }, number) => {
+      const trial = trialWith(number, { value: (hits - lost + won) / samples, ...details });
+      const terms = { accuracy: new Float64Array(samples).fill(1, lost, hits + won) };
+      judge.record(trial, { score: { values: {}, terms, samples, pruned: false } });
+      return trial;
+    });
+    return judge.verdict(trials);
+  }
+
+  test("prefers the model that clears the bound safely, and gives its interval", () => {
+    const verdict = verdictOn(1000, [
+      { size_bytes: 100, lost: 25, won: 20 },
+      { size_bytes: 200, lost: 4, won: 1 },
+      { size_bytes: 300, lost: 0 },
+    ]);
+    expect(verdict?.trial?.number).toBe(1);
+    // 5 disagreements and an imaginary one: 1.645 × √6 ÷ 1000.
+    expect(verdict?.goal?.interval?.map((end) => end.toFixed(4))).toEqual(["0.8930", "0.9010"]);
+    expect(verdict?.goal?.message).toContain("expect 0.893 to 0.901");
+  });
+
+  test("goes by the estimate on too little data, and says so", () => {
+    const verdict = verdictOn(100, [{ size_bytes: 100, lost: 3, won: 2 }]);
+    expect(verdict?.goal).toEqual({
+      optimize: "size",
+      bound: GOAL.bound,
+      met: true,
+      message: expect.stringMatching(/estimate alone.*300 evaluation samples, and there are only 100/),
+    });
+  });
+
+  test("distrusts a pass when less noisy models fail", () => {
+    const verdict = verdictOn(100, [
+      { size_bytes: 100, lost: 0, metrics: { sqnr: 15 } },
+      { size_bytes: 110, lost: 4, metrics: { sqnr: 16 } },
+      { size_bytes: 120, lost: 3, metrics: { sqnr: 17 } },
+      { size_bytes: 200, lost: 1, metrics: { sqnr: 30 } },
+    ]);
+    expect(verdict?.trial?.number).toBe(3);
+  });
+
+  test("returns the float model when nothing is faster, judging by a second timing", () => {
+    const goal = { ...GOAL, optimize: "latency" } as const;
+    const models = [
+      { latency_ratio: 1.2, lost: 0 },
+      { latency_ratio: 0.9, lost: 0, hash: "lucky" },
+    ];
+    expect(verdictOn(1000, models, goal)?.trial?.number).toBe(1);
+    expect(verdictOn(1000, [...models, { latency_ratio: 1.01, lost: 0, hash: "lucky" }], goal)).toEqual({
+      goal: expect.objectContaining({ met: true, message: expect.stringContaining("the float model is the answer") }),
+    });
+    const spoilt = verdictOn(1000, [{ latency_ratio: 0.5, lost: 90 }], goal);
+    expect([spoilt?.trial, spoilt?.goal?.message]).toEqual([undefined, expect.stringContaining("none of them safely")]);
+  });
+});
