@@ -7,8 +7,11 @@ export const BIN = packagePath("dist/cli/main.js");
 export const fashion = (name: string) => packagePath(`studies/fashion/${name}`);
 
 /** Starts the built command line. `ended` resolves however it ends. */
-export function startCli(args: (string | number)[], options: { cwd?: string; env?: NodeJS.ProcessEnv } = {}) {
-  const child = spawn(process.execPath, [BIN, ...args.map(String)], {
+export function startCli(
+  args: (string | number)[],
+  options: { cwd?: string; env?: NodeJS.ProcessEnv; bin?: string } = {},
+) {
+  const child = spawn(process.execPath, [options.bin ?? BIN, ...args.map(String)], {
     cwd: options.cwd,
     env: { ...process.env, npm_command: undefined, ...options.env },
   });
