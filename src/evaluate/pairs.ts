@@ -23,6 +23,11 @@ function sampleOf(values: Float32Array, dims: readonly number[], axis: number, r
   return part;
 }
 
+/** An output such as [samples × tokens, classes] gets its sample axis back. */
+function unfolded(dims: readonly number[], rows: number): readonly number[] {
+  return !dims.includes(rows) && dims[0] > 0 && dims[0] % rows === 0 ? [rows, dims[0] / rows, ...dims.slice(1)] : dims;
+}
+
 /** Where the float model itself gives NaN or infinity there is nothing to compare, so those places count as zero. */
 function withoutNonFinite(name: string, pair: OutputPair): OutputPair {
   if (Number.isFinite(pair.energy.noise)) return pair;
@@ -36,10 +41,10 @@ function withoutNonFinite(name: string, pair: OutputPair): OutputPair {
 /** Splits a batch's outputs by sample: [batch.size][outputs]. */
 export function pairsOf(exact: Tensors, actual: Tensors, { size, rows }: Batch): OutputPair[][] {
   const byOutput = Object.entries(exact).map(([name, tensor]) => {
-    const { dims, type } = tensor;
-    if (String(actual[name]?.dims) !== String(dims)) {
+    const dims = unfolded(tensor.dims, rows);
+    if (String(actual[name]?.dims) !== String(tensor.dims)) {
       throw new Error(
-        `the output "${name}" is [${actual[name]?.dims}] where the float model's is [${dims}]. ` +
+        `the output "${name}" is [${actual[name]?.dims}] where the float model's is [${tensor.dims}]. ` +
           "Outputs whose size depends on their values need a search_evaluator.",
       );
     }
@@ -48,7 +53,7 @@ export function pairsOf(exact: Tensors, actual: Tensors, { size, rows }: Batch):
     const both = [asFloats(tensor), asFloats(actual[name])];
     return Array.from({ length: size }, (_, row) => {
       const [left, right] = both.map((values) => sampleOf(values, dims, axis, row));
-      return withoutNonFinite(name, new OutputPair(left, right, shape, !type.includes("float")));
+      return withoutNonFinite(name, new OutputPair(left, right, shape, !tensor.type.includes("float")));
     });
   });
   return Array.from({ length: size }, (_, row) => byOutput.map((pairs) => pairs[row]));

@@ -1,5 +1,5 @@
-import { allGraphs, type Node } from "../onnx/graph.js";
-import { isFloat } from "../onnx/tensor.js";
+import { allGraphs, type Node, readsOf } from "../onnx/graph.js";
+import { isFloat, type Tensor } from "../onnx/tensor.js";
 import { isTable } from "./constants.js";
 import { type DataType, FORMATS, isByteInteger } from "./formats/formats.js";
 import { ruleOf } from "./operators.js";
@@ -77,23 +77,32 @@ function mayOverflow({ placement, activations, constants }: Plan, node: Node): b
   return ruleOf(node)?.kind === "linear" && bytes && !reduceRange;
 }
 
+/** A constant counts as float while any node, in an If or Loop body too, reads it as one. */
+function floatShare({ network: { graph }, constants }: Plan): number {
+  const rounded = new Map<Node, string[]>(graph.nodes.map((node) => [node, []]));
+  for (const [node, plans] of constants) {
+    for (const { input, layer, inputScale } of plans) {
+      rounded.get(node)?.push(node.inputs[input]);
+      const bias = inputScale === undefined ? undefined : layer?.bias;
+      if (bias) rounded.get(bias.node)?.push(bias.node.inputs[bias.input]);
+    }
+  }
+  const [main, ...bodies] = allGraphs(graph).map(({ initializers }) => [...initializers.values()]);
+  const kept = graph.nodes.flatMap((node) => readsOf(node).filter((name) => !rounded.get(node)?.includes(name)));
+  const count = (tensors: (Tensor | undefined)[]): number =>
+    [...new Set([...tensors, ...bodies.flat()])].filter(isFloat).reduce((sum, { data }) => sum + data.length, 0);
+  return count(kept.map((name) => graph.initializers.get(name))) / (count(main) || 1);
+}
+
 export function coverageOf(plan: Plan): Coverage {
   const { graph } = plan.network;
   const constants = [...plan.constants.values()].flat();
-  const floats = new Set(allGraphs(graph).flatMap((each) => [...each.initializers.values()].filter(isFloat)));
-  const count = (): number => [...floats].reduce((sum, { data }) => sum + data.length, 0);
-  const total = count();
-  for (const { job, layer, inputScale } of constants) {
-    floats.delete(job.tensor);
-    const bias = layer?.bias && graph.initializers.get(layer.bias.node.inputs[layer.bias.input]);
-    if (inputScale !== undefined && isFloat(bias)) floats.delete(bias);
-  }
   const used = [...plan.activations.values(), ...constants.map(({ weight }) => weight)];
   const formats = new Set(used.map(({ dataType }) => FORMATS[dataType]));
   return {
     layers: graph.nodes.flatMap((node) => precisionOf(plan, node)),
     float_ops: floatOperators(plan),
-    float_parameter_share: total ? count() / total : 0,
+    float_parameter_share: floatShare(plan),
     simulated_formats: [...formats].filter(({ simulated }) => simulated).map(({ name }) => name),
     overflow_layers: graph.nodes.filter((node) => mayOverflow(plan, node)).map(({ name }) => name),
   };

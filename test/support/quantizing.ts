@@ -52,7 +52,7 @@ export function quantized(source: Model, params?: Params, batches?: Tensors[]) {
   return quantizerOf(source, batches)(params);
 }
 
-export async function worstSqnr(source: Model, changed: Model | Uint8Array, feeds: Tensors) {
+export async function worstSqnr(source: Model, changed: Model | Uint8Array | string, feeds: Tensors) {
   const [exact, actual] = [await runModel(source, feeds), await runModel(changed, feeds)];
   return Math.min(
     ...Object.entries(exact).map(([name, tensor]) => {
