@@ -75,6 +75,6 @@ export function adaround(problem: Problem, options: FinetuneOptions<"adaround">)
     },
     moves: (f, variable) => f.of("Add", "down", f.of("Mul", "span", f.of("Ceil", f.of("Clip", variable, 0, 1)))),
     // Past the clip there is no gradient, and momentum only carries a weight further out.
-    unsettled: (f, variable) => f.rowMeans(f.of("Relu", f.of("Sub", Math.atanh(EDGE), f.of("Abs", variable)))),
+    settledAt: Math.atanh(EDGE),
   };
 }

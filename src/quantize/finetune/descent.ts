@@ -6,6 +6,7 @@ import type { Formula } from "./kernels.js";
 import { type Matrix, zeros } from "./matrix.js";
 import type { FinetuneOptions } from "./options.js";
 import { type Problem, type Workbench, writeDelta, writeSlope } from "./problem.js";
+import { indicesWithin, pack, packingFeeds, worthPacking, writePacked, writeUnpacked } from "./unsettled.js";
 
 /** A continuous stand-in for the choice of codes, which Adam can descend. */
 export interface Relaxation {
@@ -13,16 +14,16 @@ export interface Relaxation {
   name: string;
   /** The variable's first value, [groups, outputs, depth]. */
   start: Matrix;
-  /** The tensors that its formulas read, besides the problem's. */
-  constants: Tensors;
+  /** A value for each weight, which its formulas read besides the problem's. */
+  constants: Record<string, Matrix>;
   /** Numbers that change with the step, `rate` among them. A step's formula may depend on which are there. */
   schedule(step: number): Record<string, number>;
   /** The loss's gradient. `slope` writes Δ·gram − pull, and `scheduled` names this step's numbers. */
   gradient(f: Formula, variable: string, slope: (delta: string) => string, scheduled: Record<string, string>): string;
   /** The whole moves that the variable stands for. */
   moves(f: Formula, variable: string): string;
-  /** [groups, outputs, 1]: zero for each channel in which no later step can change those moves. */
-  unsettled?(f: Formula, variable: string): string;
+  /** No later step can move a weight whose variable is this far from zero. The formulas then read only `constants`. */
+  settledAt?: number;
   /** `early_stop` waits until this step. */
   warmUp: number;
 }
@@ -51,8 +52,17 @@ function split(f: Formula, input: string, count: number): string[] {
 
 type State = Record<"variable" | "mean" | "square", string>;
 
+/** All that one call's formula depends on, besides the relaxation. */
+interface Stride {
+  /** Of the scheduled numbers. */
+  names: string[];
+  steps: number;
+  batched: boolean;
+  packed: boolean;
+}
+
 /** Adam (Kingma and Ba 2015). Its constant factors are all folded into the rate, which saves passes over the weights. */
-function writeSteps(f: Formula, relaxation: Relaxation, names: string[], steps: number, batched: boolean): State {
+function writeSteps(f: Formula, relaxation: Relaxation, { names, steps, batched, packed }: Stride): State {
   const columns = names.map((name) => split(f, name, steps));
   const picks = batched ? split(f, "picks", steps) : [];
   let [variable, mean, square] = ["variable", "mean", "square"];
@@ -62,7 +72,9 @@ function writeSteps(f: Formula, relaxation: Relaxation, names: string[], steps: 
   square = f.of("Add", f.of("Mul", square, MEMORY ** steps), 1e-24);
   for (let step = 0; step < steps; step++) {
     const scheduled = Object.fromEntries(names.map((name, index) => [name, columns[index][step]]));
-    const slope = (delta: string): string => (batched ? writeBatchSlope(f, delta, picks[step]) : writeSlope(f, delta));
+    const whole = (delta: string): string => (batched ? writeBatchSlope(f, delta, picks[step]) : writeSlope(f, delta));
+    const slope = (delta: string): string =>
+      packed ? writePacked(f, whole(writeUnpacked(f, delta, "settledDeltas"))) : whole(delta);
     const gradient = relaxation.gradient(f, variable, slope, scheduled);
     mean = f.of("Add", f.of("Mul", mean, MOMENTUM), gradient);
     square = f.of("Add", square, f.of("Mul", gradient, gradient));
@@ -140,7 +152,8 @@ export async function descend(
   bench: Workbench,
 ): Promise<Matrix> {
   const { error, step, lowest, highest, gram, pull } = problem;
-  const constants = { error, step, lowest, highest, gram, pull, ...relaxation.constants };
+  let { constants } = relaxation;
+  let packing: Tensors | undefined;
   const draw = batch_size < bench.samples ? await minibatches(problem, batch_size, bench) : undefined;
   const best = new Best(error.dims);
   let state = { variable: relaxation.start, mean: zeros(error.dims), square: zeros(error.dims) };
@@ -149,19 +162,26 @@ export async function descend(
   for (let done = 0; done < num_iterations && done < Math.max(record.at, relaxation.warmUp) + patience; ) {
     bench.control.check();
     const schedule = scheduleFrom(relaxation, done, num_iterations);
-    const [names, steps] = [Object.keys(schedule), schedule.rate.data.length];
-    const feeds = { ...constants, ...state, ...schedule, ...draw?.(steps) };
-    const key = [relaxation.name, names, steps, Boolean(draw)].join(" ");
-    const { moves, gains, unsettled, ...next } = await bench.kernels.run(key, feeds, (f) => {
-      const stepped = writeSteps(f, relaxation, names, steps, Boolean(draw));
-      const whole = relaxation.moves(f, stepped.variable);
-      const open = relaxation.unsettled?.(f, stepped.variable) ?? f.of("Identity", 1);
-      return { ...stepped, moves: whole, gains: writeGains(f, whole), unsettled: open };
+    const steps = schedule.rate.data.length;
+    const stride = { names: Object.keys(schedule), steps, batched: Boolean(draw), packed: Boolean(packing) };
+    const feeds = { error, step, lowest, highest, gram, pull, ...constants, ...packing, ...state, ...schedule };
+    const key = `${relaxation.name} ${JSON.stringify(stride)}`;
+    const { moves, gains, ...next } = await bench.kernels.run(key, { ...feeds, ...draw?.(steps) }, (f) => {
+      const stepped = writeSteps(f, relaxation, stride);
+      const chosen = relaxation.moves(f, stepped.variable);
+      const whole = stride.packed ? writeUnpacked(f, chosen, "settledMoves") : chosen;
+      return { ...stepped, moves: whole, gains: writeGains(f, whole) };
     });
     const gain = best.offer(moves, gains);
     [state, done] = [next, done + steps];
     if (gain > record.gain * PATIENCE.growth) record = { gain, at: done };
-    if (!unsettled.data.some(Boolean)) break;
+    if (relaxation.settledAt === undefined) continue;
+    const kept = indicesWithin(state.variable, relaxation.settledAt);
+    if (kept.length === 0) break;
+    if (!worthPacking(kept.length, state.variable.data.length, moves.data.length)) continue;
+    const open = packing?.open.data as Int32Array | undefined;
+    packing = packingFeeds(problem, moves, open ? kept.map((at) => open[at]) : kept);
+    [state, constants] = [pack(state, kept), pack(constants, kept)];
   }
   return best.moves;
 }

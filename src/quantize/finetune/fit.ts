@@ -7,7 +7,7 @@ import { adaround } from "./adaround.js";
 import { descend } from "./descent.js";
 import { matrixDims, matrixOrder } from "./geometry.js";
 import { gptq } from "./gptq.js";
-import type { Formula } from "./kernels.js";
+import type { Kernels } from "./kernels.js";
 import { block, columnsOf, type Matrix, setBlock, spansOf, subtractFromRows, zeros } from "./matrix.js";
 import { DEFAULT_DAMPING, type Finetune } from "./options.js";
 import {
@@ -56,7 +56,14 @@ function solve(problem: Problem, { method, options }: Finetune, bench: Workbench
   return descend(problem, relaxation, options, bench);
 }
 
-const writeMiss = (f: Formula, delta: string): string => f.of("Sub", "residual", f.of("MatMul", delta, "patches"));
+/** [groups, outputs, 1]: each channel's mean squared error, with weights that are `delta` from the float ones. */
+async function meanMiss(kernels: Kernels, delta: Matrix, data: Residuals): Promise<Matrix> {
+  const { loss } = await kernels.run("meanMiss", { ...data, delta }, (f) => {
+    const miss = f.of("Sub", "residual", f.of("MatMul", "delta", "patches"));
+    return { loss: f.rowMeans(f.of("Mul", miss, miss)) };
+  });
+  return loss;
+}
 
 /** Each slab makes up for the errors of those before it. A channel that ends up worse keeps its nearest codes. */
 async function chooseMoves(choices: Choices, data: Residuals, finetune: Finetune, bench: Workbench): Promise<Matrix> {
@@ -66,6 +73,7 @@ async function chooseMoves(choices: Choices, data: Residuals, finetune: Finetune
   const moves = zeros(choices.error.dims);
   const slabs = spansOf(depth, SLABS[finetune.method]);
   let { residual } = data;
+  let after = zeros([0]);
   for (const slab of slabs) {
     control.check();
     const part = Object.fromEntries(
@@ -75,16 +83,13 @@ async function chooseMoves(choices: Choices, data: Residuals, finetune: Finetune
     const problem = await poseProblem(kernels, { ...part, patches, residual }, { damping, depth });
     const chosen = await solve(await shrinkToSignal(problem, bench), finetune, bench);
     setBlock(moves, 0, slab[0], chosen);
-    ({ residual } = await kernels.run("miss", { ...part, chosen, patches, residual }, (f) => ({
-      residual: writeMiss(f, writeDelta(f, "chosen")),
-    })));
+    const { delta } = await kernels.run("delta", { ...part, chosen }, (f) => ({ delta: writeDelta(f, "chosen") }));
+    if (slab[1] < depth) residual = await kernels.minusProduct(residual, delta, patches);
+    else after = await meanMiss(kernels, delta, { patches, residual });
   }
-  const { gains } = await kernels.run("gains", { ...data, error: choices.error, left: residual }, (f) => {
-    const [before, after] = [writeMiss(f, "error"), "left"].map((miss) => f.rowMeans(f.of("Mul", miss, miss)));
-    return { gains: f.of("Sub", before, after) };
-  });
-  gains.data.forEach((gain, channel) => {
-    if (!(gain > 0)) moves.data.fill(0, channel * depth, (channel + 1) * depth);
+  const before = await meanMiss(kernels, choices.error, data);
+  before.data.forEach((loss, channel) => {
+    if (!(after.data[channel] < loss)) moves.data.fill(0, channel * depth, (channel + 1) * depth);
   });
   return moves;
 }

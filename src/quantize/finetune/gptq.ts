@@ -1,5 +1,6 @@
 import { roundHalfEven } from "../grid.js";
-import { cholesky, PANEL } from "./cholesky.js";
+import { PANEL } from "./cholesky.js";
+import { factorize } from "./factor.js";
 import type { Kernels } from "./kernels.js";
 import { block, type Matrix, type Span, spansOf, zeros } from "./matrix.js";
 import type { FinetuneOptions } from "./options.js";
@@ -11,86 +12,111 @@ import { type Problem, type Workbench, writeDelta, writeSlope } from "./problem.
  * the loss is ‖Δ·L − pull·L⁻ᵀ‖², and L is triangular. Coordinate descent follows (Behdin et al. 2023, QuantEase).
  */
 
-/** [groups, depth]: each group's inputs from the weakest to the strongest. The sweep starts at the end. */
-function inputOrder({ data, dims: [groups, depth] }: Matrix): Int32Array {
-  const order = new Int32Array(groups * depth).map((_, at) => at % depth);
-  for (let start = 0; start < order.length; start += depth) {
-    const power = (input: number): number => data[(start + input) * depth + input];
-    order.subarray(start, start + depth).sort((a, b) => power(a) - power(b) || a - b);
-  }
-  return order;
-}
-
-/** The gram on top of the pull, with inputs in `order` and the diagonal multiplied by `boost`. */
-function stack({ gram, pull }: Problem, order: Int32Array, boost: number): Matrix {
-  const [groups, outputs, depth] = pull.dims;
-  const stacked = zeros([groups, depth + outputs, depth]);
-  for (let group = 0, at = 0; group < groups; group++) {
-    const first = group * depth;
-    for (let row = 0; row < depth + outputs; row++, at += depth) {
-      const { data } = row < depth ? gram : pull;
-      const start = (row < depth ? first + order[first + row] : group * outputs + row - depth) * depth;
-      for (let column = 0; column < depth; column++) stacked.data[at + column] = data[start + order[first + column]];
-      if (row < depth) stacked.data[at + row] *= boost;
-    }
-  }
-  return stacked;
-}
+const clamp = (value: number, low: number, high: number): number => Math.max(low, Math.min(value, high));
 
 interface Sweep {
-  order: Int32Array;
   factor: Matrix;
-  /** Δ so far, with inputs in `order`. */
+  /** [groups, outputs, depth, 4]: each weight's error, step, lowest and highest, with inputs in the factor's order. */
+  choices: Float32Array;
+  /** These two are in that order as well. `deltas` is Δ so far. */
   deltas: Matrix;
   moves: Matrix;
 }
 
+/** A panel then reads one short stretch of memory for each channel. */
+function orderedChoices({ error, step, lowest, highest }: Problem, order: Int32Array): Float32Array {
+  const [groups, outputs, depth] = error.dims;
+  const [errors, steps, lows, highs] = [error.data, step.data, lowest.data, highest.data];
+  const choices = new Float32Array(4 * errors.length);
+  for (let channel = 0, to = 0; channel < groups * outputs; channel++) {
+    const first = Math.floor(channel / outputs) * depth;
+    for (let input = 0; input < depth; input++, to += 4) {
+      const at = channel * depth + order[first + input];
+      choices[to] = errors[at];
+      choices[to + 1] = steps[at];
+      choices[to + 2] = lows[at];
+      choices[to + 3] = highs[at];
+    }
+  }
+  return choices;
+}
+
+/** Each rounding waits for the one before it, so this many channels take turns to keep the CPU busy. */
+const INTERLEAVED = 8;
+
 /** `aims` [groups, outputs, panel] is what Δ·L should come to in the panel, less the later inputs' share. */
-function roundPanel(problem: Problem, { order, factor, deltas, moves }: Sweep, [start, end]: Span, aims: Matrix): void {
+function roundPanel({ factor, choices, deltas, moves }: Sweep, [start, end]: Span, aims: Matrix): void {
   const [groups, outputs, depth] = moves.dims;
-  const [error, step, lowest, highest] = [
-    problem.error.data,
-    problem.step.data,
-    problem.lowest.data,
-    problem.highest.data,
-  ];
-  const [aim, lower, width] = [aims.data, factor.data, end - start];
-  for (let channel = 0; channel < groups * outputs; channel++) {
-    const group = Math.floor(channel / outputs);
-    const first = channel * width;
-    for (let column = width - 1; column >= 0; column--) {
-      const row = (group * (depth + outputs) + start + column) * depth + start;
-      const at = channel * depth + order[group * depth + start + column];
-      const ideal = (aim[first + column] / lower[row + column] - error[at]) / step[at];
-      const move = Math.max(lowest[at], Math.min(roundHalfEven(ideal), highest[at]));
-      const delta = error[at] + step[at] * move;
-      moves.data[at] = move;
-      deltas.data[channel * depth + start + column] = delta;
-      for (let k = 0; k < column; k++) aim[first + k] -= delta * lower[row + k];
+  const [aim, lower, moved, shifted, width] = [aims.data, factor.data, moves.data, deltas.data, end - start];
+  for (let group = 0; group < groups; group++) {
+    const last = (group + 1) * outputs;
+    for (let top = group * outputs; top < last; top += INTERLEAVED) {
+      const bottom = Math.min(top + INTERLEAVED, last);
+      for (let column = width - 1; column >= 0; column--) {
+        const row = ((group * factor.dims[1] + start + column) * depth + start) | 0;
+        const inverse = 1 / lower[row + column];
+        for (let channel = top; channel < bottom; channel++) {
+          const first = (channel * width) | 0;
+          const at = (channel * depth + start + column) | 0;
+          const error = choices[4 * at];
+          const step = choices[4 * at + 1];
+          const ideal = roundHalfEven((aim[first + column] * inverse - error) / step);
+          const move = clamp(ideal, choices[4 * at + 2], choices[4 * at + 3]);
+          const delta = error + step * move;
+          moved[at] = move;
+          shifted[at] = delta;
+          for (let k = 0; k < column; k++) aim[first + k] -= delta * lower[row + k];
+        }
+      }
     }
   }
 }
 
-/** A gram summed in float32 can fall just short of positive definite. */
-const BOOSTS = [1, 1.001, 1.03, 2];
-
+/** The sweep starts with the strongest inputs, at the end of the order. */
 async function sweep(kernels: Kernels, problem: Problem): Promise<Matrix> {
   const { dims } = problem.pull;
-  const [, outputs, depth] = dims;
-  const [order, deltas, moves] = [inputOrder(problem.gram), zeros(dims), zeros(dims)];
-  let factor: Matrix | undefined;
-  for (const boost of BOOSTS) factor ??= await cholesky(kernels, stack(problem, order, boost));
-  if (!factor) return moves;
+  const [groups, outputs, depth] = dims;
+  const factored = problem.factored ?? (await factorize(kernels, problem.gram, [problem.pull]));
+  if (!factored) return zeros(dims);
+  const { order, factor } = factored;
+  const state = { factor, choices: orderedChoices(problem, order), deltas: zeros(dims), moves: zeros(dims) };
   for (const span of spansOf(depth, PANEL).reverse()) {
     const later: Span = [span[1], depth];
     const aims = await kernels.minusProduct(
       block(factor, [depth, depth + outputs], span),
-      block(deltas, [0, outputs], later),
+      block(state.deltas, [0, outputs], later),
       block(factor, later, span),
     );
-    roundPanel(problem, { order, factor, deltas, moves }, span, aims);
+    roundPanel(state, span, aims);
   }
-  return moves;
+  // Δ has served its purpose, and its memory takes the moves in the inputs' own order.
+  const [ordered, moves] = [state.moves.data, state.deltas.data];
+  for (let channel = 0, at = 0; channel < groups * outputs; channel++) {
+    const first = Math.floor(channel / outputs) * depth;
+    for (let input = 0; input < depth; input++) moves[channel * depth + order[first + input]] = ordered[at++];
+  }
+  return state.deltas;
+}
+
+function subtractScaled(
+  from: Float32Array,
+  first: number,
+  row: Float32Array,
+  start: number,
+  count: number,
+  by: number,
+): void {
+  let k = 0;
+  // V8 does not unroll loops by itself.
+  for (; k + 4 <= count; k += 4) {
+    const to = (first + k) | 0;
+    const at = (start + k) | 0;
+    from[to] -= by * row[at];
+    from[(to + 1) | 0] -= by * row[(at + 1) | 0];
+    from[(to + 2) | 0] -= by * row[(at + 2) | 0];
+    from[(to + 3) | 0] -= by * row[(at + 3) | 0];
+  }
+  for (; k < count; k++) from[first + k] -= by * row[start + k];
 }
 
 /** Gives each weight in turn its best code. `downhill` is pull − Δ·gram, and is kept so. */
@@ -102,19 +128,20 @@ function descend(problem: Problem, moves: Matrix, downhill: Float32Array, rounds
     problem.lowest.data,
     problem.highest.data,
   ];
+  const diagonal = new Float32Array(groups * depth).map((_, at) => gram[at * depth + (at % depth)]);
   for (let channel = 0; channel < groups * outputs; channel++) {
-    const [first, square] = [channel * depth, Math.floor(channel / outputs) * depth * depth];
+    const [first, inputs] = [channel * depth, Math.floor(channel / outputs) * depth];
     for (let round = 0, moved = true; round < rounds && moved; round++) {
       moved = false;
-      for (let input = 0, at = first, row = square; input < depth; input++, at++, row += depth) {
-        const unit = gram[row + input] * step[at];
+      for (let input = 0, at = first, row = inputs * depth; input < depth; input++, at++, row += depth) {
+        const unit = diagonal[inputs + input] * step[at];
         if (!(2 * Math.abs(downhill[at]) > unit)) continue;
-        const move = Math.max(lowest[at], Math.min(moves.data[at] + roundHalfEven(downhill[at] / unit), highest[at]));
+        const move = clamp(moves.data[at] + roundHalfEven(downhill[at] / unit), lowest[at], highest[at]);
         const change = (move - moves.data[at]) * step[at];
         if (change === 0) continue;
         moves.data[at] = move;
         moved = true;
-        for (let k = 0; k < depth; k++) downhill[first + k] -= change * gram[row + k];
+        subtractScaled(downhill, first, gram, row, depth, change);
       }
     }
   }

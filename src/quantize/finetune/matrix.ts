@@ -17,6 +17,12 @@ export function spansOf(length: number, longest: number): Span[] {
   return Array.from({ length: count }, (_, index) => [edge(index), edge(index + 1)]);
 }
 
+function copy(from: Float32Array, start: number, to: Float32Array, at: number, count: number): void {
+  // Making a view costs more than copying a short run.
+  if (count > 48) to.set(from.subarray(start, start + count), at);
+  else for (let k = 0; k < count; k++) to[at + k] = from[start + k];
+}
+
 /** A part of each group's matrix. The whole is returned as it is, without a copy. */
 export function block(matrix: Matrix, [top, bottom]: Span, [left, right]: Span): Matrix {
   const [groups, rows, columns] = matrix.dims;
@@ -27,8 +33,7 @@ export function block(matrix: Matrix, [top, bottom]: Span, [left, right]: Span):
   const part = zeros(dims);
   for (let group = 0, at = 0; group < groups; group++) {
     for (let row = top; row < bottom; row++, at += dims[2]) {
-      const start = (group * rows + row) * columns;
-      part.data.set(matrix.data.subarray(start + left, start + right), at);
+      copy(matrix.data, (group * rows + row) * columns + left, part.data, at, dims[2]);
     }
   }
   return part;
@@ -43,7 +48,7 @@ export function setBlock(matrix: Matrix, top: number, left: number, part: Matrix
   const [groups, rows, width] = part.dims;
   for (let group = 0, at = 0; group < groups; group++) {
     for (let row = top; row < top + rows; row++, at += width) {
-      matrix.data.set(part.data.subarray(at, at + width), (group * matrix.dims[1] + row) * matrix.dims[2] + left);
+      copy(part.data, at, matrix.data, (group * matrix.dims[1] + row) * matrix.dims[2] + left, width);
     }
   }
 }
@@ -53,5 +58,12 @@ export function subtractFromRows({ data, dims }: Matrix, amounts: ArrayLike<numb
   for (let row = 0; row < amounts.length; row++) {
     const amount = Math.fround(amounts[row]);
     for (let at = row * columns, end = at + columns; at < end; at++) data[at] -= amount;
+  }
+}
+
+export function scaleRows({ data, dims: [groups, rows, columns] }: Matrix, [top, bottom]: Span, by: number): void {
+  for (let group = 0; group < groups; group++) {
+    const end = (group * rows + bottom) * columns;
+    for (let at = (group * rows + top) * columns; at < end; at++) data[at] *= by;
   }
 }

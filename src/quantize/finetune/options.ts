@@ -5,7 +5,6 @@ export const FINETUNE_METHODS = ["adaround", "adaquant", "gptq"] as const;
 
 const TUNED_OPS = ["Conv", "ConvTranspose", "Gemm", "MatMul"] as const;
 
-export const DEFAULT_SAMPLES = 128;
 export const DEFAULT_DAMPING = 0.01;
 
 const count = z.int().positive();
@@ -41,7 +40,7 @@ export const finetuneSchemas = {
   adaquant: knownKeys({ ...descent, learning_rate: z.number().positive().default(1e-5) }),
   gptq: knownKeys({
     ...shared,
-    data_size: count.default(DEFAULT_SAMPLES),
+    data_size: count.default(128),
     rounds: z.int().min(0).default(4),
     damping: z.number().positive().default(DEFAULT_DAMPING),
   }),

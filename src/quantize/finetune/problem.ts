@@ -4,6 +4,7 @@ import { type FloatTensor, floatTensor } from "../../onnx/tensor.js";
 import { type Grid, scaleIndices } from "../grid.js";
 import type { LinearLayer } from "../layer.js";
 import { PAIR_LIMIT } from "../overflow.js";
+import type { Factored } from "./factor.js";
 import { matrixDims } from "./geometry.js";
 import type { Formula, Kernels } from "./kernels.js";
 import { type Matrix, zeros } from "./matrix.js";
@@ -34,6 +35,8 @@ export interface Problem extends Choices, Residuals {
   pull: Matrix;
   /** How much of the residual to aim at. */
   share: number;
+  /** The gram's factor, with the pull right below it, if that has been worked out. */
+  factored?: Factored;
 }
 
 export interface Workbench {

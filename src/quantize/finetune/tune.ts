@@ -8,7 +8,7 @@ import { acceptsBias, type LinearLayer, linearLayer, setBias, setConstant } from
 import { fitLayer, type LayerJob, type Rounding, type Tuned } from "./fit.js";
 import { matrixDims } from "./geometry.js";
 import { Kernels } from "./kernels.js";
-import { DEFAULT_SAMPLES, type Finetune } from "./options.js";
+import type { Finetune } from "./options.js";
 import { Sampler } from "./sample.js";
 import { Shelf } from "./shelf.js";
 import { Walk, type WalkResources } from "./walk.js";
@@ -32,17 +32,19 @@ export interface TuneRequest {
 }
 
 const MEMORY_CAP = 512 * 2 ** 20;
+/** Bias correction alone estimates only means, whose chance error is then at most 1/64 of the layer's own. */
+const BIAS_SAMPLES = 64;
 
 /**
- * How many places a layer is fitted at: `perInput` for each of its inputs, unless that would gather over `mostValues`;
- * and up to `plenty` where they come to no more than `cheapValues`.
+ * How many places a layer is fitted at: `perInput` for each input if its weights are tuned, unless that would gather
+ * over `mostValues`; and up to `plenty` where they come to no more than `cheapValues`.
  */
 const PLACES = { perInput: 8, mostValues: 2 ** 25, plenty: 4096, cheapValues: 2 ** 20, fewest: 512 };
 
-function placeLimit(layer: LinearLayer): number {
+function placeLimit({ layer, tuning }: LayerJob): number {
   const [groups, outputs, depth] = matrixDims(layer);
   const valuesPerPlace = groups * (depth + outputs);
-  const needed = Math.min(PLACES.perInput * depth, PLACES.mostValues / valuesPerPlace);
+  const needed = tuning ? Math.min(PLACES.perInput * depth, PLACES.mostValues / valuesPerPlace) : 0;
   const cheap = Math.min(PLACES.plenty, PLACES.cheapValues / valuesPerPlace);
   return Math.floor(Math.max(needed, cheap, PLACES.fewest));
 }
@@ -85,7 +87,7 @@ function targetWalk(float: Model, stops: Stop[], resources: WalkResources): Walk
 }
 
 function loadBatches({ data, finetune, control }: TuneRequest, walks: Walk[]): Pick<Batch, "size" | "rows">[] {
-  const dataset = data(finetune?.options.data_size ?? DEFAULT_SAMPLES);
+  const dataset = data(finetune?.options.data_size ?? BIAS_SAMPLES);
   try {
     return Array.from({ length: dataset.batchCount }, (_, index) => {
       control.check();
@@ -125,7 +127,7 @@ export async function tuneLayers(request: TuneRequest): Promise<Map<string, Tune
       const bench = { kernels, control, samples, random: createRandom(seed, "finetune", layer.node.name) };
       const fitted = await fitLayer(
         stop,
-        sampler.sample(layer, batches, placeLimit(layer), bench.random, control),
+        sampler.sample(layer, batches, placeLimit(stop), bench.random, control),
         bench,
       );
       if (!fitted) continue;

@@ -1,10 +1,10 @@
-import { afterAll, expect, test } from "vitest";
+import { afterAll, expect, test, vi } from "vitest";
 import { UNCONTROLLED } from "../../../src/common/control.js";
 import { floatTensor } from "../../../src/onnx/tensor.js";
 import { adaquant } from "../../../src/quantize/finetune/adaquant.js";
 import { adaround, CODE_COST } from "../../../src/quantize/finetune/adaround.js";
 import { cholesky } from "../../../src/quantize/finetune/cholesky.js";
-import type { Relaxation } from "../../../src/quantize/finetune/descent.js";
+import { descend, type Relaxation } from "../../../src/quantize/finetune/descent.js";
 import { gptq } from "../../../src/quantize/finetune/gptq.js";
 import { Kernels } from "../../../src/quantize/finetune/kernels.js";
 import { setBlock, zeros } from "../../../src/quantize/finetune/matrix.js";
@@ -19,9 +19,9 @@ const bench = { kernels, random: testRandom(), control: UNCONTROLLED, samples: 1
 
 const [GROUPS, OUTPUTS, PLACES] = [2, 2, 90];
 
-function problemOf(depth: number): Promise<Problem> {
+function problemOf(depth: number, outputs = OUTPUTS): Promise<Problem> {
   const random = testRandom();
-  const dims = [GROUPS, OUTPUTS, depth];
+  const dims = [GROUPS, outputs, depth];
   const filled = (value: (at: number) => number) =>
     floatTensor(
       zeros(dims).data.map((_, at) => value(at)),
@@ -30,7 +30,7 @@ function problemOf(depth: number): Promise<Problem> {
   const step = filled(() => 0.1 + 0.1 * random());
   const error = filled((at) => (random() - 0.5) * step.data[at]);
   const patches = smoothTensor([GROUPS, depth, PLACES], "patches");
-  const residual = randomTensor([GROUPS, OUTPUTS, PLACES], "residual", 0.3);
+  const residual = randomTensor([GROUPS, outputs, PLACES], "residual", 0.3);
   const choices = { error, step, lowest: filled(() => -2), highest: filled(() => 2) };
   return poseProblem(kernels, { ...choices, patches, residual }, { damping: 0.01, depth });
 }
@@ -55,7 +55,7 @@ function deltasOf({ error, step }: Problem, channel: number, moves: number[]): n
 async function gradientOf(problem: Problem, relaxation: Relaxation, variable: Problem["error"], step: number) {
   const schedule = Object.entries(relaxation.schedule(step));
   const numbers = Object.fromEntries(schedule.map(([name, value]) => [name, floatTensor([value])]));
-  const { share: _, ...tensors } = problem;
+  const { share: _, factored: _factored, ...tensors } = problem;
   const feeds = { ...tensors, ...relaxation.constants, ...numbers, variable };
   const names = Object.fromEntries(schedule.map(([name]) => [name, name]));
   const { gradient } = await kernels.run(`${relaxation.name} gradient ${step}`, feeds, (f) => ({
@@ -106,6 +106,25 @@ test("AdaQuant's gradient is that of half the loss, at the rounded weights", asy
     expectSlopes(rowOf(gradient, channel), loss, deltasOf(problem, channel, moves));
   }
 });
+
+test.each([{}, { batch_size: 4 }])(
+  "leaving settled weights out of AdaRound's steps changes no code: %j",
+  async (given) => {
+    const problem = await problemOf(40, 32);
+    const options = finetuneSchemas.adaround.parse({ num_iterations: 200, ...given });
+    const relaxation = adaround(problem, options);
+    const solve = (settledAt?: number) =>
+      descend(problem, { ...relaxation, settledAt }, options, { ...bench, random: testRandom(), samples: 8 });
+    const run = vi.spyOn(kernels, "run");
+    const packed = await solve(relaxation.settledAt);
+    expect(run.mock.lastCall?.[1].variable.data.length).toBeLessThan(packed.data.length / 4);
+    run.mockRestore();
+    const whole = await solve();
+    expect(whole.data.filter(Boolean).length).toBeGreaterThan(100);
+    // Vector and scalar instructions round differently, which can tip a near tie.
+    expect(whole.data.filter((move, at) => move !== packed.data[at]).length).toBeLessThan(whole.data.length / 100);
+  },
+);
 
 test("the Cholesky factor multiplies back to the matrix and the rows below it, across panels", async () => {
   const { gram, pull } = await problemOf(53);

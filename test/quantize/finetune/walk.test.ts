@@ -58,7 +58,12 @@ test("activations past the memory cap go to files, change no result, and are rem
   const run = async (memoryCap?: number) => {
     const scratch = scratchFolder();
     let files = 0;
-    const control = { check() {}, progress: () => void (files = Math.max(files, filesIn(scratch))) };
+    const control = {
+      check() {},
+      progress() {
+        files = Math.max(files, filesIn(scratch));
+      },
+    };
     const results = await subject.tune(method("gptq"), { memoryCap, scratch, control });
     expect(readdirSync(scratch)).toEqual([]);
     return { files, results };
