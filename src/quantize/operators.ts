@@ -1,5 +1,5 @@
-import { numberAttribute, textAttribute } from "../onnx/attributes.js";
-import type { Graph, Node } from "../onnx/graph.js";
+import { listAttribute, numberAttribute, textAttribute } from "../onnx/attributes.js";
+import { type Graph, isOp, type Node } from "../onnx/graph.js";
 import type { Range } from "./statistics/distribution.js";
 
 export interface OperatorRule {
@@ -77,11 +77,19 @@ const OPERATORS = new Map<string, OperatorRule>(
   } satisfies Record<string, OperatorRule>),
 );
 
+/** ONNX Runtime's integer AveragePool has no dilations, and miscounts a padded window that hangs over the edge. */
+export function hasFaultyKernel(node: Node): boolean {
+  if (!isOp(node, "AveragePool")) return false;
+  const overhangs = numberAttribute(node, "ceil_mode", 0) === 1 && numberAttribute(node, "count_include_pad", 0) === 1;
+  return overhangs || (listAttribute(node, "dilations") ?? []).some((dilation) => dilation !== 1);
+}
+
 /** Undefined for an operator that stays float. */
 export function ruleOf(node: Node): OperatorRule | undefined {
   if (node.domain !== "") return undefined;
   // Cubic interpolation overshoots its input's range.
   if (node.op === "Resize" && textAttribute(node, "mode", "nearest") === "cubic") return unary;
+  if (hasFaultyKernel(node)) return { ...unary, follows: true };
   return OPERATORS.get(node.op);
 }
 

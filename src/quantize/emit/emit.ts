@@ -1,10 +1,10 @@
-import type { Model, Node } from "../../onnx/graph.js";
+import { isOp, type Model, type Node } from "../../onnx/graph.js";
 import { floatTensor } from "../../onnx/tensor.js";
 import type { ActivationPlan } from "../activations.js";
 import { type ConstantPlan, isTable } from "../constants.js";
 import { FORMATS } from "../formats/formats.js";
 import { roundHalfEven } from "../grid.js";
-import { clampOf, dataInputsOf } from "../operators.js";
+import { clampOf, dataInputsOf, hasFaultyKernel } from "../operators.js";
 import type { Plan } from "../plan.js";
 import type { Range } from "../statistics/distribution.js";
 import { nearestCodes } from "../weights.js";
@@ -45,6 +45,11 @@ class Emitter {
   private writeNode(source: Node): void {
     const { network, placement, constants } = this.plan;
     const node = { ...source, inputs: source.inputs.map((tensor) => this.merged(source, tensor)) };
+    if (isOp(source, "AveragePool") && !hasFaultyKernel(source)) {
+      // Newer exporters write dilations of 1, which the integer kernel refuses all the same.
+      const { dilations: _ones, ...attributes } = source.attributes;
+      node.attributes = attributes;
+    }
     if (placement.readers.has(source)) {
       for (const index of dataInputsOf(source)) {
         if (!network.isConstant(source.inputs[index])) node.inputs[index] = this.rounded(source.inputs[index]);
@@ -60,7 +65,8 @@ class Emitter {
       for (const constant of planned) this.writeConstant(source, node, constant);
       const bias = this.biases.get(source);
       if (bias) node.inputs[bias.input] = bias.name;
-      if (!this.floatWeights && needsFence(this.plan, source)) node.inputs[0] = this.writer.fence(node.inputs[0]);
+      const simulatedLayer = this.floatWeights && network.layers.has(source);
+      if (!simulatedLayer && needsFence(this.plan, source)) node.inputs[0] = this.writer.fence(node.inputs[0]);
       this.writer.add(node);
     }
     source.outputs.forEach((name, index) => {

@@ -1,6 +1,6 @@
 import type { Node } from "../../onnx/graph.js";
 import { FORMATS } from "../formats/formats.js";
-import { ruleOf } from "../operators.js";
+import { hasFaultyKernel, ruleOf } from "../operators.js";
 import type { Plan } from "../plan.js";
 
 /** Whether the runtime will see a DequantizeLinear on the node's first input. It carries one past any reshaping. */
@@ -18,11 +18,12 @@ function readsCodes({ network, placement, activations }: Plan, node: Node): bool
 }
 
 /**
- * As it loads a model, ONNX Runtime makes an integer kernel of any layer that follows a DequantizeLinear. It quantizes
- * float weights and biases to do so, and fails on weights that the kernel cannot read. A fence keeps the layer as planned.
+ * As it loads a model, ONNX Runtime makes an integer kernel of what follows a DequantizeLinear. It quantizes float
+ * weights and biases to do so, and does not check that the kernel can do the job. A fence keeps the node as planned.
  */
 export function needsFence(plan: Plan, node: Node): boolean {
   const { network, placement, constants } = plan;
+  if (hasFaultyKernel(node)) return readsCodes(plan, node);
   if (ruleOf(node)?.kind !== "linear" || !network.isConstant(node.inputs[1]) || !readsCodes(plan, node)) return false;
   const constant = constants.get(node)?.find(({ input }) => input === 1);
   if (!constant || !placement.readers.has(node)) return true;

@@ -13,20 +13,37 @@ import { settingNodes } from "./settings.js";
 const MASKING = ["Add", "Sub", "Where", "Min", "Max"];
 const ON_THE_WAY = [...MASKING, "Mul", "Div", "Neg", "Cast", "Expand", "Concat", "Tile", "Trilu", "Clip"];
 
+const carries = (node: Node): boolean => isOp(node, ...ON_THE_WAY) || ruleOf(node)?.kind === "move";
+
+const producersOf = ({ links }: Network, nodes: readonly Node[]): Node[] =>
+  nodes.flatMap(({ inputs }) => inputs.flatMap((tensor) => links.producer(tensor) ?? []));
+
+/** These nodes, and the arithmetic and reshaping that leads to them. */
+function coneOf(network: Network, ends: readonly Node[]): Node[] {
+  const cone = new Set(ends);
+  for (const node of cone) {
+    for (const producer of producersOf(network, [node])) {
+      if (carries(producer) && !network.biasNodes.has(producer)) cone.add(producer);
+    }
+  }
+  return [...cone];
+}
+
 /** The nodes from an attention mask up to its Softmax. Found by structure, as calibration data may mask nothing. */
-function softmaxMasks({ graph, links, biasNodes }: Network): Node[] {
-  return graph.nodes
+function softmaxMasks(network: Network): Node[] {
+  return network.graph.nodes
     .filter((node) => isOp(node, "Softmax", "LogSoftmax"))
-    .flatMap((softmax) => {
-      const cone = new Set([softmax]);
-      for (const node of cone) {
-        for (const producer of node.inputs.map((tensor) => links.producer(tensor))) {
-          if (!producer || biasNodes.has(producer)) continue;
-          if (isOp(producer, ...ON_THE_WAY) || ruleOf(producer)?.kind === "move") cone.add(producer);
-        }
-      }
-      return [...cone].some((node) => isOp(node, ...MASKING)) ? [...cone] : [];
-    });
+    .map((softmax) => coneOf(network, [softmax]))
+    .flatMap((cone) => (cone.some((node) => isOp(node, ...MASKING)) ? cone : []));
+}
+
+/** What a Log reads: probabilities, or a spectrum and its filter bank. There, the smallest values count the most. */
+function logarithms(network: Network): Node[] {
+  const logs = network.graph.nodes.filter((node) => isOp(node, "Log"));
+  const cone = coneOf(network, logs);
+  const sources = producersOf(network, cone);
+  const filters = sources.filter((node) => ruleOf(node)?.kind === "linear");
+  return [...cone, ...sources, ...coneOf(network, filters)];
 }
 
 /** The mildest value in use for "minus infinity". */
@@ -41,13 +58,13 @@ function otherMasks(network: Network): Node[] {
   };
   const nodes = new Set(
     graph.nodes.filter(
-      (node) => isOp(node, "Add", "Sub", "Mul", "Where") && !network.biasNodes.has(node) && node.inputs.some(isHuge),
+      (node) =>
+        isOp(node, "Add", "Sub", "Mul", "Where", "Pad") && !network.biasNodes.has(node) && node.inputs.some(isHuge),
     ),
   );
   for (const node of nodes) {
     for (const reader of node.outputs.flatMap((tensor) => links.consumers(tensor))) {
-      const carries = isOp(reader, ...ON_THE_WAY) || ruleOf(reader)?.kind === "move";
-      if (carries) nodes.add(reader);
+      if (carries(reader)) nodes.add(reader);
     }
   }
   return [...nodes];
@@ -80,6 +97,7 @@ export function protectedNodes(network: Network, rangeOf: (tensor: string) => Ra
   return new Set([
     ...softmaxMasks(network),
     ...otherMasks(network),
+    ...logarithms(network),
     ...mixedTail(network, rangeOf),
     ...settingNodes(network),
     ...rescalers,

@@ -1,0 +1,58 @@
+import { expect, it } from "vitest";
+import { float, int, ints, text } from "../../../src/onnx/attributes.js";
+import type { Node } from "../../../src/onnx/graph.js";
+import { floatTensor } from "../../../src/onnx/tensor.js";
+import { countOf, optimized, PORTABLE, quantized, quantizerOf } from "../../support/quantizing.js";
+import { type Sketch, sketch } from "../../support/sketch.js";
+
+type Draw = (g: Sketch, x: string) => string;
+
+const between = (draw: Draw) =>
+  sketch({ x: [4, 8, 8, 8] }, (g) => g.op("Neg", [g.conv(draw(g, g.conv("x", 8, 8)), 8, 8)]));
+const pool =
+  (op: string, attributes: Node["attributes"] = {}): Draw =>
+  (g, x) =>
+    g.op(op, [x], { kernel_shape: ints([3, 3]), strides: ints([2, 2]), ...attributes });
+const resize =
+  (attributes: Node["attributes"]): Draw =>
+  (g, x) =>
+    g.op("Resize", [x, "", floatTensor([1, 1, 2, 2])], attributes);
+const filterBank = floatTensor(
+  Array.from({ length: 64 }, (_, at) => [1, 0.5][at % 9] ?? 0),
+  [8, 8, 1, 1],
+);
+
+it.each<[string, Draw]>([
+  ["AveragePool with dilations", pool("AveragePool", { dilations: ints([2, 2]) })],
+  ["AveragePool that rounds its size up", pool("AveragePool", { ceil_mode: int(1) })],
+  ["AveragePool that counts padding too", pool("AveragePool", { ceil_mode: int(1), count_include_pad: int(1) })],
+  ["MaxPool with dilations", pool("MaxPool", { ceil_mode: int(1), dilations: ints([2, 2]) })],
+  [
+    "MaxPool after a Pad with the lowest float",
+    (g, x) => pool("MaxPool")(g, g.op("Pad", [x, [0, 0, 1, 1, 0, 0, 1, 1], -3.4e38])),
+  ],
+  ["a linear Resize", resize({ mode: text("linear"), coordinate_transformation_mode: text("align_corners") })],
+  ["Concat with an empty tensor", (g, x) => g.concat(2, x, g.op("Slice", [x, [0], [0], [2]]))],
+  ["Where with a scalar", (g, x) => g.op("Where", [g.op("Less", ["x", 0]), x, 0.5])],
+  ["Clip above zero", (g, x) => g.op("Clip", [x, 0.5, 2])],
+  ["a steep LeakyRelu", (g, x) => g.op("LeakyRelu", [x], { alpha: float(2) })],
+  ["the Log of probabilities", (g, x) => g.op("Log", [g.op("Add", [g.op("Softmax", [x]), 1e-9])])],
+  [
+    "the Log of a filtered spectrum",
+    (g) => {
+      const square = g.op("Mul", ["x", "x"]);
+      return g.op("Log", [g.op("Max", [g.op("Conv", [square, filterBank]), 1e-10])]);
+    },
+  ],
+])("the runtime's optimized graph stays close to float with %s", async (_, draw) => {
+  const quantize = quantizerOf(between(draw));
+  for (const placement of ["fused", "all"] as const) {
+    expect(await (await quantize({ ...PORTABLE, placement })).sqnr(), placement).toBeGreaterThan(28);
+  }
+});
+
+it("an AveragePool with dilations of 1, as PyTorch exports it, runs in integers", async () => {
+  const result = await quantized(between(pool("AveragePool", { dilations: ints([1, 1]) })));
+  expect(countOf(await optimized(result.bytes), "QLinearAveragePool")).toBe(1);
+  expect(await result.sqnr()).toBeGreaterThan(28);
+});
