@@ -60,14 +60,12 @@ function layersSection(study: StudyView): Section {
 function setupSection({ summary: { study }, folder }: StudyView): Section {
   const { samples, machine, calib_data } = study;
   const data = calib_data ? ` from ${pathFrom(folder, calib_data)}` : "";
+  const space = study.own_schemes ? "built-in schemes" : `${study.preset ?? "a space of your own"} by ${study.sampler}`;
   const facts: [string, string][] = [
     ["model", pathFrom(folder, study.model)],
     ["calibration", `${counted(samples.calibration, "sample")}${data}`],
     ["evaluation", `${counted(samples.evaluation, "sample")}, in batches of ${study.batch_size}`],
-    [
-      "search",
-      `${study.preset ?? "a space of your own"} by ${study.sampler}, seed ${study.seed}, ${study.n_jobs} at a time`,
-    ],
+    ["search", `${space}, seed ${study.seed}, ${study.n_jobs} at a time`],
     ["machine", `${machine.cpu.model}; ${machine.runtime}`],
     ["version", `quantsearch ${study.version}`],
   ];

@@ -13,8 +13,8 @@ export function showDryRun({ study, layers, space_size, stages, first_trial, rul
       `${study.samples.calibration} calibration and ${study.samples.evaluation} evaluation samples, in batches of ${study.batch_size}`,
     ],
     ["score", `${study.metric.direction} ${study.metric.name}`],
-    ["space", `${study.preset ?? "your own"}, ${size}`],
-    ["stages", `${plan.join("; ")}; by ${study.sampler}, ${study.n_jobs} at a time`],
+    ["space", study.own_schemes ? "the schemes built in for this goal" : `${study.preset ?? "your own"}, ${size}`],
+    ["stages", `${plan.join("; ")}; ${study.own_schemes ? "" : `by ${study.sampler}, `}${study.n_jobs} at a time`],
     ["output", shortPath(output_dir)],
   ];
   return [

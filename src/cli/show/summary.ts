@@ -41,6 +41,19 @@ function comparison({ float, study }: Summary, best: BestModel): string {
   return table(rows, "lrr");
 }
 
+/** A goal's recipe has too many rules to show, so this says what they come to. */
+function precisionLines({ coverage, params }: BestModel): string[] {
+  const layers = coverage?.layers.filter(({ weight }) => weight) ?? [];
+  const formats = [...new Set(layers.map(({ weight }) => weight))];
+  const counts = formats.map((format) => `${format} in ${layers.filter(({ weight }) => weight === format).length}`);
+  const casts =
+    params?.dequantize_on_load && layers.some(({ op, weight }) => op === "Conv" && weight?.endsWith("int4"));
+  return [
+    ...(formats.length > 1 ? [`Weights, by layers: ${counts.join(", ")}.`] : []),
+    ...(casts ? ["For a runtime that can't Cast from 4 bits, rebuild it with dequantize_on_load: false."] : []),
+  ];
+}
+
 function paretoLines({ pareto, study, files }: Summary): string[] {
   if (!pareto?.length) return [];
   const rows = pareto
@@ -66,6 +79,7 @@ export function showSummary(summary: Summary): string {
   lines[1] += stop_reason && !(goal && stop_reason === "exhausted") ? ENDINGS[stop_reason] : "";
   if (best?.params) lines.push("", `Best: trial ${best.number}`, ...showParams(best.params));
   if (best?.coverage) lines.push(showCoverage(best.coverage));
+  if (goal && best) lines.push(...precisionLines(best));
   if (best) lines.push("", comparison(summary, best));
   if (goal) lines.push("", goal.message);
   lines.push(...paretoLines(summary));

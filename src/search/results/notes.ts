@@ -50,6 +50,8 @@ export interface Setup {
   objectives: Objective[];
   sampler: string;
   preset?: string;
+  /** A goal without a `search_space` tries schemes of its own, and uses neither the preset nor the sampler. */
+  own_schemes?: true;
   search_space: JsonObject;
   seed: number;
   n_jobs: number;

@@ -1,7 +1,7 @@
 import { VERSION } from "../../common/version.js";
 import type { Metric } from "../../evaluate/metrics/metric.js";
 import { METRICS } from "../../evaluate/metrics/metrics.js";
-import type { Config } from "../config/config.js";
+import { type Config, hasGoal } from "../config/config.js";
 import type { MetricInfo, Setup } from "../results/notes.js";
 import type { Checked } from "./preflight.js";
 
@@ -23,6 +23,7 @@ export function setupOf(config: Config, { materials, calibration, evaluation, de
     objectives,
     sampler: typeof search_algo === "string" ? search_algo : "custom",
     preset,
+    ...(hasGoal(config) && !config.spaceGiven && { own_schemes: true }),
     search_space,
     seed,
     n_jobs,

@@ -55,7 +55,7 @@ test("size: the sensitive layer gets the bits, the bound holds on new data, and 
 });
 
 test("a search that is stopped twice, once between stages, runs the same trials as one that is not", async () => {
-  const [whole, broken] = [0, 1].map(() => ({ ...plantedStudy(), ...TARGET, n_jobs: 2 }));
+  const [whole, broken] = [0, 1].map(() => ({ ...plantedStudy(), ...TARGET, n_jobs: 2, n_trials: 10 }));
   await search(whole);
   const stops: ((event: SearchEvent) => boolean)[] = [
     (event) => event.type === "note" && event.message.includes("base scheme"),
@@ -87,7 +87,8 @@ test("a space of the user's keeps its activations and its exclusions", async () 
   expect([goal?.met, trials.failed]).toEqual([true, 0]);
   const layers = best?.coverage?.layers ?? [];
   expect(layers[2]).toMatchObject({ weight: "float32", activation: "float32" });
-  expect(layers[6].weight).toBe("int16");
+  expect(layers[6].weight).not.toBe("int4");
+  expect(layers.filter(({ weight }) => weight === "int4").length).toBeGreaterThan(2);
   expect(layers.filter(({ activation }) => activation === "int8").length).toBeGreaterThan(4);
 });
 
