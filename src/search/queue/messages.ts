@@ -2,8 +2,10 @@ import { z } from "zod";
 import type { JsonObject } from "../../common/json.js";
 import { firstProblem } from "../../common/schema.js";
 import { METRIC_NAMES } from "../../evaluate/metrics/metrics.js";
+import type { Score } from "../../evaluate/score.js";
 import { ELEMENT_TYPES, type ElementType } from "../../onnx/tensor.js";
-import type { Materials, TrialJob, TrialResult } from "../trial/job.js";
+import type { Coverage, LayerPrecision } from "../../quantize/coverage.js";
+import type { BuiltModel, Materials, TrialJob, TrialResult } from "../trial/job.js";
 
 /*
  * All that crosses the queue, as JSON. Whoever can write to Redis can write these, so each is checked when it is read,
@@ -89,7 +91,7 @@ const layer = z.object({
   activation: z.string().nullable(),
   weight_sqnr: real.nullable(),
   activation_sqnr: real.nullable(),
-});
+} satisfies Fields<LayerPrecision>);
 
 const coverage = z.object({
   layers: z.array(layer),
@@ -97,16 +99,18 @@ const coverage = z.object({
   float_parameter_share: real,
   simulated_formats: names,
   overflow_layers: names,
-});
+} satisfies Fields<Coverage>);
 
 const result = z.object({
-  model: z.object({ hash, sizeBytes: count, coverage: coverage.optional(), warnings: names }),
+  model: z.object({ hash, sizeBytes: count, coverage: coverage.optional(), warnings: names } satisfies Fields<
+    Omit<BuiltModel, "bytes">
+  >),
   score: z.object({
     values: z.partialRecord(metric, real),
     terms: z.partialRecord(metric, doubles),
     samples: count,
     pruned: z.boolean(),
-  }),
+  } satisfies Fields<Score>),
   evaluation: z.object({ value: real, metrics: z.record(z.string(), real) }).optional(),
   machine,
   worker: z.string(),
