@@ -4,6 +4,7 @@ import { explainDiskError, InputError } from "../common/errors.js";
 import { writeAtomically } from "../common/files.js";
 import type { DataSource } from "../data/pack.js";
 import type { Coverage } from "../quantize/coverage.js";
+import { idleParameters } from "./config/usage.js";
 import { Reporter } from "./events.js";
 import { writeModel } from "./results/best.js";
 import { coverageCautions } from "./results/cautions.js";
@@ -74,6 +75,8 @@ export async function buildModel(request: BuildRequest, { signal, onProgress }: 
     else if (differs(recipe.calib_hash, gathered.calibration?.hash)) {
       reporter.warn("The recipe was found with other calibration data, so the model will differ from the study's.");
     }
+    // A study's recipe may hold parameters that only its other trials used.
+    if (!recipe.model_hash) for (const warning of idleParameters(recipe.params ?? {})) reporter.warn(warning);
     const step = (name: string, done: number, total: number): void =>
       reporter.emit({ type: "step", number: 0, step: name, done, total });
     const task = scales ? "buildWithScales" : "build";

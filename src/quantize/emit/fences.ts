@@ -24,6 +24,9 @@ function readsCodes({ network, placement, activations }: Plan, node: Node): bool
 export function needsFence(plan: Plan, node: Node): boolean {
   const { network, placement, constants } = plan;
   if (hasFaultyKernel(node)) return readsCodes(plan, node);
+  const [first] = constants.get(node) ?? [];
+  // Here the weights come first, so it is they that are fenced off.
+  if (first?.input === 0 && ruleOf(node)?.kind === "linear") return first.weight.dataType === "Float8";
   if (ruleOf(node)?.kind !== "linear" || !network.isConstant(node.inputs[1]) || !readsCodes(plan, node)) return false;
   const constant = constants.get(node)?.find(({ input }) => input === 1);
   if (!constant || !placement.readers.has(node)) return true;

@@ -1,4 +1,4 @@
-import type { Json } from "../../common/json.js";
+import { isObject, type Json, type JsonObject } from "../../common/json.js";
 import type { Problem } from "../../common/schema.js";
 import type { Calibrator } from "../../quantize/calibrators/calibrator.js";
 import { CALIBRATORS, type CalibrationMethod } from "../../quantize/calibrators/calibrators.js";
@@ -42,6 +42,20 @@ function whyIdle([group, name]: readonly string[], choices: Choices): string | u
   // Per-layer rules inherit these, and may well use them.
   const inherited = OVERRIDING_KEYS.some((key) => choices(key)?.some(Boolean));
   return side && name && !inherited ? whyIdleOnSide(side, name, choices) : undefined;
+}
+
+/** A warning for each parameter of one configuration that the others leave unused. */
+export function idleParameters(params: JsonObject): string[] {
+  const choices: Choices = (...path) => {
+    const value = path.reduce<Json | undefined>((at, key) => (isObject(at) ? at[key] : undefined), params);
+    return value === undefined ? undefined : [value];
+  };
+  return Object.entries(params).flatMap(([group, values]) =>
+    Object.keys(isObject(values) ? values : {}).flatMap((name) => {
+      const reason = whyIdle([group, name], choices)?.replace("never", "not").replace("always ", "");
+      return reason ? [`${group}.${name} has no effect, as ${reason}.`] : [];
+    }),
+  );
 }
 
 function namesOtherDevice({ path, values = [] }: Leaf): boolean {

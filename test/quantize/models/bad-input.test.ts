@@ -53,3 +53,20 @@ it("reads and writes external data from another folder, and says when it is miss
   rmSync(join(home, "models/a.onnx.data"));
   expect(await runCli(args, { cwd: home })).toMatchObject({ code: 2, stderr: expect.stringMatching(/a.onnx.data/) });
 });
+
+it("warns of a parameter that the rest of the scheme leaves unused", async () => {
+  const params = fileWith("params.json", '{"activation_params": {"percentile": 99}, "cle_params": {"cle_steps": 2}}');
+  const { code, stderr } = await runCli([
+    "quantize",
+    model,
+    "--calib",
+    data,
+    "--params",
+    params,
+    "-o",
+    join(scratchFolder(), "a.onnx"),
+  ]);
+  expect(stderr).toMatch(/activation_params.percentile has no effect, as calibration_method is not Percentile/);
+  expect(stderr).toMatch(/cle_params.cle_steps has no effect/);
+  expect(code).toBe(0);
+});

@@ -56,3 +56,8 @@ it("an AveragePool with dilations of 1, as PyTorch exports it, runs in integers"
   expect(countOf(await optimized(result.bytes), "QLinearAveragePool")).toBe(1);
   expect(await result.sqnr()).toBeGreaterThan(28);
 });
+
+it("float8 weights on the left of a MatMul load beside 8-bit activations", async () => {
+  const model = sketch({ x: [16, 8] }, (g) => g.op("MatMul", [g.random([6, 16]), "x"]));
+  expect(await (await quantized(model, { weight: "Float8Spec" })).sqnr()).toBeGreaterThan(24);
+});
