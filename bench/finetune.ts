@@ -51,8 +51,12 @@ function findPython(): string | undefined {
   return ["/usr/bin/python3", "python3"].find((python) => spawnSync(python, ["-c", "import torch, onnx"]).status === 0);
 }
 
+/** Runs a script unchanged, except that its timer counts CPU time, as ours does. */
+const ON_CPU_TIME =
+  "import runpy, sys, time; time.perf_counter = time.process_time; sys.argv.pop(0); runpy.run_path(sys.argv[0])";
+
 function runBaseline(python: string, script: string, name: string): Outcome {
-  const { status, stdout, stderr } = spawnSync(python, [script, name.replace("fashion-", "")], {
+  const { status, stdout, stderr } = spawnSync(python, ["-c", ON_CPU_TIME, script, name.replace("fashion-", "")], {
     encoding: "utf8",
     env: { ...process.env, OPENBLAS_NUM_THREADS: "1" },
   });
@@ -94,8 +98,8 @@ async function againstPyTorch(cases: Cases, script: string): Promise<Section> {
     columns: ["model", "method", "SQNR, dB", "seconds", "speed", "quality target", "speed target"],
     rows,
     notes: [
-      "Our seconds are the process's CPU time, and include both passes over the data. The baseline's are its own " +
-        "timer's, which leaves those passes out. It steps on minibatches of 2, where ours steps on a Gram matrix.",
+      "Seconds are CPU time. Ours include the passes of both models over the data, which the baseline's leave out. " +
+        "It steps on minibatches of 2, where ours steps on a Gram matrix.",
       ...(python ? [] : ["Python with torch and onnx was not found: the baseline's figures are from another machine."]),
     ],
   };
