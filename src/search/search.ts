@@ -1,3 +1,4 @@
+import { setMaxListeners } from "node:events";
 import { existsSync, rmSync } from "node:fs";
 import { availableParallelism } from "node:os";
 import { join } from "node:path";
@@ -63,6 +64,7 @@ export async function runSearch<Result>(
   for (const warning of config.warnings) reporter.warn(warning);
   const deadline = new Deadline(config.timeout);
   const signal = AbortSignal.any([deadline.signal, ...(options.signal ? [options.signal] : [])]);
+  setMaxListeners(0, signal);
   let workspace: Workspace | undefined;
   let store: Store | undefined;
   let coordinator: Coordinator | undefined;

@@ -1,3 +1,4 @@
+import { setMaxListeners } from "node:events";
 import type { TrialRecord } from "../../store/store.js";
 import type { Search } from "../context.js";
 import type { StopReason } from "../results/notes.js";
@@ -39,6 +40,8 @@ class StageRun {
     this.nextNumber = (store.trials().at(-1)?.number ?? -1) + 1;
     this.done = this.trials.filter(({ state }) => state !== "running").length;
     this.signal = AbortSignal.any([search.signal, this.broken.signal]);
+    // Every trial in flight listens, and Node warns beyond ten.
+    setMaxListeners(0, this.signal);
     this.stopsEarly = config.stop_at !== undefined || config.patience !== undefined;
     const outdated = this.trials.filter((trial) => !board.applies(trial)).length;
     const total = Math.min(stage.budget, (stage.expected ?? Infinity) + outdated);

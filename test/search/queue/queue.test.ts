@@ -32,6 +32,18 @@ test("workers give the trials and the model of a local run, and leave neither ke
   expect([...files, ...printed].filter((text) => text.includes(PASSWORD.slice(5)))).toEqual([]);
 });
 
+test("one worker serves two studies in turn, however many trials they have in flight", async () => {
+  const { at, run, worker, trials, redis } = await cluster({ n_trials: 12, n_jobs: 12 }, 30);
+  const outputs = ["first", "second"];
+  const studies = outputs.map((name) => run("--out", at(name)));
+  await until(async () => (await redis.keys("*:manifest")).length === 2);
+  worker("a");
+  for (const { code, stderr } of await Promise.all(studies.map(({ ended }) => ended))) {
+    expect([code, stderr]).toEqual([0, expect.not.stringContaining("MaxListeners")]);
+  }
+  for (const name of outputs) expect(trials(name).filter(({ value }) => value !== undefined)).toHaveLength(12);
+});
+
 test("files are fetched once, and again if the cache or Redis holds a damaged copy", async () => {
   const { at, run, worker, redis } = await cluster({ n_trials: 1 }, 30);
   const model = readFileSync(at("model.onnx"));
