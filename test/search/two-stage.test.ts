@@ -89,3 +89,18 @@ test("a calibration space with a range is sampled, and stage one wins if finetun
   expect(study.trials().map(({ stage }) => stage)).toEqual([...Array(48).fill("calibration"), "finetune"]);
   expect(best).toMatchObject({ number: 0, stage: "calibration" });
 });
+
+test("if the space rules out finetuning the winner, stage two takes the best that it allows", async () => {
+  const rows = [
+    ["Int16Spec", null],
+    ["Int8Spec", null],
+    ["Int8Spec", "gptq"],
+    ["Int4Spec", null],
+    ["Int4Spec", "gptq"],
+  ];
+  const study = tinyStudy({ search_space: { activation: null, "weight,algorithms": rows }, two_stage_search: true });
+  await study.run();
+  expect(study.trials().slice(3)).toMatchObject([
+    { stage: "finetune", params: { weight: "Int8Spec", algorithms: "gptq" } },
+  ]);
+});

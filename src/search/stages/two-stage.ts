@@ -4,7 +4,7 @@ import { FINETUNE_METHODS } from "../../quantize/finetune/options.js";
 import type { TrialRecord } from "../../store/store.js";
 import type { Config } from "../config/config.js";
 import type { Search } from "../context.js";
-import { bestOf } from "../ranking.js";
+import { beats, bestOf } from "../ranking.js";
 import { membership, sampledStage } from "./sampled.js";
 import { bestScore } from "./single.js";
 import type { Stage, Strategy } from "./stage.js";
@@ -51,8 +51,18 @@ export function finetuneStage(config: Config, winner: Pick<TrialRecord, "params"
   return sampledStage(config, { name: "finetune", space, known: space.contains(winner.params) ? [winner] : [] });
 }
 
-export function finetunes({ space }: Config): boolean {
+export function finetunes({ space }: Pick<Config, "space">): boolean {
   return space.leaves.some(({ path, values }) => path[0] === "algorithms" && values?.some(Boolean));
+}
+
+/** The winner; or, if a condition or a joint parameter rules out finetuning it, the best that can be, by any estimate. */
+function baseOfStageTwo(config: Config, trials: readonly TrialRecord[]): TrialRecord | undefined {
+  const tunable = ({ params }: TrialRecord): boolean =>
+    finetunes({ space: config.space.restrict(params, isFinetuneKey) });
+  const winner = bestOf(trials, config.direction);
+  if (!winner || tunable(winner)) return winner;
+  const scored = trials.filter((trial) => trial.values && tunable(trial));
+  return scored.sort((a, b) => (beats(a, b, config.direction) ? -1 : 1))[0];
 }
 
 /** Calibration first, then finetuning of its winner. The best of both wins. */
@@ -70,11 +80,13 @@ export function twoStages({ config, store, reporter }: Search, first: readonly J
       const { stage, plan } = calibrationStage(config, first);
       reporter.note(plan);
       yield stage;
-      const winner = bestOf(calibrations(), config.direction);
-      if (!finetunes(config)) reporter.warn("two_stage_search: the space has no algorithms, so there is no stage two.");
-      if (!winner || !finetunes(config)) return;
-      reporter.note(`Stage two finetunes the winner, trial ${winner.number}.`);
-      yield finetuneStage(config, winner);
+      const [winner, base] = [bestOf(calibrations(), config.direction), baseOfStageTwo(config, calibrations())];
+      if (winner && !base)
+        reporter.warn("two_stage_search: the space has no algorithms to try, so there is no stage two.");
+      if (!base) return;
+      const which = base === winner ? "the winner" : "the best whose values the space allows it with";
+      reporter.note(`Stage two finetunes ${which}, trial ${base.number}.`);
+      yield finetuneStage(config, base);
     },
     applies: (trial) => (trial.stage === "calibration" ? inFirstStage(trial) : inSpace(trial) || refinesGiven(trial)),
     verdict: bestScore(config),
