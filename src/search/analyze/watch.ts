@@ -17,10 +17,11 @@ export function layersOf(network: Network): Node[] {
   });
 }
 
-/** The tensors that depend on any of `sources`, their own outputs included. */
-export function downstreamOf({ graph }: Network, sources: readonly Node[]): Set<string> {
+/** The tensors that depend on any of `sources`, their own outputs included, other than by way of `barriers`. */
+export function downstreamOf({ graph }: Network, sources: readonly Node[], barriers: string[] = []): Set<string> {
   const [starts, reached] = [new Set(sources), new Set<string>()];
   for (const node of graph.nodes) {
+    if (isOp(node, ...barriers)) continue;
     if (!starts.has(node) && !readsOf(node).some((tensor) => reached.has(tensor))) continue;
     for (const tensor of node.outputs) reached.add(tensor);
   }
@@ -32,6 +33,16 @@ export function resultOf(network: Network, layer: Node): string {
   return network.observedAs(network.activationsOutOf(layer)[0]);
 }
 
+/** A computed float that becomes a whole number, such as a duration in speech, may set a size too. */
+function selectingNodes(network: Network): Node[] {
+  const noisy = downstreamOf(network, layersOf(network), ["Shape", "Size"]);
+  const counts = (node: Node): boolean =>
+    isOp(node, "Cast") && network.isFloat(node.inputs[0]) && network.tensors.get(node.outputs[0])?.type === "int64";
+  return network.graph.nodes.filter(
+    (node) => (isOp(node, ...SELECTING) || counts(node)) && readsOf(node).some((tensor) => noisy.has(tensor)),
+  );
+}
+
 export interface Watch {
   tensors: string[];
   /** They are the model's outputs. If not, those are no smooth measure of noise, and the last layers stand in. */
@@ -41,10 +52,7 @@ export interface Watch {
 /** Where the noise of quantization is measured. */
 export function watchOf(network: Network): Watch {
   const { nodes, outputs } = network.graph;
-  const selected = downstreamOf(
-    network,
-    nodes.filter((node) => isOp(node, ...SELECTING)),
-  );
+  const selected = downstreamOf(network, selectingNodes(network));
   const names = outputs.map(({ name }) => name);
   const layers = new Set(layersOf(network).filter((node) => !selected.has(node.outputs[0])));
   const smooth = names.some((name) => network.isFloat(name)) && !names.some((name) => selected.has(name));

@@ -17,11 +17,6 @@ const ALIKE = 3;
 
 const scoreOf = (trial: TrialRecord): number => detailsOf(trial).value as number;
 
-/** The trials that built the same model as this one, itself included. */
-export function twinsOf(trial: TrialRecord, trials: readonly TrialRecord[]): TrialRecord[] {
-  return trials.filter((other) => other.state === "complete" && detailsOf(other).hash === detailsOf(trial).hash);
-}
-
 /** One trial for each model. One that was timed again is judged by the later timing, which nothing selected. */
 function latestOfEach(trials: readonly TrialRecord[]): TrialRecord[] {
   const complete = trials.filter(({ state }) => state === "complete");
@@ -71,15 +66,25 @@ export class Judge {
   }
 
   /** The cheapest of the trials that are good enough, if it is cheaper than the float model. */
-  winner(trials: readonly TrialRecord[]): TrialRecord | undefined {
+  leader(trials: readonly TrialRecord[]): TrialRecord | undefined {
+    return this.contenders(trials).next().value;
+  }
+
+  /** The leader, unless its timing is still unconfirmed when another's has been. */
+  private winner(trials: readonly TrialRecord[]): TrialRecord | undefined {
+    const timedAgain = trials.some(({ stage }) => stage === "confirm");
+    return (timedAgain && [...this.contenders(trials)].find(({ stage }) => stage === "confirm")) || this.leader(trials);
+  }
+
+  private *contenders(trials: readonly TrialRecord[]): Generator<TrialRecord, undefined> {
     const models = latestOfEach(trials);
     const bySize = this.goal.optimize === "size";
-    const doubt = (trial: TrialRecord): number => (bySize || twinsOf(trial, trials).length > 1 ? 1 : UNCONFIRMED);
-    return models
+    const doubt = (trial: TrialRecord): number => (bySize || trial.stage === "confirm" ? 1 : UNCONFIRMED);
+    const cheapestFirst = models
       .map((trial) => ({ trial, cost: this.costOf(trial) * doubt(trial) }))
       .filter(({ cost }) => cost < (bySize ? this.court.floatBytes : FASTER))
-      .sort((a, b) => a.cost - b.cost || this.smoothScore(b.trial) - this.smoothScore(a.trial))
-      .find(({ trial }) => this.accepts(trial, models))?.trial;
+      .sort((a, b) => a.cost - b.cost || this.smoothScore(b.trial) - this.smoothScore(a.trial));
+    for (const { trial } of cheapestFirst) if (this.accepts(trial, models)) yield trial;
   }
 
   verdict(trials: readonly TrialRecord[]): Verdict | undefined {

@@ -6,7 +6,7 @@ import { noiseOf, workOf } from "../analyze/probing.js";
 import { detailsOf, type Sensitivity, writeNote } from "../results/notes.js";
 import type { Stage } from "../stages/stage.js";
 import { type Campaign, inTurn, outlineOf, probeLayers } from "./campaign.js";
-import { FASTER, twinsOf } from "./judge.js";
+import { FASTER } from "./judge.js";
 import { bisection, type Rung, thinned } from "./ladder.js";
 
 /** A part of the model that is quantized or left float as one: some layers, or every operator of a type. */
@@ -137,8 +137,8 @@ export async function* latencyStages(campaign: Campaign): AsyncGenerator<Stage> 
 
   const retime: Stage["propose"] = (history) => {
     if (history.some(({ state }) => state !== "complete")) return undefined;
-    const winner = judge.winner(trials());
-    return winner && twinsOf(winner, trials()).length === 1 ? { params: winner.params } : undefined;
+    const leader = judge.leader(trials());
+    return leader && leader.stage !== "confirm" ? { params: leader.params } : undefined;
   };
   if (retime([])) search.reporter.note("Timing the winner again, as the best of many timings is partly luck.");
   yield stage("confirm", (left) => Math.min(left, 2 * CONFIRMATIONS), retime);
