@@ -39,7 +39,7 @@ const BIAS_SAMPLES = 64;
  * How many places a layer is fitted at: `perInput` for each input if its weights are tuned, unless that would gather
  * over `mostValues`; and up to `plenty` where they come to no more than `cheapValues`.
  */
-const PLACES = { perInput: 8, mostValues: 2 ** 25, plenty: 4096, cheapValues: 2 ** 20, fewest: 512 };
+const PLACES = { perInput: 4, mostValues: 2 ** 25, plenty: 4096, cheapValues: 2 ** 20, fewest: 512 };
 
 function placeLimit({ layer, tuning }: LayerJob): number {
   const [groups, outputs, depth] = matrixDims(layer);
