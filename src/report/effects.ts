@@ -15,8 +15,9 @@ const MOST_SLICES = 12;
 const MOST_AXES = 7;
 
 /** A goal's own stages give up score on purpose, layer by layer, which would drown what the parameters do. */
-function comparableTrials({ scored }: StudyView): ScoredTrial[] {
-  const sampled = scored.filter(({ stage }) => ["search", "calibration", "finetune"].includes(stage));
+function comparableTrials({ scored, summary }: StudyView): ScoredTrial[] {
+  if (summary.study.own_schemes) return [];
+  const sampled = scored.filter(({ stage }) => ["search", "calibration", "finetune", "base"].includes(stage));
   return sampled.length >= LEAST_FOR_SLICES ? sampled : scored;
 }
 

@@ -12,12 +12,13 @@ const WEIGHTS_ONLY = { activation: null, compact: true, dequantize_on_load: true
 const FOUR_BITS = { ...WEIGHTS_ONLY, ...integerWeights("Int4Spec", "Channel") };
 const KERNELS = {
   activation: "UInt8Spec",
-  activation_params: { calibration_method: "MinMSE" },
+  activation_params: { calibration_method: "MinMax" },
   weight: "Int8Spec",
   weight_params: { quant_granularity: "Channel", reduce_range: "pairs" },
   placement: "fused",
 };
 const TUNED = { ...KERNELS, algorithms: "gptq" };
+const CLIPPED = { ...TUNED, activation_params: { calibration_method: "MinMSE" } };
 
 /** Without a `search_space`. Each list opens with a quick, safe model, so that an early stop has something to show. */
 const CANDIDATES: Record<"size" | "latency", JsonObject[]> = {
@@ -30,11 +31,12 @@ const CANDIDATES: Record<"size" | "latency", JsonObject[]> = {
   ],
   latency: [
     KERNELS,
+    // It runs on the float kernels, which gain from the prepared graph where the integer ones are no faster.
+    { activation: null, weight: "Float16Spec" },
     TUNED,
-    { ...TUNED, balance_channels: 0.75 },
-    { ...TUNED, cle_algo: "cle" },
+    { ...CLIPPED, balance_channels: 0.75 },
     { ...TUNED, balance_channels: 0.75, smooth_alpha: 0.5 },
-    { ...TUNED, activation_params: { calibration_method: "MinMax" } },
+    { ...CLIPPED, cle_algo: "cle" },
   ],
 };
 
@@ -85,7 +87,10 @@ function baseForSize(config: Config, judge: Judge, complete: TrialRecord[]): Jso
 }
 
 /** The fastest that is good enough; failing that, the least noisy of those that save any time. */
-function baseForLatency(judge: Judge, complete: TrialRecord[]): JsonObject | undefined {
+function baseForLatency(judge: Judge, trials: TrialRecord[]): JsonObject | undefined {
+  // Without rounded activations there is no Q/DQ to place.
+  const placeable = trials.filter(({ params }) => params.activation !== null);
+  const complete = placeable.length > 0 ? placeable : trials;
   const ratioOf = (trial: TrialRecord): number => detailsOf(trial).latency_ratio ?? Infinity;
   const accepted = complete.filter((trial) => judge.accepts(trial, complete));
   const faster = complete.filter((trial) => ratioOf(trial) < FASTER);

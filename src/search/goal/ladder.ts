@@ -21,6 +21,9 @@ export function bisection(
   accepts: (trial: TrialRecord, others: readonly TrialRecord[]) => boolean,
 ): (history: readonly TrialRecord[]) => Proposal | undefined {
   let indexOf: Map<string, number> | undefined;
+  // Past the last rung lies one more, which stands for whatever is known to be good enough.
+  const [before, last] = [-2, -1].map((back) => rungs.at(back)?.position ?? 0);
+  const positionOf = (index: number): number => rungs[index]?.position ?? 2 * last - before;
   return (history) => {
     indexOf ??= new Map(rungs.map((rung, index) => [canonicalJson(rung.params()), index]));
     const tried = history.flatMap((trial) => {
@@ -35,7 +38,6 @@ export function bisection(
     const marks = [low, ...below.map(({ index }) => index).filter((index) => index > low), high].sort((a, b) => a - b);
     // The cheapest rung may well do, and then there is nothing to search.
     if (marks[0] < 0 && marks[1] > 0) return propose(0);
-    const positionOf = (index: number): number => rungs[index]?.position ?? 1;
     const [widest] = marks
       .slice(1)
       .map((to, at) => ({ from: marks[at], to, width: positionOf(to) - positionOf(marks[at]) }))

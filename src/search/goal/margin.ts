@@ -22,8 +22,8 @@ export interface Evidence {
 
 /**
  * Half the width of the interval around a model's score, given its terms. The metric is linearised (the delta
- * method); for a drop, each sample is paired with the float model's. A rate also gets one imaginary sample that went
- * wrong (after Agresti and Min 2005), as no misses so far do not mean that there will be none.
+ * method); for a drop, each sample is paired with the float model's. For a rate it is widened as Wilson's (1927)
+ * score interval is, since few misses so far say little about how many there will be.
  */
 export function marginOf(
   { metric: name, samples, floatTerms }: Evidence,
@@ -40,7 +40,8 @@ export function marginOf(
     }, 0),
   );
   const [centre] = columnMeans(effects, 1);
-  const squares = effects.reduce((sum, effect) => sum + (effect - centre) ** 2, isRate(name) ? 1 : 0);
+  const squares = effects.reduce((sum, effect) => sum + (effect - centre) ** 2, 0);
+  if (isRate(name)) return (Z * Math.sqrt(squares + (Z * Z) / 4) + (Z * Z) / 2) / samples;
   return Z * Math.sqrt(squares / (samples * (samples - 1)));
 }
 

@@ -45,7 +45,10 @@ export function outcomeOf(
   const [least, most] = data && isRate(data.metric) ? [0, 1] : [-Infinity, Infinity];
   const interval: GoalOutcome["interval"] =
     margin === undefined ? undefined : [Math.max(least, value - margin), Math.min(most, value + margin)];
-  const given = goal.relative && goal.float ? ` if the float model scores ${showNumber(goal.float)} there too` : "";
+  const given =
+    goal.relative && goal.float && (data?.metric === "accuracy" || data?.metric === "top5")
+      ? ` if the float model scores ${showNumber(goal.float)} there too`
+      : "";
   const outlook = interval
     ? `On new data, expect ${interval.map((end) => showBeside(end, bound)).join(" to ")}${given} (90% interval).`
     : withoutMargin(data);

@@ -1,10 +1,11 @@
 import { decibels } from "../../common/decibels.js";
-import type { JsonObject } from "../../common/json.js";
+import { canonicalJson, type JsonObject } from "../../common/json.js";
 import { FORMATS } from "../../quantize/formats/formats.js";
 import { layerScheme, parseParams } from "../../quantize/scheme/scheme.js";
+import type { TrialRecord } from "../../store/store.js";
 import { noiseOf } from "../analyze/probing.js";
 import type { Variant } from "../analyze/rules.js";
-import { writeNote } from "../results/notes.js";
+import { detailsOf, writeNote } from "../results/notes.js";
 import type { Stage } from "../stages/stage.js";
 import { allocations, type Choice } from "./allocate.js";
 import { type Campaign, outlineOf, probeLayers } from "./campaign.js";
@@ -12,7 +13,7 @@ import { bisection, type Rung, thinned } from "./ladder.js";
 import { type Precision, precisionsLike, WEIGHT_ONLY } from "./precisions.js";
 
 /** A layer, with a choice for each precision. */
-export interface Priced {
+interface Priced {
   name: string;
   choices: Choice[];
 }
@@ -75,8 +76,13 @@ function hasIntegerWeights(base: JsonObject, { rule }: Precision): boolean {
   return weight !== undefined && FORMATS[weight.dataType].integer;
 }
 
-/** From the smallest model up, without the last step, which would be the float model. */
-export function sizeLadder(base: JsonObject, layers: readonly Priced[], precisions: readonly Precision[]): Rung[] {
+/** From the smallest model up to one whose layers take `ceiling` bytes, or to the last before the float model. */
+function sizeLadder(
+  base: JsonObject,
+  layers: readonly Priced[],
+  precisions: readonly Precision[],
+  ceiling: number,
+): Rung[] {
   const steps = allocations(layers.map(({ choices }) => choices));
   const integer = precisions.map((precision) => hasIntegerWeights(base, precision));
   const paramsFor = (picks: number[]): JsonObject => {
@@ -95,8 +101,20 @@ export function sizeLadder(base: JsonObject, layers: readonly Priced[], precisio
   // Spaced by how many times smaller they are, so that bisection spends its trials among the small models.
   const positionOf = (bytes: number): number => (1 - least / bytes) / (1 - least / most);
   return thinned(
-    steps.slice(0, -1).map(({ picks, bytes }) => ({ position: positionOf(bytes), params: () => paramsFor(picks) })),
+    steps
+      .slice(0, -1)
+      .filter(({ bytes }) => bytes < ceiling)
+      .map(({ picks, bytes }) => ({ position: positionOf(bytes), params: () => paramsFor(picks) })),
   );
+}
+
+/** What the layers must take for a model to be smaller than the best so far. The base trial shows what the rest takes. */
+function bytesToBeat({ base, judge }: Campaign, earlier: TrialRecord[], layers: readonly Priced[]): number {
+  const sizeOf = (trial: TrialRecord | undefined): number | undefined => trial && detailsOf(trial).size_bytes;
+  const best = sizeOf(judge.leader(earlier));
+  const whole = sizeOf(earlier.find(({ params }) => canonicalJson(params) === canonicalJson(base)));
+  if (!best || !whole || base.compact !== true) return Infinity;
+  return best - whole + layers.reduce((sum, { choices }) => sum + choices[0].bytes, 0);
 }
 
 /** Gives each layer the precision that its sensitivity is worth, and finds the smallest budget that is good enough. */
@@ -105,8 +123,9 @@ export async function* sizeStages(campaign: Campaign): AsyncGenerator<Stage> {
   const precisions = search.config.spaceGiven ? precisionsLike(campaign.base) : WEIGHT_ONLY;
   const layers = await once("prices", () => priceLayers(campaign, precisions));
   const base = { algorithms: "gptq", compact: true, ...campaign.base };
-  const climb = bisection(sizeLadder(base, layers, precisions), (trial, others) => judge.accepts(trial, others));
   const earlier = campaign.trials().filter(({ stage }) => stage === "base");
+  const rungs = sizeLadder(base, layers, precisions, bytesToBeat(campaign, earlier, layers));
+  const climb = bisection(rungs, (trial, others) => judge.accepts(trial, others));
   yield campaign.stage(
     "precision",
     (left) => left,

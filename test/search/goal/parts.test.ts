@@ -5,7 +5,7 @@ import { allocations } from "../../../src/search/goal/allocate.js";
 import type { Goal } from "../../../src/search/goal/goal.js";
 import { Judge } from "../../../src/search/goal/judge.js";
 import { bisection } from "../../../src/search/goal/ladder.js";
-import { regionsOf } from "../../../src/search/goal/latency.js";
+import { latencyLadder, regionsOf } from "../../../src/search/goal/latency.js";
 import { marginOf } from "../../../src/search/goal/margin.js";
 import type { TrialDetails } from "../../../src/search/results/notes.js";
 import { MemoryStore } from "../../../src/store/memory.js";
@@ -90,6 +90,20 @@ test("repeated blocks are one region, and layers with rules of their own are in 
   ]);
 });
 
+test("layers are left float in order of their noise for the work that they do", () => {
+  const layers = Object.entries({ heavy: 1000, light: 10, quiet: 10, gone: 1, clean: 100 }).map(([name, macs]) => {
+    return { name, macs, results: 0, op: "Conv", kind: "", block: 0, activation: true, weight: true, ruled: false };
+  });
+  const measured = Object.entries({ heavy: 20, light: 30, quiet: 50, gone: 0, clean: 90 });
+  const sensitivity = { method: "", layers: measured.map(([name, sqnr]) => ({ name, sqnr })) };
+  expect(latencyLadder({ exclude: "gone" }, layers, sensitivity).map((rung) => rung.params().exclude)).toEqual([
+    ["gone"],
+    ["gone", "light"],
+    ["gone", "light", "heavy"],
+    ["gone", "light", "heavy", "quiet"],
+  ]);
+});
+
 describe("the judge", () => {
   const GOAL: Goal = { optimize: "size", direction: "maximize", bound: 0.9 - 0.01, float: 0.9, relative: true };
 
@@ -115,9 +129,9 @@ describe("the judge", () => {
       { size_bytes: 300, lost: 0 },
     ]);
     expect(verdict?.trial?.number).toBe(1);
-    // 5 disagreements and an imaginary one: 1.645 × √6 ÷ 1000.
-    expect(verdict?.goal?.interval?.map((end) => end.toFixed(4))).toEqual(["0.8930", "0.9010"]);
-    expect(verdict?.goal?.message).toContain("expect 0.893 to 0.901");
+    // 5 disagreements: (1.645 × √(5 + 1.645² ÷ 4) + 1.645² ÷ 2) ÷ 1000.
+    expect(verdict?.goal?.interval?.map((end) => end.toFixed(4))).toEqual(["0.8917", "0.9023"]);
+    expect(verdict?.goal?.message).toContain("expect 0.8917 to 0.9023");
   });
 
   test("goes by the estimate on too little data, and says so", () => {
