@@ -1,5 +1,6 @@
-import { isIP } from "node:net";
-import { Redis } from "ioredis";
+import { createConnection, isIP, type Socket } from "node:net";
+import { connect as connectTls } from "node:tls";
+import { AbstractConnector, Redis } from "ioredis";
 import { InputError, messageOf } from "../../common/errors.js";
 import type { Reporter } from "../events.js";
 import type { Address } from "./address.js";
@@ -14,6 +15,7 @@ export interface Connection {
 }
 
 const LONGEST_RETRY_MS = 1000;
+const CLOSING_MS = 100;
 const GREETING_SECONDS = 10;
 
 function adviceFor(problem: string, { tls }: Address): string {
@@ -24,6 +26,27 @@ function adviceFor(problem: string, { tls }: Address): string {
   if (/DB index/.test(problem)) return "Choose a lower database number.";
   if (/ECONNREFUSED|ENOTFOUND|EAI_AGAIN/.test(problem)) return "Check the address, and that Redis is running.";
   return `Check the address, and whether the server wants ${tls ? "redis:// (no TLS)" : "rediss:// (TLS)"}.`;
+}
+
+/**
+ * A TLS socket that is closed during its handshake fails more than once. ioredis's own connector listens for only the
+ * first failure, and the next would end the process.
+ */
+function connectorTo({ host, port, tls }: Address): new () => AbstractConnector {
+  return class extends AbstractConnector {
+    constructor() {
+      super(CLOSING_MS);
+    }
+
+    async connect(): Promise<Socket> {
+      const servername = isIP(host) ? undefined : host;
+      this.connecting = true;
+      this.stream = tls ? connectTls({ host, port, servername }) : createConnection({ host, port });
+      return this.stream.on("error", (error: Error) => {
+        this.firstError ??= error;
+      });
+    }
+  };
 }
 
 function firstGreeting(client: Redis): Promise<void> {
@@ -45,10 +68,10 @@ export async function connect(
   const open = (): Redis =>
     new Redis({
       ...{ host, port, db, username, password },
-      tls: address.tls ? { servername: isIP(host) ? undefined : host } : undefined,
+      Connector: connectorTo(address),
+      tls: address.tls ? {} : undefined,
       lazyConnect: true,
       keepAlive: 10_000,
-      disconnectTimeout: 100,
       maxRetriesPerRequest: null,
       retryStrategy: (attempt) => Math.min(attempt * 100, LONGEST_RETRY_MS),
     }).on("error", () => {});
