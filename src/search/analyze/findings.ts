@@ -34,6 +34,12 @@ function sideFinding({ whole: { weights, activations } }: Analysis): string[] {
 
 function layerFinding(analysis: Analysis): string {
   const ranked = rankedLayers(analysis);
+  const gainOf = ({ except }: AnalyzedLayer): number => (except?.sqnr ?? -Infinity) - (analysis.subset.both.sqnr ?? 0);
+  const [best] = ranked.toSorted((a, b) => gainOf(b) - gainOf(a));
+  if (ranked.length > 1 && gainOf(best) >= CLEAR) {
+    const rule = `exclude: [[${JSON.stringify(best.name)}]]`;
+    return `Leaving one layer float gains ${gainOf(best).toFixed(1)} dB. To do so, add to the search space: ${rule}`;
+  }
   let share = 0;
   const count =
     1 +

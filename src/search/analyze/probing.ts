@@ -5,9 +5,9 @@ import type { ProbeJob, Reading } from "./probe.js";
 export type Prober = Pick<Search, "pool" | "materials" | "reporter"> & { signal?: AbortSignal };
 
 const MOST_SAMPLES = 128;
-const FEWEST_SAMPLES = 8;
-/** Multiply-adds over all probes: about half a minute of one core. Counted, not timed, so that runs agree. */
-const WORK = 3e11;
+const FEWEST_SAMPLES = 32;
+/** Multiply-adds over all probes: about a minute of one core. Counted, not timed, so that runs agree. */
+const WORK = 1e12;
 /** Writing a value costs about as much as this many multiply-adds. */
 const MACS_PER_RESULT = 30;
 
