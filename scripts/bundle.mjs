@@ -1,6 +1,6 @@
 // Writes the JavaScript of dist/; tsc writes its types. Node loads a few large files several times faster than a
 // thousand small ones, and every worker thread pays that price again.
-import { readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { build } from "esbuild";
 
@@ -29,6 +29,7 @@ const forNode = {
   plugins: [plainWidths],
 };
 
+rmSync("dist", { recursive: true, force: true });
 const results = await Promise.all([
   build({ ...forNode, entryPoints: ["src/index.ts", "src/cli/main.ts"], splitting: true, chunkNames: "chunks/[hash]" }),
   build({ ...forNode, entryPoints: ["src/search/trial/thread.ts", "src/search/evaluators/module-process.ts"] }),

@@ -12,7 +12,7 @@ const BOTH = [...OPTIMIZER, ...QUANTIZER];
 const ALLOWED: Record<string, string[]> = {
   common: [],
   space: [],
-  samplers: ["space"],
+  samplers: ["space", "store"],
   store: [],
   study: ["space", "samplers", "store"],
   onnx: [],

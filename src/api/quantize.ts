@@ -1,4 +1,4 @@
-import { z } from "zod";
+import * as z from "zod";
 import { InputError } from "../common/errors.js";
 import { isObject } from "../common/json.js";
 import { firstProblem, knownKeys } from "../common/schema.js";

@@ -1,4 +1,4 @@
-import { z } from "zod";
+import * as z from "zod";
 import { didYouMean } from "./errors.js";
 
 /** The name among `names` that `value` spells in any letter case; otherwise `value` itself. */

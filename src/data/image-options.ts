@@ -1,4 +1,4 @@
-import { z } from "zod";
+import * as z from "zod";
 import { anyCaseEnum, knownKeys } from "../common/schema.js";
 
 const side = z.number().int().min(1).max(16384);

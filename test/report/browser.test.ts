@@ -27,15 +27,13 @@ async function tooltipOf(page: Page, selector: string) {
 
 test.for(Object.keys(SKETCHES) as (keyof typeof SKETCHES)[])("%s: draws offline, without a complaint", async (name) => {
   const { page, complaints, requests } = await open(writeReport(...studyOf(name)));
-  const charts = await page
-    .locator("report-chart")
-    .evaluateAll((all) =>
-      all.map((chart) => ({
-        id: chart.id,
-        marks: chart.querySelectorAll(".role-mark > *").length,
-        html: chart.innerHTML,
-      })),
-    );
+  const charts = await page.locator("report-chart").evaluateAll((all) =>
+    all.map((chart) => ({
+      id: chart.id,
+      marks: chart.querySelectorAll(".role-mark > *").length,
+      html: chart.innerHTML,
+    })),
+  );
   expect(charts.filter(({ marks, html }) => marks === 0 || /NaN|undefined/.test(html)).map(({ id }) => id)).toEqual([]);
   expect(await page.locator("main").innerText()).not.toMatch(/NaN|undefined|Infinity|\[object/);
   expect(await page.evaluate(() => document.documentElement.scrollWidth)).toBeLessThanOrEqual(1280);

@@ -1,4 +1,4 @@
-import { z } from "zod";
+import * as z from "zod";
 import { anyCaseEnum, knownKeys } from "../../common/schema.js";
 
 export const FINETUNE_METHODS = ["adaround", "adaquant", "gptq"] as const;

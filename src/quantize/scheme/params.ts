@@ -1,4 +1,4 @@
-import { z } from "zod";
+import * as z from "zod";
 import { anyCaseEnum, knownKeys } from "../../common/schema.js";
 import { CALIBRATORS, type CalibrationMethod } from "../calibrators/calibrators.js";
 import { FINETUNE_METHODS, finetuneSchemas } from "../finetune/options.js";

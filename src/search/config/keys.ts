@@ -1,4 +1,4 @@
-import { z } from "zod";
+import * as z from "zod";
 import { isObject } from "../../common/json.js";
 import { anyCaseEnum, knownKeys } from "../../common/schema.js";
 import { imageOptionsSchema } from "../../data/image-options.js";

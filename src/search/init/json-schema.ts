@@ -1,4 +1,4 @@
-import { z } from "zod";
+import * as z from "zod";
 import { paramsSchema } from "../../quantize/scheme/params.js";
 import { studySchema } from "../config/keys.js";
 import { presetNames } from "../config/space.js";

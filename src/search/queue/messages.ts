@@ -1,4 +1,4 @@
-import { z } from "zod";
+import * as z from "zod";
 import type { JsonObject } from "../../common/json.js";
 import { firstProblem } from "../../common/schema.js";
 import { METRIC_NAMES } from "../../evaluate/metrics/metrics.js";

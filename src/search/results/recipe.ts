@@ -1,4 +1,4 @@
-import { z } from "zod";
+import * as z from "zod";
 import { readDocument } from "../../common/document.js";
 import { InputError } from "../../common/errors.js";
 import { isObject, type JsonObject } from "../../common/json.js";
