@@ -129,10 +129,12 @@ function readResult<Value>(path: string): { value: Value } | undefined {
 }
 
 const MOST_SHARDS = 8;
+/** Joining in costs a thread a session, which is worth about this many batches. */
+const SHARD_BATCHES = 4;
 
 /** Splits batches into runs for threads to share. The split depends on nothing else, so neither do the results. */
 export function shardsOf(batchCount: number): number[][] {
-  const count = Math.min(MOST_SHARDS, Math.ceil(batchCount / 2));
+  const count = Math.min(MOST_SHARDS, Math.ceil(batchCount / SHARD_BATCHES));
   return Array.from({ length: count }, (_, shard) => {
     const [from, to] = [shard, shard + 1].map((edge) => Math.floor((edge * batchCount) / count));
     return Array.from({ length: to - from }, (_unused, offset) => from + offset);

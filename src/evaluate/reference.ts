@@ -5,6 +5,7 @@ import type { Control } from "../common/control.js";
 import { InputError } from "../common/errors.js";
 import type { Dataset } from "../data/dataset.js";
 import { bytesOf, type ElementType, tensorFromBytes } from "../onnx/tensor.js";
+import { discard } from "../runtime/discard.js";
 import type { Session, Tensors } from "../runtime/session.js";
 
 interface StoredOutput {
@@ -84,6 +85,7 @@ async function writeShard(
         return { name, type, dims, offset: offset - data.byteLength, bytes: data.byteLength };
       });
       stored.push(outputs);
+      discard(Object.values(results));
     }
     renameSync(partial, path);
     return stored;

@@ -27,6 +27,17 @@ function windowOf(network: Network, tensor: string, histogram: Histogram, scheme
   return { min: min - Math.max(margin, 0), max: max + Math.max(margin, 0) };
 }
 
+const remembered = new WeakMap<Histogram, Range & { values: BinnedDistribution }>();
+
+/** Trials that share a histogram share the running totals over it. */
+function distributionOf(histogram: Histogram, { min, max }: Range): BinnedDistribution {
+  const known = remembered.get(histogram);
+  if (known?.min === min && known.max === max) return known.values;
+  const values = new BinnedDistribution(histogram, { min, max });
+  remembered.set(histogram, { min, max, values });
+  return values;
+}
+
 /** A scale and zero point for each rounded activation, from the histograms alone. */
 export function planActivations(
   network: Network,
@@ -41,7 +52,7 @@ export function planActivations(
     } else if (histogram.min === 0 && histogram.max === 0) {
       warn(`The tensor "${tensor}" is always 0 on the calibration data; it was given a range of 1.`);
     }
-    return new BinnedDistribution(histogram, windowOf(network, tensor, histogram, scheme));
+    return distributionOf(histogram, windowOf(network, tensor, histogram, scheme));
   };
   const plans = new Map<string, ActivationPlan>();
   for (const { scheme, tensors, measured } of new Set(placement.groups.values())) {

@@ -68,7 +68,7 @@ export function quantize(tensor: FloatTensor, grid: Grid): Int32Array {
   forEachRun(tensor.dims, grid, (start, end, first, step) => {
     for (let at = start, part = first; at < end; at++, part += step) {
       const code = roundHalfEven(Math.fround(data[at] / scales[part])) + zeroPoints[part];
-      codes[at] = code > max ? max : code > min ? code : min;
+      codes[at] = Math.max(min, Math.min(code, max));
     }
   });
   return codes;

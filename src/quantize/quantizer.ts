@@ -126,7 +126,7 @@ export class Quantizer {
     const observer = observerFor(data);
     let session: Session | undefined;
     const run = async (feeds: Tensors): Promise<Tensors> => {
-      session ??= await createSession(observer.model, { runtime });
+      session ??= await createSession(observer.model, { runtime, brief: true });
       return session.run(feeds);
     };
     try {

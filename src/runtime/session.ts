@@ -13,6 +13,8 @@ export interface SessionOptions {
   threads?: number;
   /** `all` is what users get when they deploy. */
   optimize?: "disabled" | "basic" | "extended" | "all";
+  /** For one pass over some data: skips the planning of memory that pays off in a long life. Results are the same. */
+  brief?: boolean;
   /** ONNX Runtime's `session.*` settings, such as `{ x64quantprecision: "1" }`. */
   settings?: Record<string, string>;
   /** Where the runtime should save the graph that it really runs. */
@@ -37,6 +39,7 @@ export async function createSession(
     executionProviders: [provider],
     intraOpNumThreads: options.threads ?? 1,
     interOpNumThreads: 1,
+    enableMemPattern: !options.brief,
     graphOptimizationLevel: options.optimize ?? "all",
     // Failures reach us as exceptions; the runtime's own log would only repeat them over the progress bar.
     logSeverityLevel: 4,

@@ -21,26 +21,37 @@ function magnitudeCounts(values: Distribution, bins: number): Float64Array {
   return counts;
 }
 
-/** KL(P ‖ Q): P is the first `kept` bins with the rest piled on the last; Q is those bins merged into `levels`. */
-function divergence(counts: Float64Array, total: number, kept: number, levels: number): number {
-  let inside = 0;
-  for (let bin = 0; bin < kept; bin++) inside += counts[bin];
-  let sum = 0;
-  for (let level = 0; level < levels; level++) {
-    const [from, to] = [Math.floor((level * kept) / levels), Math.floor(((level + 1) * kept) / levels)];
-    let mass = 0;
-    let occupied = 0;
-    for (let bin = from; bin < to; bin++) {
-      mass += counts[bin];
-      if (counts[bin] > 0) occupied++;
-    }
-    const q = (occupied ? mass / occupied : NEARLY_NONE) / inside;
-    for (let bin = from; bin < to; bin++) {
-      const p = (counts[bin] + (bin === kept - 1 ? total - inside : 0)) / total;
-      if (p > 0) sum += p * Math.log(p / q);
-    }
+/** Running totals over the bins, each [bins + 1]: of the counts, of the occupied bins, and of count · ln(count). */
+type Totals = Record<"mass" | "occupied" | "information", Float64Array>;
+
+const timesLog = (count: number): number => (count > 0 ? count * Math.log(count) : 0);
+
+function totalsOf(counts: Float64Array): Totals {
+  const [mass, occupied, information] = [0, 1, 2].map(() => new Float64Array(counts.length + 1));
+  for (let bin = 0; bin < counts.length; bin++) {
+    mass[bin + 1] = mass[bin] + counts[bin];
+    occupied[bin + 1] = occupied[bin] + (counts[bin] > 0 ? 1 : 0);
+    information[bin + 1] = information[bin] + timesLog(counts[bin]);
   }
-  return inside > 0 ? sum : Infinity;
+  return { mass, occupied, information };
+}
+
+/**
+ * KL(P ‖ Q): P is the first `kept` bins with the rest piled on the last; Q is those bins merged into `levels`.
+ * Q is flat within a level, so Σ p·ln(q) takes one logarithm a level.
+ */
+function divergence({ mass, occupied, information }: Totals, kept: number, levels: number): number {
+  const [inside, total] = [mass[kept], mass[mass.length - 1]];
+  if (!(inside > 0)) return Infinity;
+  let sum = information[kept - 1] + timesLog(total - mass[kept - 1]);
+  for (let level = 0, from = 0; level < levels; level++) {
+    const to = Math.floor(((level + 1) * kept) / levels);
+    const own = mass[to] - mass[from];
+    const withPile = to === kept ? total - mass[from] : own;
+    if (withPile > 0) sum -= withPile * Math.log(own > 0 ? own / (occupied[to] - occupied[from]) : NEARLY_NONE);
+    from = to;
+  }
+  return sum / total + Math.log(inside / total);
 }
 
 /** The threshold that loses the least information (Migacz 2017, "8-bit inference with TensorRT"). */
@@ -51,12 +62,11 @@ export const entropy: Calibrator = {
     const levels = twoSided ? target.levels / 2 : target.levels;
     // With no more bins than levels nothing is lost, and with fewer values than bins there is no density to compare.
     if (bins <= levels || values.count < bins || magnitude(values) === 0) return values;
-    const counts = magnitudeCounts(values, bins);
-    const total = counts.reduce((sum, count) => sum + count, 0);
+    const totals = totalsOf(magnitudeCounts(values, bins));
     let best = bins;
     let least = Infinity;
     for (let kept = bins; kept >= levels; kept -= Math.ceil((bins - levels) / CANDIDATES)) {
-      const loss = divergence(counts, total, kept, levels);
+      const loss = divergence(totals, kept, levels);
       if (loss < least) [best, least] = [kept, loss];
     }
     return clipTo(values, (magnitude(values) * best) / bins);

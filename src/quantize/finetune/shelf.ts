@@ -18,13 +18,19 @@ export class Shelf {
     private readonly scratch: string,
   ) {}
 
-  put(tensor: Tensor): Shelved {
+  /** `free` is called once the tensor is no longer needed in memory. */
+  put(tensor: Tensor, free?: (tensors: Tensor[]) => void): Shelved {
     const { type, dims } = tensor;
     const bytes = tensor.data.byteLength;
-    if (this.held + bytes > this.cap) return this.spilled(type, dims, this.write(tensor));
+    if (this.held + bytes > this.cap) {
+      const path = this.write(tensor);
+      free?.([tensor]);
+      return this.spilled(type, dims, path);
+    }
     this.held += bytes;
     const drop = (): void => {
       this.held -= bytes;
+      free?.([tensor]);
     };
     return { type, dims, read: () => tensor, drop };
   }

@@ -2,6 +2,7 @@ import type { Control } from "../../common/control.js";
 import { type Model, type Node, readsOf, removeUnused } from "../../onnx/graph.js";
 import { Links } from "../../onnx/links.js";
 import type { Tensor } from "../../onnx/tensor.js";
+import { discard } from "../../runtime/discard.js";
 import { createSession, type Session, type Tensors } from "../../runtime/session.js";
 import type { Shelf, Shelved } from "./shelf.js";
 
@@ -75,7 +76,7 @@ export class Walk {
           value.drop();
           values.delete(name);
         }
-        for (const [name, tensor] of Object.entries(results)) values.set(name, shelf.put(tensor));
+        for (const [name, tensor] of Object.entries(results)) values.set(name, shelf.put(tensor, discard));
       }
       this.held = live;
     } finally {
@@ -97,7 +98,7 @@ export class Walk {
       };
       removeUnused(graph);
       // Fused into integer kernels, Q/DQ would round the float weights that stand in for the tuned ones.
-      const options = { runtime: this.resources.runtime, settings: { disable_quant_qdq: "1" } };
+      const options = { runtime: this.resources.runtime, brief: true, settings: { disable_quant_qdq: "1" } };
       const session = await createSession({ ...this.model, graph }, options);
       const stuck = session.outputs.filter(({ name, type }) => name !== goal && !PORTABLE.test(type ?? ""));
       if (stuck.length === 0) return { session, sources, live };

@@ -8,6 +8,8 @@ import { encodeModel } from "../../onnx/codec.js";
 import type { Plan } from "../../quantize/plan.js";
 import { type ScalesTable, scalesOf } from "../../quantize/scales.js";
 import { parseParams } from "../../quantize/scheme/scheme.js";
+import { discard } from "../../runtime/discard.js";
+import { type Tensors, withSession } from "../../runtime/session.js";
 import { layerStatistics } from "../analyze/layer-statistics.js";
 import { outline } from "../analyze/outline.js";
 import { probe } from "../analyze/probe.js";
@@ -59,7 +61,12 @@ async function scoreBytes(bench: Workbench, job: TrialJob, bytes: Uint8Array, co
   control.progress("loading", 0, 1);
   const session = await bench.openSession(bytes);
   try {
-    return await scoreWith(({ feeds }) => session.run(feeds, reference.outputNames));
+    let outputs: Tensors = {};
+    return await scoreWith(async ({ feeds }) => {
+      discard(Object.values(outputs));
+      outputs = await session.run(feeds, reference.outputNames);
+      return outputs;
+    });
   } finally {
     await session.release();
   }
@@ -80,17 +87,11 @@ async function time(
   control: Control,
 ): Promise<Timing> {
   control.progress("timing", 0, 1);
-  const float = await bench.openSession(bench.floatBytes(), 1);
-  try {
-    const candidate = await bench.openSession(input.bytes, 1);
-    try {
-      return await timeAgainst(float, candidate, bench.evaluation().batch(0).feeds, input.budgetMs, control);
-    } finally {
-      await candidate.release();
-    }
-  } finally {
-    await float.release();
-  }
+  const { model, runtime } = bench.materials;
+  const { feeds } = bench.evaluation().batch(0);
+  return withSession(model.path, { runtime }, (float) =>
+    withSession(input.bytes, { runtime }, (candidate) => timeAgainst(float, candidate, feeds, input.budgetMs, control)),
+  );
 }
 
 /** Lends a thread to the float model's pass over the evaluation data. */

@@ -6,10 +6,10 @@ import { InputError } from "../../common/errors.js";
 import { describeCpu } from "../../common/machine.js";
 import { VERSION } from "../../common/version.js";
 import type { Dataset } from "../../data/dataset.js";
+import { keepingBatches } from "../../data/keep.js";
 import { openData } from "../../data/open.js";
 import { computeReference, type Reference } from "../../evaluate/reference.js";
 import { decodeModel } from "../../onnx/codec.js";
-import type { Model } from "../../onnx/graph.js";
 import { Quantizer } from "../../quantize/quantizer.js";
 import { loadEngine } from "../../runtime/engine.js";
 import { createSession, type Session, type Tensors } from "../../runtime/session.js";
@@ -23,6 +23,9 @@ export interface Site {
   /** For each evaluation. */
   threads: number;
 }
+
+/** Every trial reads the same batches, and a pruned one only the first. */
+const KEPT_EVALUATION_BYTES = 32 * 2 ** 20;
 
 /** One thread's view of a study's materials, and what it has already worked out from them. */
 export class Workbench {
@@ -55,22 +58,22 @@ export class Workbench {
     return readFileSync(this.materials.model.path);
   }
 
-  /** A session as users would deploy it. */
-  openSession(model: Model | Uint8Array, threads = this.site.threads): Promise<Session> {
-    return createSession(model, { runtime: this.materials.runtime, threads });
+  /** A session with the kernels that users would deploy on, for one pass over the data. */
+  openSession(model: Uint8Array | string): Promise<Session> {
+    return createSession(model, { runtime: this.materials.runtime, threads: this.site.threads, brief: true });
   }
 
   /** In one fixed shuffled order, so that any first part of it is a fair sample. */
   evaluation(): Dataset {
     const { evaluation } = this.materials;
     if (!evaluation) throw new InputError("there is no evaluation data. Give it with --eval.");
-    this.evaluationData ??= this.open(evaluation, { shuffle: true });
+    this.evaluationData ??= keepingBatches(this.open(evaluation, { shuffle: true }), KEPT_EVALUATION_BYTES);
     return this.evaluationData;
   }
 
   reference(control: Control): Promise<Reference> {
     const identity = this.identityWith(this.materials.evaluation);
-    const openSession = (): Promise<Session> => this.openSession(this.floatBytes());
+    const openSession = (): Promise<Session> => this.openSession(this.materials.model.path);
     return this.cache.remember("reference", identity, () =>
       computeReference({ identity, data: this.evaluation(), openSession, cache: this.cache, control }),
     );

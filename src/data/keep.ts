@@ -1,0 +1,16 @@
+import type { Batch, Dataset } from "./dataset.js";
+
+/** The same data, of which the batches first read stay in memory, up to a number of bytes. Don't change a batch. */
+export function keepingBatches(data: Dataset, budgetBytes: number): Dataset {
+  const kept = new Map<number, Batch>();
+  let room = budgetBytes;
+  const batch = (index: number): Batch => {
+    const known = kept.get(index);
+    if (known) return known;
+    const read = data.batch(index);
+    room -= Object.values(read.feeds).reduce((sum, tensor) => sum + tensor.data.byteLength, 0);
+    if (room >= 0) kept.set(index, read);
+    return read;
+  };
+  return { ...data, batch };
+}
