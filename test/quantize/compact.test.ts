@@ -1,19 +1,20 @@
 import { expect, test } from "vitest";
 import { quantize } from "../../src/api/quantize.js";
+import type { JsonObject } from "../../src/common/json.js";
 import { GraphView } from "../../src/onnx/layers.js";
 import { loadModel } from "../../src/onnx/load.js";
 import { SAMPLES } from "../support/classifier.js";
 import { runModel, sqnr } from "../support/models.js";
 import { tinyStudy } from "../support/study.js";
 
-async function built(params: object) {
+async function built(params: JsonObject) {
   const { keys, folder } = tinyStudy();
   const { model_input, calib_data } = keys;
   const { output, size_bytes } = await quantize({
     model_input,
     calib_data,
     output: `${folder}/q.onnx`,
-    params: { ...params },
+    params,
   });
   return { size_bytes, graph: loadModel(output).model.graph, head: (await runModel(output, { x: SAMPLES })).head };
 }

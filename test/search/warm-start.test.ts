@@ -42,6 +42,7 @@ test("an earlier study's best trials come first, under this model's names, even 
     model_input: save(folder, "other.onnx", other),
     calib_data: saveSamples(folder, {}, "t_x"),
     warm_start: earlier,
+    pruning: false,
     output_dir: later,
   };
   await search({

@@ -1,6 +1,6 @@
 import { decibels } from "../../common/decibels.js";
 import type { MetricInfo } from "../../search/results/notes.js";
-import { extent, spansDecades } from "../insight/statistics.js";
+import { extent, spreadOverDecades } from "../insight/statistics.js";
 
 export interface ScoreAxis {
   title: string;
@@ -33,7 +33,7 @@ export function scoreAxis(
 ): ScoreAxis {
   const ordinary = scores.filter((score) => (unit === "dB" ? score !== LOSSLESS : true));
   const positive = ordinary.filter((score) => score !== 0);
-  const log = direction === "minimize" && unit !== "dB" && spansDecades(positive);
+  const log = direction === "minimize" && unit !== "dB" && spreadOverDecades(positive);
   const sign = direction === "maximize" ? -1 : 1;
   const toLoss = (score: number): number => (log ? Math.log(Math.max(score, 0)) : sign * score);
   const losses = (ordinary.length ? ordinary : scores)

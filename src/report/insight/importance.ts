@@ -13,13 +13,15 @@ import { mean, thin, variance } from "./statistics.js";
 const TREES = 24;
 const MOST_ROWS = 1000;
 /** A tree has at most about this many leaves. */
-const LEAVES = 100;
+const LEAVES = 200;
 
 interface Tree {
   rows: number[];
   value: number;
   fork?: { split: Split; sides: [Tree, Tree] };
 }
+
+type Errors = Map<number, number>;
 
 export interface Importance {
   /** Largest first. The shares add up to 1. `active` is the share of trials that have the parameter. */
@@ -66,13 +68,30 @@ function marginal({ rows, value, fork }: Tree, feature: Feature): { effect: numb
   return { effect: left.effect, weight };
 }
 
-function outOfBagFit(forest: readonly Tree[], rows: readonly number[], scores: readonly number[]): number {
+/** By row: its score less the prediction of the trees that did not see it. */
+function outOfBagErrors(forest: readonly Tree[], rows: readonly number[], scores: readonly number[]): Errors {
   const bags = forest.map((tree) => new Set(tree.rows));
-  const errors = rows.flatMap((row) => {
+  const errors: Errors = new Map();
+  for (const row of rows) {
     const guesses = forest.filter((_, at) => !bags[at].has(row)).map((tree) => predict(tree, row));
-    return guesses.length ? [(mean(guesses) - scores[row]) ** 2] : [];
-  });
-  return 1 - mean(errors) / variance(rows.map((row) => scores[row]));
+    if (guesses.length) errors.set(row, scores[row] - mean(guesses));
+  }
+  return errors;
+}
+
+/**
+ * [bins]: the part of a feature's effect that is still in the errors, for a forest flattens effects that turn often.
+ * It is shrunk by how much of it chance would give (James and Stein, "Estimation with Quadratic Loss", 1961).
+ */
+function missedEffect({ bins, binCount }: Feature, errors: Errors): number[] {
+  const groups = Array.from({ length: binCount }, (): number[] => []);
+  for (const [row, error] of errors) if (bins[row] !== INACTIVE) groups[bins[row]].push(error);
+  const all = groups.flat();
+  const centre = mean(all);
+  const offsets = groups.map((group) => (group.length ? mean(group) - centre : 0));
+  const explained = offsets.reduce((sum, offset, bin) => sum + groups[bin].length * offset ** 2, 0);
+  const byChance = groups.filter((group) => group.length).length * variance(all);
+  return offsets.map((offset) => (explained > byChance ? offset * (1 - byChance / explained) : 0));
 }
 
 /** `scores`: [trials]. Undefined when no parameter moves them. */
@@ -86,17 +105,19 @@ export function importanceOf(parameters: readonly Parameter[], scores: readonly 
     const shuffled = Array.from(permutation(features.length, random), (at) => features[at]);
     return grow(shuffled, bag, scores, Math.ceil(rows.length / LEAVES / 2), random);
   });
+  const errors = outOfBagErrors(forest, rows, scores);
   const effects = features.map((feature) => {
+    const missed = missedEffect(feature, errors);
     const marginals = forest.map((tree) => marginal(tree, feature).effect);
     const tried = [...new Set(feature.bins)].filter((bin) => bin !== INACTIVE);
     const active = feature.bins.filter((bin) => bin !== INACTIVE).length / scores.length;
-    const effect = tried.map((bin) => mean(marginals.map((each) => each[bin])));
+    const effect = tried.map((bin) => mean(marginals.map((each) => each[bin])) + missed[bin]);
     return { name: feature.parameter.name, share: active * variance(effect), active };
   });
   const total = effects.reduce((sum, { share }) => sum + share, 0);
   if (!forest.some(({ fork }) => fork) || !(total > 0)) return undefined;
   return {
     parameters: effects.map((each) => ({ ...each, share: each.share / total })).sort((a, b) => b.share - a.share),
-    fit: outOfBagFit(forest, rows, scores),
+    fit: 1 - mean([...errors.values()].map((error) => error ** 2)) / variance(rows.map((row) => scores[row])),
   };
 }

@@ -2,7 +2,7 @@ import { flatten } from "../../common/flatten.js";
 import { isObject, type Json, type JsonObject } from "../../common/json.js";
 import { counted } from "../../common/words.js";
 import { showValue } from "../recipe.js";
-import { spansDecades } from "./statistics.js";
+import { spreadOverDecades } from "./statistics.js";
 
 /** One parameter across some trials. `values` has an entry for each of them: undefined where it was inactive. */
 export type Parameter = { name: string } & (
@@ -45,7 +45,7 @@ function parameterOf(name: string, column: (Json | undefined)[], sampledInLog: b
       name,
       kind: "number",
       values,
-      log: spansDecades(numbers) || (sampledInLog && numbers.every((value) => value > 0)),
+      log: spreadOverDecades(numbers) || (sampledInLog && numbers.every((value) => value > 0)),
     };
   }
   // Only groups have conditions. A key outside them is absent where a stage left it at its default.

@@ -27,6 +27,13 @@ export function spansDecades(values: readonly number[]): boolean {
   return least > 0 && most >= 30 * least;
 }
 
+/** The same, where the bulk of them is spread so too: not for one wrecked score, or one even draw that fell near 0. */
+export function spreadOverDecades(values: readonly number[]): boolean {
+  const sorted = Float64Array.from(values).sort();
+  const [low, high] = [sorted[Math.floor(sorted.length / 5)], sorted[Math.floor(0.8 * (sorted.length - 1))]];
+  return spansDecades(values) && high >= 8 * low;
+}
+
 /** From 0. Equal values share the mean of their ranks. */
 export function ranks(values: readonly number[]): number[] {
   const spans = new Map<number, [number, number]>();

@@ -20,17 +20,20 @@ const MOST_TRIALS = 3;
 function bestTrials(store: StoreReader): TrialRecord[] {
   const direction = readNote(store, "setup")?.metric.direction ?? "minimize";
   const { goal, outdated = [] } = readNote(store, "outcome") ?? {};
-  const complete = store.trials().filter(({ state, number }) => state === "complete" && !outdated.includes(number));
-  let ranked = complete.toSorted((a, b) => (beats(a, b, direction) ? -1 : 1));
+  // A pruned trial lost to the best, but may well be ahead of the complete ones that came before that.
+  const scored = store
+    .trials()
+    .filter(({ state, number }) => (state === "complete" || state === "pruned") && !outdated.includes(number));
+  let ranked = scored.toSorted((a, b) => (beats(a, b, direction) ? -1 : 1));
   if (goal?.met) {
     const sign = direction === "maximize" ? 1 : -1;
     const cost = (trial: TrialRecord): number =>
       detailsOf(trial)[goal.optimize === "size" ? "size_bytes" : "latency_ms"] ?? Number.MAX_VALUE;
     ranked = ranked
-      .filter((trial) => sign * (detailsOf(trial).value as number) >= sign * goal.bound)
+      .filter((trial) => trial.state === "complete" && sign * (detailsOf(trial).value as number) >= sign * goal.bound)
       .sort((a, b) => cost(a) - cost(b));
   }
-  const winner = complete.filter(({ number }) => number === readNote(store, "best")?.number);
+  const winner = scored.filter(({ number }) => number === readNote(store, "best")?.number);
   // Parameters that built the very same model are one trial.
   const distinct = new Map<unknown, TrialRecord>();
   for (const trial of [...winner, ...ranked]) {
