@@ -13,7 +13,7 @@ import { mean, thin, variance } from "./statistics.js";
 const TREES = 24;
 const MOST_ROWS = 1000;
 /** A tree has at most about this many leaves. */
-const LEAVES = 200;
+const LEAVES = 100;
 
 interface Tree {
   rows: number[];
