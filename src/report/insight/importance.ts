@@ -14,6 +14,7 @@ const TREES = 24;
 const MOST_ROWS = 1000;
 /** A tree has at most about this many leaves. */
 const LEAVES = 100;
+const MOST_STRETCH = 0.5;
 
 interface Tree {
   rows: number[];
@@ -80,18 +81,15 @@ function outOfBagErrors(forest: readonly Tree[], rows: readonly number[], scores
 }
 
 /**
- * [bins]: the part of a feature's effect that is still in the errors, for a forest flattens effects that turn often.
- * It is shrunk by how much of it chance would give (James and Stein, "Estimation with Quadratic Loss", 1961).
+ * The factor on an effect ([bins]) that best explains the errors too. A forest flattens effects that turn often, and
+ * makes some up from noise.
  */
-function missedEffect({ bins, binCount }: Feature, errors: Errors): number[] {
-  const groups = Array.from({ length: binCount }, (): number[] => []);
-  for (const [row, error] of errors) if (bins[row] !== INACTIVE) groups[bins[row]].push(error);
-  const all = groups.flat();
-  const centre = mean(all);
-  const offsets = groups.map((group) => (group.length ? mean(group) - centre : 0));
-  const explained = offsets.reduce((sum, offset, bin) => sum + groups[bin].length * offset ** 2, 0);
-  const byChance = groups.filter((group) => group.length).length * variance(all);
-  return offsets.map((offset) => (explained > byChance ? offset * (1 - byChance / explained) : 0));
+function stretch({ bins }: Feature, effect: readonly number[], errors: Errors): number {
+  const active = [...errors].filter(([row]) => bins[row] !== INACTIVE);
+  const fitted = active.map(([row]) => effect[bins[row]]);
+  const centre = mean(fitted);
+  const slope = mean(active.map(([, error], at) => error * (fitted[at] - centre))) / variance(fitted);
+  return Number.isFinite(slope) ? 1 + Math.min(Math.max(slope, -MOST_STRETCH), MOST_STRETCH) : 1;
 }
 
 /** `scores`: [trials]. Undefined when no parameter moves them. */
@@ -107,12 +105,12 @@ export function importanceOf(parameters: readonly Parameter[], scores: readonly 
   });
   const errors = outOfBagErrors(forest, rows, scores);
   const effects = features.map((feature) => {
-    const missed = missedEffect(feature, errors);
     const marginals = forest.map((tree) => marginal(tree, feature).effect);
     const tried = [...new Set(feature.bins)].filter((bin) => bin !== INACTIVE);
     const active = feature.bins.filter((bin) => bin !== INACTIVE).length / scores.length;
-    const effect = tried.map((bin) => mean(marginals.map((each) => each[bin])) + missed[bin]);
-    return { name: feature.parameter.name, share: active * variance(effect), active };
+    const effect = marginals[0].map((_, bin) => mean(marginals.map((each) => each[bin])));
+    const spread = variance(tried.map((bin) => effect[bin])) * stretch(feature, effect, errors) ** 2;
+    return { name: feature.parameter.name, share: active * spread, active };
   });
   const total = effects.reduce((sum, { share }) => sum + share, 0);
   if (!forest.some(({ fork }) => fork) || !(total > 0)) return undefined;
