@@ -57,18 +57,20 @@ async function largeModel(): Promise<Section> {
   };
 }
 
-/** A real study, lengthened with copies of its first trial under other parameters. */
+/** A real study, lengthened with copies of its first trial under other parameters, one after another in time. */
 async function longStudy({ keys }: Case): Promise<string> {
   const activation_params = { calibration_method: "Percentile", percentile: { type: "float", low: 99, high: 100 } };
   const { summary, folder } = await runStudy({ ...keys, search_space: { activation_params }, n_trials: 1 });
   const store = openStore(summary.files.database);
   const [first] = store.trials();
   const random = createRandom(0);
+  const took = (first.finishedAt as number) - first.startedAt;
   store.atomically(() => {
     for (let number = 1; number < LONG_STUDY; number++) {
       const params = { activation_params: { ...activation_params, percentile: 99 + random() } };
       const value = (first.details.value as number) * (1.1 + random());
-      store.putTrial({ ...first, number, params, values: [value], details: { ...first.details, value } });
+      const times = { startedAt: first.startedAt - number * took, finishedAt: first.startedAt - (number - 1) * took };
+      store.putTrial({ ...first, ...times, number, params, values: [value], details: { ...first.details, value } });
     }
   });
   store.close();
