@@ -9,6 +9,8 @@ export interface Rival {
 /** Standard errors by which a trial must trail. High, because we look again after every batch. */
 const CONFIDENCE = 2.5;
 const FEWEST_SAMPLES = 16;
+/** A relative gap that is surely no tie. */
+const ROUNDING = 1e-9;
 
 export function columnMeans(terms: ArrayLike<number>, width: number): number[] {
   const means = new Array<number>(width).fill(0);
@@ -32,6 +34,7 @@ export class Race {
   private readonly means: number[];
   private readonly slopes: number[];
   private readonly differences: number[];
+  private readonly sums: number[];
   private seen = 0;
   private lead = 0;
   private squares = 0;
@@ -44,6 +47,7 @@ export class Race {
     this.means = columnMeans(rival.terms, rival.terms.length / samples);
     this.slopes = slopesOf(metric, this.means).map((slope) => (rival.direction === "maximize" ? slope : -slope));
     this.differences = this.means.map(() => 0);
+    this.sums = this.means.map(() => 0);
   }
 
   add(terms: readonly number[]): void {
@@ -51,6 +55,7 @@ export class Race {
     terms.forEach((term, at) => {
       const difference = term - this.rival.terms[this.seen * terms.length + at];
       this.differences[at] += difference;
+      this.sums[at] += term;
       gain += difference * this.slopes[at];
     });
     this.seen++;
@@ -62,6 +67,7 @@ export class Race {
   isLost(): boolean {
     const { seen, samples, lead, squares } = this;
     if (seen < FEWEST_SAMPLES || seen >= samples) return false;
+    if (this.isOutOfReach()) return true;
     const variance = Math.max(0, squares - (lead * lead) / seen) / (seen - 1);
     // Sampling is without replacement: the uncertainty shrinks to nothing at the end of the data.
     const error = Math.sqrt((variance / seen) * (1 - seen / samples));
@@ -71,5 +77,16 @@ export class Race {
   /** The score that the whole data would likely give: the rival's, moved by the differences seen so far. */
   estimate(): number {
     return this.metric.value(this.means.map((value, at) => value + this.differences[at] / this.seen));
+  }
+
+  /** Whether it would lose even if the rest were flawless. One huge error can do that, and never moves a t-test. */
+  private isOutOfReach(): boolean {
+    const { metric, means, sums, samples, seen, rival } = this;
+    if (!metric.flawless || rival.direction !== metric.direction) return false;
+    const unseenMeans = means.map((mean, at) => (mean * samples - sums[at] + this.differences[at]) / (samples - seen));
+    const rest = metric.flawless(unseenMeans);
+    const atBest = metric.value(sums.map((sum, at) => (sum + rest[at] * (samples - seen)) / samples));
+    const toBeat = metric.value(means);
+    return (rival.direction === "maximize" ? toBeat - atBest : atBest - toBeat) > ROUNDING * Math.abs(toBeat);
   }
 }

@@ -49,3 +49,25 @@ describe.each<[string, Metric, Draw]>([
     expect(races.filter(({ pruned, looksBetter }) => pruned && looksBetter)).toEqual([]);
   });
 });
+
+describe("one huge error", () => {
+  /** The sample at which a trial is stopped that equals its rival, but for the first sample. */
+  function stoppedAt(metric: Metric, usual: number[], first: number[], direction = metric.direction) {
+    const terms = Float64Array.from(Array.from({ length: 100 }, () => usual).flat());
+    const running = new Race(metric, { terms, direction }, 100);
+    return Array.from({ length: 100 }, (_, at) => (at ? usual : first)).findIndex((each) => {
+      running.add(each);
+      return running.isLost();
+    });
+  }
+
+  it("ends a race once the rest could not make up for it, and not at a tie", () => {
+    // After 50 samples the trial's errors sum to 51 + 49, which is the rival's whole.
+    expect(stoppedAt(METRICS.L2, [1], [51])).toBe(50);
+    expect(stoppedAt(METRICS.sqnr, [100, 1], [100, 51])).toBe(50);
+  });
+
+  it("is no fault where the metric is turned around", () => {
+    expect(stoppedAt(METRICS.L2, [1], [51], "maximize")).toBe(-1);
+  });
+});

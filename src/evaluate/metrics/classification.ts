@@ -79,10 +79,11 @@ export function topAccuracy(within: number): Metric {
     needsLabels: true,
     terms: ([first], labels) => [hitRate(first, labels as Float64Array, within)],
     value: ([rate]) => rate,
+    flawless: () => [1],
   };
 }
 
-const firstOutputAgreement = meanOf("maximize", (pair) => {
+const firstOutputAgreement = meanOf("maximize", 1, (pair) => {
   const { exact, actual } = pair;
   if (pair.discrete) return mean(Array.from(exact, (value, at) => Number(value === actual[at])));
   const layout = layoutOf(pair);

@@ -1,15 +1,15 @@
 import { decibels } from "../../common/decibels.js";
 import { type Metric, mean, meanOf } from "./metric.js";
 
-export const l2: Metric = meanOf("minimize", ({ energy }) => Math.sqrt(energy.noise));
+export const l2: Metric = meanOf("minimize", 0, ({ energy }) => Math.sqrt(energy.noise));
 
-export const l1: Metric = meanOf("minimize", ({ exact, actual }) => {
+export const l1: Metric = meanOf("minimize", 0, ({ exact, actual }) => {
   let sum = 0;
   for (let at = 0; at < exact.length; at++) sum += Math.abs(actual[at] - exact[at]);
   return sum;
 });
 
-export const cosine: Metric = meanOf("maximize", ({ exact, actual, energy }) => {
+export const cosine: Metric = meanOf("maximize", 1, ({ exact, actual, energy }) => {
   let dot = 0;
   let square = 0;
   for (let at = 0; at < exact.length; at++) {
@@ -22,7 +22,7 @@ export const cosine: Metric = meanOf("maximize", ({ exact, actual, energy }) => 
 
 /** The peak is the largest magnitude in the sample's float output. */
 export const psnr: Metric = {
-  ...meanOf("maximize", ({ exact, energy }) => {
+  ...meanOf("maximize", null, ({ exact, energy }) => {
     let peak = 0;
     for (let at = 0; at < exact.length; at++) peak = Math.max(peak, Math.abs(exact[at]));
     return decibels(peak * peak * exact.length, energy.noise);
@@ -38,4 +38,5 @@ export const sqnr: Metric = {
   unit: "dB",
   terms: (outputs) => outputs.flatMap(({ energy }) => [energy.signal, energy.noise]),
   value: (means) => mean(means.flatMap((signal, at) => (at % 2 ? [] : [decibels(signal, Math.max(0, means[at + 1]))]))),
+  flawless: (terms) => terms.map((term, at) => (at % 2 ? 0 : term)),
 };

@@ -37,13 +37,24 @@ export interface Metric {
   unit?: string;
   terms(outputs: readonly OutputPair[], labels?: Float64Array): number[];
   value(means: readonly number[]): number;
+  /** The best terms that any model could have on samples where one has these, as means. Absent if there is no limit. */
+  flawless?(terms: readonly number[]): number[];
 }
 
 export function mean(values: readonly number[]): number {
   return values.reduce((sum, value) => sum + value, 0) / values.length;
 }
 
-/** The mean over samples and outputs of `score`. */
-export function meanOf(direction: Metric["direction"], score: (pair: OutputPair) => number): Metric {
-  return { direction, terms: (outputs) => [mean(outputs.map(score))], value: ([average]) => average };
+/** The mean over samples and outputs of `score`, which can be no better than `limit`. */
+export function meanOf(
+  direction: Metric["direction"],
+  limit: number | null,
+  score: (pair: OutputPair) => number,
+): Metric {
+  return {
+    direction,
+    terms: (outputs) => [mean(outputs.map(score))],
+    value: ([average]) => average,
+    ...(limit !== null && { flawless: () => [limit] }),
+  };
 }

@@ -1,7 +1,7 @@
 import { type Metric, meanOf } from "./metric.js";
 
 /** Structural similarity (Wang et al. 2004), with a sample's whole output as the one window. */
-export const ssim: Metric = meanOf("maximize", ({ exact, actual, energy }) => {
+export const ssim: Metric = meanOf("maximize", 1, ({ exact, actual, energy }) => {
   if (energy.noise === 0) return 1;
   const count = exact.length;
   const [meanX, meanY] = [exact, actual].map((values) => values.reduce((sum, value) => sum + value, 0) / count);
