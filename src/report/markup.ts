@@ -19,6 +19,13 @@ function cardMarkup({ label, value, badge, bars = [], note }: Card): Html {
 <div>${rows}</div>${note && html`<p class="note">${note}</p>`}</div>`;
 }
 
+/** Each flag is kept with its value, or a line could break in its dashes. */
+function commandMarkup({ purpose, line }: { purpose: string; line: string }): Html {
+  const [start, ...flags] = line.split(/ (?=-)/);
+  return html`<p class="note">${purpose}</p>
+<pre><code>${start}${flags.map((flag) => html` <span>${flag}</span>`)}</code></pre>`;
+}
+
 function blockMarkup(block: Block): Html {
   switch (block.kind) {
     case "text":
@@ -34,7 +41,7 @@ ${block.note && html`<p class="note">${block.note}</p>`}</div>`;
 <ul>${block.items.map(({ claim, evidence }) => html`<li>${claim}<p class="note">${evidence}</p></li>`)}</ul></div>`;
     case "commands":
       return html`<div class="panel ${block.span}"><h3>${block.title}</h3>
-${block.commands.map(({ purpose, line }) => html`<p class="note">${purpose}</p><pre><code>${line}</code></pre>`)}</div>`;
+${block.commands.map(commandMarkup)}</div>`;
     case "chart":
       return html`<figure class="panel ${block.span}"><h3>${block.title}</h3>
 <report-chart id="chart-${block.id}">${jsonScript(themed(block.spec))}</report-chart>

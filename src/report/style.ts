@@ -56,6 +56,7 @@ li { border-top: 1px solid var(--line); padding: 8px 0; }
 li .note { margin: 0; }
 pre { background: var(--page); border-radius: 6px; padding: 9px 12px; margin-top: 4px; white-space: pre-wrap; }
 code { font: 12px/1.5 var(--mono); user-select: all; }
+code span { display: inline-block; }
 report-chart, report-chart svg { display: block; overflow-x: auto; }
 .halo_marks text { stroke: var(--panel); stroke-width: 4px; stroke-linejoin: round; paint-order: stroke; }
 .traced_marks path:hover { stroke-width: 4px; opacity: 1; }
