@@ -1,5 +1,6 @@
 import type { Argv, Options } from "yargs";
 import { InputError } from "../common/errors.js";
+import { reserveStdout } from "./print.js";
 
 export type Flags = Record<string, Options>;
 
@@ -39,6 +40,7 @@ export function defineCommand<Args>(definition: Definition<Args>): Command {
     parser.command(usage, summary, build, async (args) => {
       const repeated = Object.keys(flags).find((name) => Array.isArray(args[name]) && !flags[name].array);
       if (repeated) throw new InputError(`--${repeated} is given more than once. Keep one.`);
+      reserveStdout();
       process.exitCode = await definition.run(args as Args);
     });
   };

@@ -5,6 +5,9 @@ import { InputError } from "../common/errors.js";
 import { VERSION } from "../common/version.js";
 import { COMMANDS } from "./commands.js";
 import { exitCodeOf, reportError } from "./exit.js";
+import { flushOutput } from "./print.js";
+
+const LINGER_MS = 2000;
 
 // As in `quantsearch trials | head`: the reader has what it wanted.
 for (const stream of [process.stdout, process.stderr]) {
@@ -39,3 +42,7 @@ try {
   reportError(error);
   process.exitCode = exitCodeOf(error);
 }
+
+// A data module may have left a connection or a timer open, which would keep the process alive for good.
+await flushOutput();
+setTimeout(() => process.exit(), LINGER_MS).unref();

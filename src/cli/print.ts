@@ -9,13 +9,30 @@ export function printable(text: string): string {
   );
 }
 
+const writeOut = process.stdout.write.bind(process.stdout);
+
+/** Sends whatever else writes to stdout, such as a data module's `console.log`, to stderr, where it spoils no result. */
+export function reserveStdout(): void {
+  process.stdout.write = process.stderr.write.bind(process.stderr);
+}
+
+export function printExactly(text: string): void {
+  writeOut(text);
+}
+
+/** Resolves once all that was printed has left the process. */
+export async function flushOutput(): Promise<void> {
+  await new Promise((done) => writeOut("", done));
+  await new Promise((done) => process.stderr.write("", done));
+}
+
 /** Results go to stdout. */
 export function print(...lines: string[]): void {
-  process.stdout.write(`${printable(lines.join("\n"))}\n`);
+  writeOut(`${printable(lines.join("\n"))}\n`);
 }
 
 export function printJson(value: unknown): void {
-  process.stdout.write(`${JSON.stringify(value, null, 2)}\n`);
+  writeOut(`${JSON.stringify(value, null, 2)}\n`);
 }
 
 /** Aligned columns. `align` has an l or r for each; the default is left. */

@@ -128,3 +128,19 @@ test("a target that can't be met exits 3, with the closest model saved", async (
   expect(JSON.parse(stdout).goal.met).toBe(false);
   expect(existsSync(join(study.out, "best_model.onnx"))).toBe(true);
 });
+
+test("a data module that prints and leaves a timer running neither spoils --json nor keeps the process alive", async () => {
+  const study = tinyStudy({ n_trials: 1 });
+  const module = `setInterval(() => {}, 1000);
+    export default function* () { console.log("loading"); yield new Float32Array(108).fill(1); }`;
+  const { code, stdout, stderr } = await runCli([
+    "run",
+    study.file(),
+    "--calib",
+    study.write("data.mjs", module),
+    "--json",
+  ]);
+  expect(code, stderr).toBe(0);
+  expect(JSON.parse(stdout).trials.complete).toBe(1);
+  expect(stderr).toContain("loading");
+});

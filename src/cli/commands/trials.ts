@@ -1,7 +1,7 @@
 import { InputError } from "../../common/errors.js";
 import { defineCommand, JSON_FLAG, toggle } from "../command.js";
 import { EXIT } from "../exit.js";
-import { print, printJson } from "../print.js";
+import { print, printExactly, printJson } from "../print.js";
 
 export const trialsCommand = defineCommand({
   usage: "trials <dir>",
@@ -18,7 +18,7 @@ export const trialsCommand = defineCommand({
     const store = openStoreReadOnly(locateStudy(dir).database);
     const trials = listTrials(store);
     if (json) printJson(trials);
-    else if (csv) process.stdout.write(trialsAsCsv(trials));
+    else if (csv) printExactly(trialsAsCsv(trials));
     else
       print(trialsAsTable(trials, readNote(store, "setup")?.metric.name ?? "value", readNote(store, "best")?.number));
     return EXIT.done;
