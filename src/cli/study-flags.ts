@@ -12,6 +12,11 @@ interface KeyFlag {
 
 const number = (key: string, describe: string): KeyFlag => ({ key, option: text(describe), read: numeric });
 const word = (key: string, describe: string): KeyFlag => ({ key, option: text(describe) });
+/** A stopping rule, which `none` lifts when a file or the stored study has set it. */
+const limit = (key: string, describe: string): KeyFlag => ({
+  ...word(key, `${describe}; or none`),
+  read: (given: string) => (/^none$/i.test(given) ? null : numeric(given)),
+});
 const list = (given: string): unknown[] => given.split(",").map((item) => numeric(item.trim()));
 const perChannel = (key: string, describe: string): KeyFlag => ({
   ...word(key, describe),
@@ -48,10 +53,10 @@ const KEY_FLAGS = {
   jobs: number("n_jobs", "Trials in flight (default: one per core)"),
   threads: number("threads", "Threads for each trial (default: cores ÷ jobs)"),
   pruning: { key: "pruning", option: toggle("Cut losing trials short (default); or --no-pruning") },
-  timeout: number("timeout", "Stop after this long, such as 30m"),
-  "trial-timeout": number("trial_timeout", "Fail a trial that takes longer"),
-  "stop-at": number("stop_at", "Stop at a score this good"),
-  patience: number("patience", "Stop after so many trials without a gain"),
+  timeout: limit("timeout", "Stop after this long, such as 30m"),
+  "trial-timeout": limit("trial_timeout", "Fail a trial that takes longer"),
+  "stop-at": limit("stop_at", "Stop at a score this good"),
+  patience: limit("patience", "Stop after so many trials without a gain"),
   queue: word("queue", "Run trials on workers, through this Redis URL"),
 } satisfies Record<string, KeyFlag>;
 

@@ -144,3 +144,12 @@ test("a data module that prints and leaves a timer running neither spoils --json
   expect(JSON.parse(stdout).trials.complete).toBe(1);
   expect(stderr).toContain("loading");
 });
+
+test("resume says which stopping rule still holds, and none lifts it", async () => {
+  const study = tinyStudy({ stop_at: 1e9, n_trials: 3 });
+  await study.run();
+  expect((await runCli(["resume", study.out])).stderr).toContain("--stop-at none");
+  expect(study.trials()).toHaveLength(1);
+  expect((await runCli(["resume", study.out, "--stop-at", "none"])).stderr).not.toContain("still holds");
+  expect(study.trials()).toHaveLength(3);
+});

@@ -1,5 +1,5 @@
 import { defineCommand, JSON_FLAG, toggle } from "../command.js";
-import { ALL_STUDY_FLAGS, studyFlags } from "../study-flags.js";
+import { ALL_STUDY_FLAGS, FLAG_NAMES, studyFlags } from "../study-flags.js";
 
 export const RUN_FLAGS = { ...JSON_FLAG, quiet: toggle("Print no progress, only warnings and the result") };
 
@@ -32,6 +32,12 @@ export const resumeCommand = defineCommand({
       import("../sources.js"),
       import("../searching.js"),
     ]);
-    return performSearch([sourceFromStudy(args.dir), sourceFromFlags(args)], args);
+    const [stored, flags] = [sourceFromStudy(args.dir), sourceFromFlags(args)];
+    for (const key of ["timeout", "stop_at", "patience"]) {
+      if (args.quiet || !(key in stored.keys) || key in flags.keys) continue;
+      const value = `${stored.keys[key]}${key === "timeout" ? " s" : ""}`;
+      process.stderr.write(`The last run's ${key} of ${value} still holds. To lift it: ${FLAG_NAMES[key]} none\n`);
+    }
+    return performSearch([stored, flags], args);
   },
 });

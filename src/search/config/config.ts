@@ -78,10 +78,14 @@ function evaluatorOf(given: ParsedKeys["search_evaluator"], folder: string): Eva
   return isObject(given) ? { command: given.command, folder } : given;
 }
 
-/** Later sources override earlier ones. Reads no model and no data. */
+/** Later sources override earlier ones, and their nulls unset. Reads no model and no data. */
 export function resolveConfig(sources: readonly Source[]): Config {
   const parsed = sources.map(parseSource);
-  const keys: ParsedKeys = Object.assign({}, ...parsed);
+  const keys: ParsedKeys = {};
+  for (const [at, source] of sources.entries()) {
+    for (const key of Object.keys(keys)) if (source.keys[key] === null) delete keys[key as keyof ParsedKeys];
+    Object.assign(keys, parsed[at]);
+  }
   if (keys.preprocess) keys.preprocess = Object.assign({}, ...parsed.map(({ preprocess }) => preprocess));
   const sourceOf = (key: string | number): Source => sources.findLast((_, at) => key in parsed[at]) ?? sources[0];
   const place: Config["place"] = (...path) => sourceOf(path[0]).place(path);
