@@ -34,11 +34,13 @@ export interface QuantizeResult {
   warnings: string[];
 }
 
-function checkOutput(output: string, model: string): void {
+function checkOutput(output: string, { model_input, calib_data }: BuildRequest): void {
   if (!existsSync(output)) return;
   if (statSync(output).isDirectory()) throw new InputError(`${output} is a folder. Give the name of a file to write.`);
-  if (existsSync(model) && realpathSync(output) === realpathSync(model)) {
-    throw new InputError(`${output} is the float model itself. Write the result to another file.`);
+  for (const [what, input] of Object.entries({ "float model": model_input, "calibration data": calib_data })) {
+    if (typeof input === "string" && existsSync(input) && realpathSync(output) === realpathSync(input)) {
+      throw new InputError(`${output} is the ${what} itself. Write the result to another file.`);
+    }
   }
 }
 
@@ -55,11 +57,11 @@ function writeScales(path: string, table: unknown): void {
 
 /** Quantizes one model by one recipe, through the same pipeline as a trial. */
 export async function buildModel(request: BuildRequest, { signal, onProgress }: RunOptions): Promise<QuantizeResult> {
-  const { recipe, model_input } = request;
+  const { recipe } = request;
   const output = resolve(request.output);
   const scales = request.scales && resolve(request.scales);
-  checkOutput(output, model_input);
-  if (scales) checkOutput(scales, model_input);
+  checkOutput(output, request);
+  if (scales) checkOutput(scales, request);
   if (scales === output) throw new InputError(`${output} can't hold both the model and its scales. Name two files.`);
   const reporter = new Reporter(onProgress);
   const workspace = new Workspace({ jobs: 1 });

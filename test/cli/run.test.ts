@@ -153,3 +153,9 @@ test("resume says which stopping rule still holds, and none lifts it", async () 
   expect((await runCli(["resume", study.out, "--stop-at", "none"])).stderr).not.toContain("still holds");
   expect(study.trials()).toHaveLength(3);
 });
+
+test("quantize does not write over its calibration data", async () => {
+  const { model_input, calib_data } = tinyStudy().keys;
+  const { code, stderr } = await runCli(["quantize", model_input, "--calib", `${calib_data}`, "-o", `${calib_data}`]);
+  expect([code, stderr]).toEqual([2, expect.stringContaining("is the calibration data itself")]);
+});

@@ -73,6 +73,7 @@ test.each([
   ["search_algo: TEP", /:3: search_algo: .*TPE/],
   ["search_evaluator: score.mjs", /direction: missing/],
   ["calib_data_reader: d.npz", /it means calib_data/],
+  ["study_storage_db: summary.json", /:3: study_storage_db: that name is taken/],
   ["objectives: [size]", /must include metric/],
   ["optimize: size", /it needs max_drop/],
   ["preprocess: {std: [1, 0]}", /can't be 0/],

@@ -2,6 +2,7 @@ import { InputError } from "../../common/errors.js";
 import type { Metric } from "../../evaluate/metrics/metric.js";
 import { METRICS } from "../../evaluate/metrics/metrics.js";
 import { parseAddress } from "../queue/address.js";
+import { FILES } from "../results/files.js";
 import type { Config } from "./config.js";
 
 /** Refuses keys that contradict each other, and warns of those that another key switches off. */
@@ -34,6 +35,9 @@ export function checkCombinations(config: Config): Config {
   }
   if (search_metric && search_evaluator) {
     warnings.push(`${place("search_metric")}: trials are ranked by search_evaluator; ${search_metric} is only shown.`);
+  }
+  if ([...Object.values(FILES), ".", ".."].includes(config.study_storage_db)) {
+    refuse("study_storage_db", "that name is taken in output_dir. Choose another, such as auto_search.db.");
   }
   if (config.queue !== undefined) parseAddress(config.queue, place("queue"));
   if (config.queue && typeof search_evaluator === "function") {
