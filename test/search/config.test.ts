@@ -87,6 +87,8 @@ test.each([
 });
 
 test.each([
+  ["search_metric: accuracy\nmax_drop: 1", /:4: max_drop: .*every model is within 1\. Did you mean 0\.01/],
+  ["search_metric: top5\nstop_at: 99", /no model reaches 99\. Did you mean 0\.99/],
   ["direction: maximize", /seeks the worst model/],
   ["search_space: {exclude: [a, b]}", /write \[\["a","b"\]\]/],
   ["search_space: {activation_params: {percentile: [99, 99.9]}}", /no effect, as calibration_method is never/],
