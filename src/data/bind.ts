@@ -24,14 +24,18 @@ export interface BindContext {
   inputs: ValueInfo[];
   scratch: string;
   notes: Set<string>;
+  warnings: Set<string>;
 }
 
 const LABEL_NAMES = ["labels", "label"];
+const NEGATIVE_LABELS =
+  "Some samples have a negative label, and accuracy counts those as right. Number the classes from 0, and leave " +
+  "out samples that have none.";
 const MOST_SHARED_EXTRA_BYTES = 2 ** 24;
 
 /** Matches a part's arrays to the model's inputs, and checks their shapes and types. */
 export async function bindPart(part: Part, context: BindContext): Promise<BoundPart> {
-  const { inputs, scratch, notes } = context;
+  const { inputs, scratch, notes, warnings } = context;
   const { origin } = part;
   const names = inputs.map((input) => arrayNameFor(input, part, inputs));
   const arrays = names.map((name) => part.arrays.get(name) as SourceArray);
@@ -56,7 +60,8 @@ export async function bindPart(part: Part, context: BindContext): Promise<BoundP
   });
   if (labels) {
     const tokens = readings.filter((_, at) => !isFloatType(feedType(inputs[at]))).map(({ dims }) => dims);
-    const reading = await readLabels(origin, labels, { count, tokens, scratch });
+    const onNegative = (): void => void warnings.add(NEGATIVE_LABELS);
+    const reading = await readLabels(origin, labels, { count, tokens, scratch, onNegative });
     columns.push({ ...reading, name: "labels", role: "labels", shared: false });
   }
   for (const [name, why] of part.unreadable ?? []) {

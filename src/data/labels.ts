@@ -4,6 +4,14 @@ import { blocksOf, type NumberType, type SourceArray, showShape } from "./array.
 import type { Reading } from "./shapes.js";
 import { numbersIn } from "./values.js";
 
+interface LabelContext {
+  count: number;
+  tokens: number[][];
+  scratch: string;
+  /** Called if a sample's only label is a negative whole number, and so no class. */
+  onNegative(): void;
+}
+
 /**
  * Labels as float64 [count, labels per sample], with one-hot rows turned into class numbers.
  * `tokens` are the shapes of the samples of integer inputs: labels of such a shape are per token, never one-hot.
@@ -11,7 +19,7 @@ import { numbersIn } from "./values.js";
 export async function readLabels(
   origin: string,
   array: SourceArray,
-  { count, tokens, scratch }: { count: number; tokens: number[][]; scratch: string },
+  { count, tokens, scratch, onNegative }: LabelContext,
 ): Promise<Reading> {
   const isRow = array.dims.length === 2 && array.dims[0] === 1 && array.dims[1] === count;
   if (array.dims[0] !== count && count !== 1 && !isRow) {
@@ -33,6 +41,7 @@ export async function readLabels(
         const sample = Math.floor((done + bad) / perSample);
         throw new InputError(`${origin}: the label of sample ${sample} is ${values[bad]}. Fix or remove that sample.`);
       }
+      if (perSample === 1 && values.some((value) => value < 0 && Number.isInteger(value))) onNegative();
       done += values.length;
       const classOf = (_: unknown, row: number): number => values.indexOf(1, row * width) - row * width;
       yield bytesOf({ data: width > 1 ? Float64Array.from({ length: values.length / width }, classOf) : values });

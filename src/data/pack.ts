@@ -67,7 +67,7 @@ async function writePack(source: DataSource, options: PackOptions, scratch: stri
   try {
     const origins: { labelled?: string; unlabelled?: string } = {};
     for await (const part of partsOf(source, context)) {
-      const bound = await bindPart(part, { inputs, scratch, notes });
+      const bound = await bindPart(part, { inputs, scratch, notes, warnings });
       origins[bound.columns.some((column) => column.role === "labels") ? "labelled" : "unlabelled"] ??= part.origin;
       if (origins.labelled && origins.unlabelled) {
         throw new InputError(`${origins.labelled} has labels, but ${origins.unlabelled} has none. Label all or none.`);

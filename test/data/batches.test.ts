@@ -63,6 +63,12 @@ describe("batches", () => {
     expect(data.extras.flatMap(({ text }) => text)).toEqual(data.labels.map((at) => `#${at}`));
   });
 
+  it("warns of a sample whose only label is negative, but not of a token that has none", async () => {
+    const warningsOf = async (labels: unknown) => (await loadData([{ x: counting(2, 2), labels }], pairs)).warnings;
+    expect(await warningsOf([-1, 1])).toEqual([expect.stringContaining("negative label")]);
+    expect(await warningsOf({ data: [-100, 3, 2, -100], dims: [2, 2] })).toEqual([]);
+  });
+
   it("turns one-hot labels into classes", async () => {
     const labels = { data: [0, 0, 1, 1, 0, 0], dims: [2, 3] };
     expect((await loadData([{ x: counting(2, 2), labels }], pairs)).labels).toEqual([2, 0]);
