@@ -1,6 +1,6 @@
 import { isObject, type Json } from "../common/json.js";
 import { type Entry, type Path, pathId, SpaceError } from "./definition.js";
-import { Choices } from "./domain.js";
+import { Choices, type Domain } from "./domain.js";
 import { looksLikeRange, readRange } from "./read-range.js";
 
 /** Also what stops an object that contains itself, which a YAML alias can make. */
@@ -61,9 +61,18 @@ function readEntry(raw: unknown, key: Path, paths: Path[]): Draft {
   if (paths.length > 1 || !isPlainObject(raw)) return { ...entry, domain: readChoices(raw, key, paths) };
   return {
     ...entry,
-    domain: looksLikeRange(raw) ? readRange(raw, key) : undefined,
+    domain: readDomain(raw, key),
     onlyIf: Object.hasOwn(raw, "only_if") ? copyJson(raw.only_if, [...key, "only_if"], 0) : undefined,
   };
+}
+
+/** Undefined for a group. As in Quark, a parameter inside a group may spell its list `{type: categorical, choices}`. */
+function readDomain(raw: Record<string, unknown>, key: Path): Domain | undefined {
+  const { type, choices, only_if: _condition, ...others } = raw;
+  if (key.length > 1 && type === "categorical" && Array.isArray(choices) && Object.keys(others).length === 0) {
+    return readChoices(choices, key, [key]);
+  }
+  return looksLikeRange(raw) ? readRange(raw, key) : undefined;
 }
 
 function readChoices(raw: unknown, key: Path, paths: Path[]): Choices {

@@ -96,3 +96,14 @@ test.each([
 ])("%j earns a warning", (text, message) => {
   expect(read("study.yaml", BASE + text).warnings).toEqual([expect.stringMatching(message)]);
 });
+
+test("inside a group, a list may be written as Quark's categorical, with a condition", () => {
+  const { space } = read(
+    "study.yaml",
+    `${BASE}search_space:
+  activation_params:
+    calibration_method: { type: categorical, choices: [minmax, percentile] }
+    percentile: { type: categorical, choices: [99, 99.9], only_if: { calibration_method: Percentile } }`,
+  );
+  expect([space.size, space.first()]).toEqual([3n, { activation_params: { calibration_method: "MinMax" } }]);
+});

@@ -6,6 +6,9 @@ const NAMES = new Map<string, readonly string[]>(Object.entries(NAMED_VALUES));
 
 /** `key` may be dotted, as in `only_if`, or name several parameters at once. */
 function respellValue(key: string, value: unknown): unknown {
+  if (isObject(value) && value.type === "categorical" && "choices" in value) {
+    return { ...(respell(value) as object), choices: respellValue(key, value.choices) };
+  }
   if (isObject(value)) return respell(value);
   const members = key.split(",");
   if (!Array.isArray(value)) return properCase(value, NAMES.get(key.trim().split(".").at(-1) as string) ?? []);

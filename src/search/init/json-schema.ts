@@ -23,6 +23,16 @@ const DEFINITIONS: Record<string, Schema> = {
     type: ["string", "object"],
   },
   joint: { description: "Picks several parameters together: a list of rows.", type: "array", items: { type: "array" } },
+  categorical: {
+    type: "object",
+    properties: {
+      type: { const: "categorical" },
+      choices: { type: "array", minItems: 1 },
+      only_if: reference("only_if"),
+    },
+    required: ["type", "choices"],
+    additionalProperties: false,
+  },
   range: {
     type: "object",
     properties: {
@@ -81,7 +91,7 @@ class Parameters {
     return this.define(name, { description: PARAMETER_HELP[name], ...schema, ...properties, ...(anyOf && { anyOf }) });
   }
 
-  choices(schema: Schema, name: string): Schema {
+  choices(schema: Schema, name: string, nested = false): Schema {
     const value = this.value(schema, name);
     const record = branchesOf(schema).find(({ additionalProperties: each }) => typeof each === "object");
     const forms: Schema[] = [{ type: "array", minItems: 1, items: value }];
@@ -91,11 +101,12 @@ class Parameters {
       forms.push(NULL, { type: "object", properties: { only_if: reference("only_if") }, additionalProperties: layer });
     } else if (schema.type !== "array") forms.push(value);
     if (allows(schema, "number", "integer")) forms.push(reference("range"));
+    if (nested) forms.push(reference("categorical"));
     return this.define(`${name}_choices`, { description: schema.description ?? PARAMETER_HELP[name], anyOf: forms });
   }
 
   group(schema: Schema, nested = true): Schema {
-    const properties = mapProperties(schema, (item, name) => this.choices(item, name));
+    const properties = mapProperties(schema, (item, name) => this.choices(item, name, nested));
     if (properties.num_iterations) properties.NumIterLR = reference("joint");
     if (nested) properties.only_if = reference("only_if");
     return { type: "object", properties, patternProperties: { ",": reference("joint") }, additionalProperties: false };
