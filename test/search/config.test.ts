@@ -74,6 +74,8 @@ test.each([
   ["search_evaluator: score.mjs", /direction: missing/],
   ["calib_data_reader: d.npz", /it means calib_data/],
   ["study_storage_db: summary.json", /:3: study_storage_db: that name is taken/],
+  ["search_space: {calib_size: {type: float, low: 1, high: 9}}", /:3: search_space\.calib_size: it takes whole/],
+  ["search_space: {weight: Float16Spec, algorithms: gptq}", /algorithms: gptq tunes integer weights/],
   ["objectives: [size]", /must include metric/],
   ["optimize: size", /it needs max_drop/],
   ["preprocess: {std: [1, 0]}", /can't be 0/],
@@ -89,6 +91,8 @@ test.each([
 test.each([
   ["search_metric: accuracy\nmax_drop: 1", /:4: max_drop: .*every model is within 1\. Did you mean 0\.01/],
   ["search_metric: top5\nstop_at: 99", /no model reaches 99\. Did you mean 0\.99/],
+  ["search_space: {weight: Float8Spec, weight_params: {symmetric: [true, false]}}", /symmetric.*50% of the space/],
+  ["search_space: {cle_algo: [null, cle], cle_params: {cle_steps: [1, 2]}}", /where cle_algo is not cle.*only_if/],
   ["direction: maximize", /seeks the worst model/],
   ["search_space: {exclude: [a, b]}", /write \[\["a","b"\]\]/],
   ["search_space: {activation_params: {percentile: [99, 99.9]}}", /no effect, as calibration_method is never/],
@@ -106,4 +110,9 @@ test("inside a group, a list may be written as Quark's categorical, with a condi
     percentile: { type: categorical, choices: [99, 99.9], only_if: { calibration_method: Percentile } }`,
   );
   expect([space.size, space.first()]).toEqual([3n, { activation_params: { calibration_method: "MinMax" } }]);
+});
+
+test("an unused value that a joint parameter ties to one choice earns no warning", () => {
+  const joint = '"calibration_method,percentile": [[MinMax, 100], [Percentile, 99], [Percentile, 99.9]]';
+  expect(read("study.yaml", `${BASE}search_space: {activation_params: {${joint}}}`).warnings).toEqual([]);
 });

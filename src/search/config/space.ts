@@ -10,6 +10,7 @@ import type { Config } from "./config.js";
 import type { ParsedKeys } from "./keys.js";
 import { type Source, sourceFromFile, sourceUnder } from "./source.js";
 import { respell } from "./spelling.js";
+import { spotCheck } from "./spot-check.js";
 import { spaceWarnings } from "./usage.js";
 
 type SearchSpace = Pick<Config, "search_space" | "space" | "preset" | "first_trials" | "warnings">;
@@ -63,6 +64,7 @@ export function readSearchSpace(
   const warnings = [
     ...space.warnings.map((warning) => `${source.place([])}: ${warning}`),
     ...spaceWarnings(space).map(({ path, message }) => `${source.place(path)}: ${message}`),
+    ...(preset ? [] : spotCheck(space, source)),
   ];
   const first_trials = readFirstTrials(keys.first_trials ? trialsFrom : holder);
   return { search_space, space, preset, first_trials, warnings, twoStage };

@@ -44,18 +44,46 @@ function whyIdle([group, name]: readonly string[], choices: Choices): string | u
   return side && name && !inherited ? whyIdleOnSide(side, name, choices) : undefined;
 }
 
-/** A warning for each parameter of one configuration that the others leave unused. */
-export function idleParameters(params: JsonObject): string[] {
+const choicesOfSpace =
+  ({ leaves }: Space): Choices =>
+  (...path) =>
+    leaves.find((leaf) => String(leaf.path) === String(path))?.values;
+
+/** The parameters of one configuration that the others leave unused, and why. */
+function idleIn(params: JsonObject): { path: string[]; message: string }[] {
   const choices: Choices = (...path) => {
     const value = path.reduce<Json | undefined>((at, key) => (isObject(at) ? at[key] : undefined), params);
     return value === undefined ? undefined : [value];
   };
   return Object.entries(params).flatMap(([group, values]) =>
     Object.keys(isObject(values) ? values : {}).flatMap((name) => {
-      const reason = whyIdle([group, name], choices)?.replace("never", "not").replace("always ", "");
-      return reason ? [`${group}.${name} has no effect, as ${reason}.`] : [];
+      const message = whyIdle([group, name], choices)?.replace("never", "not").replace("always ", "");
+      return message ? [{ path: [group, name], message }] : [];
     }),
   );
+}
+
+export function idleParameters(params: JsonObject): string[] {
+  return idleIn(params).map(({ path, message }) => `${path.join(".")} has no effect, as ${message}.`);
+}
+
+/** Parameters that vary in some of `configurations` to no effect, so that trials would build one model again. */
+export function repetitions(space: Space, configurations: readonly JsonObject[]): Problem[] {
+  const choices = choicesOfSpace(space);
+  // A joint parameter may tie one unused value to a choice, and then nothing repeats.
+  const seen = new Map<string, Set<string>>();
+  const idle = configurations.flatMap((params) =>
+    idleIn(params).filter(({ path: [group, name] }) => {
+      const key = String([group, name]);
+      const values = seen.get(key) ?? new Set();
+      seen.set(key, values.add(JSON.stringify((params[group] as JsonObject)[name])));
+      return values.size > 1 && !whyIdle([group, name], choices);
+    }),
+  );
+  return [...new Map(idle.map((each) => [each.path[0], each])).values()].map(({ path, message }) => ({
+    path,
+    message: `it varies also where ${message}, so trials will repeat a model. Add an only_if.`,
+  }));
 }
 
 function namesOtherDevice({ path, values = [] }: Leaf): boolean {
@@ -63,8 +91,8 @@ function namesOtherDevice({ path, values = [] }: Leaf): boolean {
 }
 
 /** What is valid in a space, but will not do what its author meant. */
-export function spaceWarnings({ leaves }: Space): Problem[] {
-  const choices: Choices = (...path) => leaves.find((leaf) => String(leaf.path) === String(path))?.values;
+export function spaceWarnings(space: Space): Problem[] {
+  const [{ leaves }, choices] = [space, choicesOfSpace(space)];
   const warnings = leaves.flatMap(({ path }): Problem[] => {
     const reason = whyIdle(path, choices);
     return reason ? [{ path, message: `it has no effect, as ${reason}.` }] : [];
