@@ -5,6 +5,7 @@ import { performBuild, showBuild } from "./building.js";
 import { EXIT, exitCodeOf, reportError } from "./exit.js";
 import { print, printable, printJson, shortPath } from "./print.js";
 import { recipeFromFlags, type SchemeArgs } from "./scheme-flags.js";
+import { FLAG_NAMES } from "./study-flags.js";
 
 export type QuantizeArgs = SchemeArgs & { models: string[]; output: string; scales?: string; json?: boolean };
 
@@ -40,7 +41,7 @@ export async function quantizeModels(args: QuantizeArgs): Promise<number> {
     if (models.length > 1) process.stderr.write(`[${at + 1}/${models.length}] ${printable(model)}\n`);
     try {
       const files = { model_input: model, calib_data, output: outputs[at], scales: tables[at] };
-      const result = await performBuild({ ...files, recipe, place: () => "--calib" });
+      const result = await performBuild({ ...files, recipe, place: (key) => FLAG_NAMES[key] ?? key });
       results.push({ model, ...result });
       if (!json) print(showBuild(result), ...(result.scales ? [`Its scales are in ${shortPath(result.scales)}.`] : []));
     } catch (error) {

@@ -13,5 +13,8 @@ export function sourcesFor(target: string, args: Record<string, unknown>): Sourc
   if (statSync(target, { throwIfNoEntry: false })?.isDirectory()) {
     throw new InputError(`${target} is a folder. Give a study file or a model; to continue a study, use resume.`);
   }
+  if (args.calib === undefined && !/\.onnx$/i.test(target)) {
+    throw new InputError(`${target}: expected a study file (.yaml, .json or .toml), or an .onnx model with --calib.`);
+  }
   return [sourceFromFlags(args, { model_input: target })];
 }

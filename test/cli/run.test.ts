@@ -92,6 +92,12 @@ describe("bad input exits 2 with one line, and leaves nothing behind", () => {
     ["a model that is none", { model_input: study.write("text.onnx", "hello") }, /text\.onnx/],
     ["data of another shape", { eval_data: otherShape }, /eval_data: .*wide\.npz/],
     ["a layer that is not there", { search_space: { exclude: [["conv9"]] } }, /conv9/],
+    [
+      "a sampler that does not suit",
+      { search_algo: "GPS", objectives: ["metric", "size"] },
+      /json:\d+: search_algo: GPS/,
+    ],
+    ["a mean for other channels", { preprocess: { mean: [1, 2] } }, /json:\d+: preprocess: mean and std/],
     ["a metric without its labels", { search_metric: "accuracy" }, /needs labels/],
   ])("%s", async (_name, keys, message) => {
     const ended = await runCli(["run", study.file(keys), "--out", join(study.out, "deep"), "--json"]);
@@ -158,4 +164,11 @@ test("quantize does not write over its calibration data", async () => {
   const { model_input, calib_data } = tinyStudy().keys;
   const { code, stderr } = await runCli(["quantize", model_input, "--calib", `${calib_data}`, "-o", `${calib_data}`]);
   expect([code, stderr]).toEqual([2, expect.stringContaining("is the calibration data itself")]);
+});
+
+test("a message names the flag or the argument that is at fault", async () => {
+  const { keys, out } = tinyStudy();
+  const quantized = await runCli(["quantize", keys.model_input, "--runtime", "nothing", "-o", `${out}.onnx`]);
+  expect(quantized.stderr).toContain("error: --runtime: ");
+  expect((await runCli(["run", "study.txt"])).stderr).toContain("study.txt: expected a study file");
 });

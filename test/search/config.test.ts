@@ -76,6 +76,8 @@ test.each([
   ["study_storage_db: summary.json", /:3: study_storage_db: that name is taken/],
   ["search_space: {calib_size: {type: float, low: 1, high: 9}}", /:3: search_space\.calib_size: it takes whole/],
   ["search_space: {weight: Float16Spec, algorithms: gptq}", /algorithms: gptq tunes integer weights/],
+  ["search_space: {calibration_method: [MinMax]}", /belongs inside activation_params or weight_params/],
+  ["search_space: {n_trials: 3}", /a key of the study/],
   ["objectives: [size]", /must include metric/],
   ["optimize: size", /it needs max_drop/],
   ["preprocess: {std: [1, 0]}", /can't be 0/],

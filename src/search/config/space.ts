@@ -7,7 +7,7 @@ import { firstProblem, properCase } from "../../common/schema.js";
 import { paramsSchema } from "../../quantize/scheme/params.js";
 import { parseSpace, type Space, SpaceError } from "../../space/space.js";
 import type { Config } from "./config.js";
-import type { ParsedKeys } from "./keys.js";
+import { type ParsedKeys, studySchema } from "./keys.js";
 import { type Source, sourceFromFile, sourceUnder } from "./source.js";
 import { respell } from "./spelling.js";
 import { spotCheck } from "./spot-check.js";
@@ -78,11 +78,22 @@ function parseLocated(raw: JsonObject, source: Source): Space {
   }
 }
 
+/** Where a key that is known, but not at the top of a space, should go. */
+function homeOf(key: string): string | undefined {
+  if (Object.hasOwn(studySchema.shape, key)) return "it is a key of the study, not of its space. Move it out.";
+  const groups = Object.entries(paramsSchema.shape).filter(([, schema]) => {
+    const inner = schema.unwrap();
+    return "shape" in inner && Object.hasOwn(inner.shape, key);
+  });
+  return groups.length > 0 ? `it belongs inside ${groups.map(([name]) => name).join(" or ")}.` : undefined;
+}
+
 function checkParams(params: unknown, source: Pick<Source, "place">): void {
   const { error } = paramsSchema.safeParse(params);
   if (!error) return;
   const { path, message } = firstProblem(error);
-  throw new InputError(`${source.place(path)}: ${message}`);
+  const misplaced = path.length === 1 && message.startsWith("unknown key") ? homeOf(String(path[0])) : undefined;
+  throw new InputError(`${source.place(path)}: ${misplaced ?? message}`);
 }
 
 function readFirstTrials(source: Source | undefined): JsonObject[] {

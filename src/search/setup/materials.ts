@@ -79,7 +79,12 @@ export async function gatherMaterials(
     reporter.warn(`${place("batch_size")}: the model's batch is fixed at ${fixed}, which is used instead.`);
   }
   // Opening it tries `preprocess` against the inputs.
-  for (const packed of packs) openData(packed.path, { inputs, preprocess, batchSize }).close();
+  try {
+    for (const packed of packs) openData(packed.path, { inputs, preprocess, batchSize }).close();
+  } catch (error) {
+    if (!(error instanceof InputError)) throw error;
+    throw new InputError(error.message.replace(/^preprocess(?=:)/, () => place("preprocess")));
+  }
   const files = { calibration: storedFile(calibration), evaluation: storedFile(evaluation) };
   const materials = {
     model: { path, hash: await hashFile(path) },

@@ -1,7 +1,8 @@
+import { InputError } from "../../common/errors.js";
 import { canonicalJson, type JsonObject } from "../../common/json.js";
 import type { Space } from "../../space/space.js";
 import type { TrialRecord } from "../../store/store.js";
-import { createSuggester, type Observation } from "../../study/suggest.js";
+import { createSuggester, type Observation, type Suggester, type SuggesterOptions } from "../../study/suggest.js";
 import type { Config } from "../config/config.js";
 import { directionsOf } from "../ranking.js";
 import { detailsOf } from "../results/notes.js";
@@ -22,11 +23,19 @@ export interface Sampling {
   known?: readonly Observation[];
 }
 
+function suggesterFor(config: Config, options: Omit<SuggesterOptions, "seed" | "directions">): Suggester {
+  const directions = directionsOf(config.objectives, config.direction);
+  try {
+    return createSuggester({ ...options, seed: config.seed, directions });
+  } catch (error) {
+    throw error instanceof InputError ? new InputError(`${config.place("search_algo")}: ${error.message}`) : error;
+  }
+}
+
 /** A stage whose trials come from a sampler. Throws `InputError` if the sampler cannot search the space. */
 export function sampledStage(config: Config, sampling: Sampling): Stage {
   const { name, space, sampler = config.search_algo, first = [], known = [] } = sampling;
-  const directions = directionsOf(config.objectives, config.direction);
-  const suggester = createSuggester({ space, sampler, seed: config.seed, directions, stream: name });
+  const suggester = suggesterFor(config, { space, sampler, stream: name });
   const outside = new Set(first.filter((params) => !space.contains(params)).map(canonicalJson));
   let untried = first;
   return {
