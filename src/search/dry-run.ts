@@ -5,6 +5,7 @@ import type { Setup } from "./results/notes.js";
 import type { RunOptions } from "./search.js";
 import { preflight } from "./setup/preflight.js";
 import { setupOf } from "./setup/record.js";
+import { identityOf, previewStudy } from "./setup/storage.js";
 import { Workspace } from "./setup/workspace.js";
 import { previewStages } from "./stages/strategies.js";
 import type { RuleMatch } from "./trial/describe.js";
@@ -32,6 +33,7 @@ export async function dryRun(config: Config, { signal, onProgress }: RunOptions)
   try {
     const checked = await preflight(config, workspace.pool, reporter, signal);
     const { materials } = checked;
+    previewStudy(config, identityOf(config, checked), reporter);
     const warm = await previewWarmStart({ config, materials, pool: workspace.pool, reporter, signal });
     const stages = previewStages({ ...config, first_trials: [...warm, ...config.first_trials] });
     return {

@@ -172,3 +172,11 @@ test("a message names the flag or the argument that is at fault", async () => {
   expect(quantized.stderr).toContain("error: --runtime: ");
   expect((await runCli(["run", "study.txt"])).stderr).toContain("study.txt: expected a study file");
 });
+
+test("--dry-run says what would become of the study that is there", async () => {
+  const study = tinyStudy({ n_trials: 1 });
+  await study.run();
+  const plan = async (...flags: string[]) => (await runCli(["run", study.file(), "--dry-run", ...flags])).stderr;
+  expect(await plan()).toContain("would be resumed, with 1 trial done");
+  expect(await plan("--metric", "cos")).toMatch(/warning: A real run would be refused: .*search_metric/);
+});

@@ -3,8 +3,9 @@ import { join } from "node:path";
 import { InputError } from "../../common/errors.js";
 import { canonicalJson } from "../../common/json.js";
 import { describeCpu } from "../../common/machine.js";
-import { openStore } from "../../store/sqlite.js";
-import type { Store } from "../../store/store.js";
+import { counted } from "../../common/words.js";
+import { openStore, openStoreReadOnly } from "../../store/sqlite.js";
+import type { Store, StoreReader } from "../../store/store.js";
 import type { Config } from "../config/config.js";
 import { evaluatorHash } from "../evaluators/identity.js";
 import type { Reporter } from "../events.js";
@@ -55,7 +56,7 @@ function sweepPartials(folder: string): void {
 }
 
 /** Why the stored study should make way for a new one. Throws if it can neither do that nor be resumed. */
-function reasonToRestart(store: Store, config: Config, identity: Record<string, string>): string | undefined {
+function reasonToRestart(store: StoreReader, config: Config, identity: Record<string, string>): string | undefined {
   const stored = readNote(store, "identity");
   if (!stored && store.trials().length === 0) return undefined;
   if (!config.load_study_if_exists) return "load_study_if_exists is false";
@@ -88,4 +89,20 @@ export function openStudy(config: Config, identity: Record<string, string>, repo
   store.close();
   reporter.note(`The earlier study was moved to ${moveAside(config)}, as ${reason}.`);
   return openStore(path);
+}
+
+/** Says what `openStudy` would do with the study that is in `output_dir`, if there is one. */
+export function previewStudy(config: Config, identity: Record<string, string>, reporter: Reporter): void {
+  const path = join(config.output_dir, config.study_storage_db);
+  if (!existsSync(path)) return;
+  try {
+    const store = openStoreReadOnly(path);
+    const reason = reasonToRestart(store, config, identity);
+    const done = counted(store.trials().filter(({ state }) => state !== "running").length, "trial");
+    const fate = reason ? `moved aside, as ${reason}` : `resumed, with ${done} done`;
+    reporter.note(`The study in ${config.output_dir} would be ${fate}.`);
+  } catch (error) {
+    if (!(error instanceof InputError)) throw error;
+    reporter.warn(`A real run would be refused: ${error.message}`);
+  }
 }
