@@ -180,3 +180,8 @@ test("--dry-run says what would become of the study that is there", async () => 
   expect(await plan()).toContain("would be resumed, with 1 trial done");
   expect(await plan("--metric", "cos")).toMatch(/warning: A real run would be refused: .*search_metric/);
 });
+
+test("a calib_size beyond the data earns a warning", async () => {
+  const { warnings } = await tinyStudy({ n_trials: 1, search_space: { calib_size: [null, 5000] } }).run();
+  expect(warnings).toContainEqual(expect.stringContaining("calib_size goes up to 5000"));
+});

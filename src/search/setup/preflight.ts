@@ -81,6 +81,13 @@ export async function preflight(
     );
   }
 
+  const sizes = config.space.leaves.find(({ path }) => path[0] === "calib_size");
+  const most = Math.max(...(sizes?.values ?? [sizes?.range?.high ?? 0]).map(Number));
+  if (calibration && most > calibration.samples) {
+    const problem = `calib_size goes up to ${most}, but there are only ${calibration.samples} calibration samples.`;
+    reporter.warn(`${place("search_space")}: ${problem}`);
+  }
+
   // The other threads start on the float model's outputs meanwhile; any failure will show again when it is scored.
   for (let helper = 1; metrics.length > 0 && helper < pool.size; helper++) {
     pool.run(materials, "runFloat", null, { signal }).catch(() => {});
