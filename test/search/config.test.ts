@@ -1,4 +1,5 @@
 import { writeFileSync } from "node:fs";
+import { homedir } from "node:os";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { sourcesFor } from "../../src/cli/sources.js";
@@ -117,4 +118,8 @@ test("inside a group, a list may be written as Quark's categorical, with a condi
 test("an unused value that a joint parameter ties to one choice earns no warning", () => {
   const joint = '"calibration_method,percentile": [[MinMax, 100], [Percentile, 99], [Percentile, 99.9]]';
   expect(read("study.yaml", `${BASE}search_space: {activation_params: {${joint}}}`).warnings).toEqual([]);
+});
+
+test("a path may begin at the home folder", () => {
+  expect(read("study.yaml", `${BASE}output_dir: ~/results`).output_dir).toBe(join(homedir(), "results"));
 });

@@ -1,5 +1,5 @@
 import { availableParallelism } from "node:os";
-import { join, resolve } from "node:path";
+import { join } from "node:path";
 import { InputError } from "../../common/errors.js";
 import { isObject, type JsonObject } from "../../common/json.js";
 import { firstProblem } from "../../common/schema.js";
@@ -10,7 +10,7 @@ import type { Direction } from "../../study/pareto.js";
 import type { Evaluator } from "../evaluators/evaluator.js";
 import { checkCombinations } from "./combinations.js";
 import { type ParsedKeys, studySchema } from "./keys.js";
-import type { Source } from "./source.js";
+import { resolvePath, type Source } from "./source.js";
 import { readSearchSpace } from "./space.js";
 
 const DEFAULTS = {
@@ -68,13 +68,13 @@ function parseSource(source: Source): ParsedKeys {
   for (const key of PATH_KEYS) {
     const value = keys[key];
     const isPath = typeof value === "string" && !(value === "random" && key.endsWith("_data"));
-    if (isPath) keys[key] = resolve(source.folder, value);
+    if (isPath) keys[key] = resolvePath(source.folder, value);
   }
   return keys;
 }
 
 function evaluatorOf(given: ParsedKeys["search_evaluator"], folder: string): Evaluator | undefined {
-  if (typeof given === "string") return { module: resolve(folder, given) };
+  if (typeof given === "string") return { module: resolvePath(folder, given) };
   return isObject(given) ? { command: given.command, folder } : given;
 }
 

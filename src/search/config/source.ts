@@ -1,3 +1,4 @@
+import { homedir } from "node:os";
 import { dirname, resolve } from "node:path";
 import { readDocument } from "../../common/document.js";
 import { InputError } from "../../common/errors.js";
@@ -14,6 +15,11 @@ export interface Source {
   preset?: string;
   /** How a message names a key, such as `study.yaml:3: n_trials` or `--trials`. */
   place(path: KeyPath): string;
+}
+
+/** No shell expands a `~` in a file, and a folder of that name is never what was meant. */
+export function resolvePath(folder: string, path: string): string {
+  return resolve(folder, path.replace(/^~(?=$|[/\\])/, homedir));
 }
 
 export function sourceFromFile(path: string): Source {

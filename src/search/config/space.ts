@@ -1,5 +1,5 @@
 import { existsSync, readdirSync } from "node:fs";
-import { join, parse, resolve } from "node:path";
+import { join, parse } from "node:path";
 import { didYouMean, InputError } from "../../common/errors.js";
 import { packagePath } from "../../common/files.js";
 import { isObject, type JsonObject } from "../../common/json.js";
@@ -8,7 +8,7 @@ import { paramsSchema } from "../../quantize/scheme/params.js";
 import { parseSpace, type Space, SpaceError } from "../../space/space.js";
 import type { Config } from "./config.js";
 import { type ParsedKeys, studySchema } from "./keys.js";
-import { type Source, sourceFromFile, sourceUnder } from "./source.js";
+import { resolvePath, type Source, sourceFromFile, sourceUnder } from "./source.js";
 import { respell } from "./spelling.js";
 import { spotCheck } from "./spot-check.js";
 import { spaceWarnings } from "./usage.js";
@@ -29,7 +29,7 @@ function openSpaceFile(name: string, from: Source): { file: Source; preset?: str
   const presets = presetNames();
   const preset = properCase(name, presets);
   if (presets.includes(preset)) return { file: sourceFromFile(join(PRESETS, `${preset}.yaml`)), preset };
-  const path = resolve(from.folder, name);
+  const path = resolvePath(from.folder, name);
   if (existsSync(path)) return { file: sourceFromFile(path) };
   const hint = didYouMean(name, presets) || ` The presets are ${presets.join(", ")}.`;
   throw new InputError(`${from.place(["search_space"])}: "${name}" is neither a preset nor a file.${hint}`);
