@@ -98,6 +98,11 @@ describe("bad input exits 2 with one line, and leaves nothing behind", () => {
       /json:\d+: search_algo: GPS/,
     ],
     ["a mean for other channels", { preprocess: { mean: [1, 2] } }, /json:\d+: preprocess: mean and std/],
+    [
+      "Python as a module",
+      { search_evaluator: study.write("s.py", ""), direction: "maximize" },
+      /s\.py .* as a command/,
+    ],
     ["a metric without its labels", { search_metric: "accuracy" }, /needs labels/],
   ])("%s", async (_name, keys, message) => {
     const ended = await runCli(["run", study.file(keys), "--out", join(study.out, "deep"), "--json"]);

@@ -25,6 +25,12 @@ export function checkEvaluator(evaluator: Evaluator, place: string): void {
   if (typeof evaluator === "function") return;
   if ("module" in evaluator) {
     if (!isFile(evaluator.module)) throw new InputError(`${place}: there is no file ${evaluator.module}.`);
+    if (SCRIPT.test(evaluator.module) && !/[jt]s$/i.test(evaluator.module)) {
+      throw new InputError(
+        `${place}: ${basename(evaluator.module)} is not a JavaScript module. Run it as a command, from a study ` +
+          'file: search_evaluator: {command: ["python3", "score.py"]}.',
+      );
+    }
   } else if (process.platform !== "win32" && !isProgram(evaluator.command[0], evaluator.folder)) {
     throw new InputError(
       `${place}: "${evaluator.command[0]}" is not a program that can be run. No shell is used, so give the ` +
