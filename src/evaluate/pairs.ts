@@ -3,6 +3,7 @@ import { fromFloat16Bits } from "../onnx/half.js";
 import { elementCount, type Tensor } from "../onnx/tensor.js";
 import type { Tensors } from "../runtime/session.js";
 import { OutputPair } from "./metrics/metric.js";
+import type { SampleAxes } from "./sample-axes.js";
 
 export function asFloats({ type, data }: Tensor): Float32Array {
   if (data instanceof Float32Array) return data;
@@ -23,9 +24,20 @@ function sampleOf(values: Float32Array, dims: readonly number[], axis: number, r
   return part;
 }
 
-/** An output such as [samples × tokens, classes] gets its sample axis back. */
-function unfolded(dims: readonly number[], rows: number): readonly number[] {
-  return !dims.includes(rows) && dims[0] > 0 && dims[0] % rows === 0 ? [rows, dims[0] / rows, ...dims.slice(1)] : dims;
+/** Finds the axis that counts samples, or -1. An output such as [samples × tokens, classes] gets its own back. */
+function bySample(
+  dims: readonly number[],
+  rows: number,
+  declared: readonly number[] = [],
+): { dims: readonly number[]; axis: number } {
+  for (const axes of [declared, [...dims.keys()]]) {
+    const axis = axes.find((each) => dims[each] === rows);
+    if (axis !== undefined) return { dims, axis };
+    if (axes.includes(0) && dims[0] > 0 && dims[0] % rows === 0) {
+      return { dims: [rows, dims[0] / rows, ...dims.slice(1)], axis: 0 };
+    }
+  }
+  return { dims, axis: -1 };
 }
 
 /** Where the float model itself gives NaN or infinity there is nothing to compare, so those places count as zero. */
@@ -39,16 +51,15 @@ function withoutNonFinite(name: string, pair: OutputPair): OutputPair {
 }
 
 /** Splits a batch's outputs by sample: [batch.size][outputs]. */
-export function pairsOf(exact: Tensors, actual: Tensors, { size, rows }: Batch): OutputPair[][] {
+export function pairsOf(exact: Tensors, actual: Tensors, { size, rows }: Batch, axes: SampleAxes = {}): OutputPair[][] {
   const byOutput = Object.entries(exact).map(([name, tensor]) => {
-    const dims = unfolded(tensor.dims, rows);
+    const { dims, axis } = bySample(tensor.dims, rows, axes[name]);
     if (String(actual[name]?.dims) !== String(tensor.dims)) {
       throw new Error(
         `the output "${name}" is [${actual[name]?.dims}] where the float model's is [${tensor.dims}]. ` +
           "Outputs whose size depends on their values need a search_evaluator.",
       );
     }
-    const axis = dims.indexOf(rows);
     const shape = dims.filter((_, index) => index !== axis);
     const both = [asFloats(tensor), asFloats(actual[name])];
     return Array.from({ length: size }, (_, row) => {

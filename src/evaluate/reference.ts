@@ -7,11 +7,13 @@ import type { Dataset } from "../data/dataset.js";
 import { bytesOf, type ElementType, tensorFromBytes } from "../onnx/tensor.js";
 import { discard } from "../runtime/discard.js";
 import type { Session, Tensors } from "../runtime/session.js";
+import { type SampleAxes, sampleAxesOf } from "./sample-axes.js";
 
 interface StoredOutput {
   name: string;
   type: ElementType;
   dims: readonly number[];
+  sampleAxes?: readonly number[];
   offset: number;
   bytes: number;
 }
@@ -29,6 +31,10 @@ export class Reference {
 
   get outputNames(): string[] {
     return this.batches[0].outputs.map(({ name }) => name);
+  }
+
+  get sampleAxes(): SampleAxes {
+    return Object.fromEntries(this.batches[0].outputs.map(({ name, sampleAxes }) => [name, sampleAxes]));
   }
 
   /** The tensors are valid until the next call. */
@@ -69,6 +75,7 @@ async function writeShard(
 ): Promise<StoredOutput[][]> {
   const names = session.outputs.filter(({ type }) => type && type !== "string").map(({ name }) => name);
   if (names.length === 0) throw new InputError("the model has no numeric output to compare. Give a search_evaluator.");
+  const axes = sampleAxesOf(session);
   const partial = `${path}.${randomBytes(4).toString("hex")}.partial`;
   const file = openSync(partial, "w");
   try {
@@ -82,7 +89,7 @@ async function writeShard(
         const { type, dims, data } = results[name];
         writeFileSync(file, bytesOf({ data }));
         offset += data.byteLength;
-        return { name, type, dims, offset: offset - data.byteLength, bytes: data.byteLength };
+        return { name, type, dims, sampleAxes: axes[name], offset: offset - data.byteLength, bytes: data.byteLength };
       });
       stored.push(outputs);
       discard(Object.values(results));

@@ -22,11 +22,18 @@ export interface SessionOptions {
 }
 
 export interface Session {
+  inputs: ValueInfo[];
   /** With the types and shapes that the runtime inferred. */
   outputs: ValueInfo[];
   /** Blocks the calling thread until it is done. */
   run(feeds: Tensors, fetches?: readonly string[]): Promise<Tensors>;
   release(): Promise<void>;
+}
+
+function valueInfoOf(info: Ort.InferenceSession.ValueMetadata): ValueInfo {
+  return info.isTensor
+    ? { name: info.name, type: info.type as ElementType, shape: [...info.shape] }
+    : { name: info.name };
 }
 
 /** A string is the path of a model file. */
@@ -50,9 +57,8 @@ export async function createSession(
     ? ort.InferenceSession.create(model, settings)
     : ort.InferenceSession.create(model instanceof Uint8Array ? model : encodeModel(model), settings));
   return {
-    outputs: session.outputMetadata.map((info) =>
-      info.isTensor ? { name: info.name, type: info.type as ElementType, shape: [...info.shape] } : { name: info.name },
-    ),
+    inputs: session.inputMetadata.map(valueInfoOf),
+    outputs: session.outputMetadata.map(valueInfoOf),
     async run(feeds, fetches = session.outputNames) {
       const inputs = session.inputNames.map((name) => {
         if (!feeds[name]) throw new Error(`no value was given for the input "${name}"`);

@@ -3,6 +3,8 @@ import type { Metric } from "../../src/evaluate/metrics/metric.js";
 import { METRIC_NAMES, METRICS, type MetricName } from "../../src/evaluate/metrics/metrics.js";
 import { pairsOf } from "../../src/evaluate/pairs.js";
 import { columnMeans } from "../../src/evaluate/pruning.js";
+import { sampleAxesOf } from "../../src/evaluate/sample-axes.js";
+import type { Dimension } from "../../src/onnx/graph.js";
 import { floatTensor, int64Tensor, type Tensor } from "../../src/onnx/tensor.js";
 import { randomTensor } from "../support/models.js";
 
@@ -13,14 +15,20 @@ interface Outputs {
   /** The samples in the batch, and its rows with padding. By default, the first axis. */
   size?: number;
   rows?: number;
+  /** The first output's shape in the model, whose input is ["n0", "steps"]. */
+  declared?: Dimension[];
 }
 
 function scoreOf(name: MetricName, ...batches: Outputs[]) {
   const metric: Metric = METRICS[name];
-  const terms = batches.flatMap(({ exact, actual, labels = [], size = exact[0].dims[0], rows = size }) => {
+  const terms = batches.flatMap(({ exact, actual, labels = [], size = exact[0].dims[0], rows = size, declared }) => {
     const named = (tensors: Tensor[]) => Object.fromEntries(tensors.map((tensor, at) => [`y${at}`, tensor]));
     const each = labels.length / size;
-    return pairsOf(named(exact), named(actual), { feeds: {}, size, rows }).map((pairs, row) =>
+    const axes = sampleAxesOf({
+      inputs: [{ name: "x", shape: ["n0", "steps"] }],
+      outputs: [{ name: "y0", shape: declared }],
+    });
+    return pairsOf(named(exact), named(actual), { feeds: {}, size, rows }, axes).map((pairs, row) =>
       metric.terms(pairs, Float64Array.from(labels.slice(row * each, (row + 1) * each))),
     );
   });
@@ -119,5 +127,18 @@ describe.each(METRIC_NAMES)("%s", (name) => {
   it.each(Object.entries(LAYOUTS))("is the same for any batch size, padded or not, with %s", (_, layout) => {
     const expected = scoreOf(name, ...inBatchesOf(12, LAYOUTS["samples first"]));
     for (const rows of [1, 5, 12]) expect(scoreOf(name, ...inBatchesOf(rows, layout))).toBeCloseTo(expected, 9);
+  });
+
+  it.each<[keyof typeof LAYOUTS, Dimension[]]>([
+    ["steps first", ["steps", "n0", CLASSES]],
+    ["steps first", [STEPS, "", CLASSES]],
+    ["steps first", ["steps", "unk_3", CLASSES]],
+    ["samples and steps on one axis", ["", CLASSES]],
+  ])("is the same when another axis is as long as the batch, with %s declared as %j", (layout, declared) => {
+    const expected = scoreOf(name, ...inBatchesOf(12, LAYOUTS["samples first"]));
+    for (const rows of [STEPS, CLASSES]) {
+      const batches = inBatchesOf(rows, LAYOUTS[layout]).map((batch) => ({ ...batch, declared }));
+      expect(scoreOf(name, ...batches)).toBeCloseTo(expected, 9);
+    }
   });
 });

@@ -2,11 +2,11 @@ import type { Control } from "../../common/control.js";
 import { decibels } from "../../common/decibels.js";
 import { Cancelled, isDiskError, messageOf } from "../../common/errors.js";
 import type { JsonObject } from "../../common/json.js";
-import type { Batch } from "../../data/dataset.js";
 import { type Metric, mean } from "../../evaluate/metrics/metric.js";
 import { METRICS, type MetricName } from "../../evaluate/metrics/metrics.js";
 import { pairsOf } from "../../evaluate/pairs.js";
 import { columnMeans } from "../../evaluate/pruning.js";
+import { type SampleAxes, sampleAxesOf } from "../../evaluate/sample-axes.js";
 import type { Model } from "../../onnx/graph.js";
 import { emitModel } from "../../quantize/emit/emit.js";
 import { parseParams } from "../../quantize/scheme/scheme.js";
@@ -42,12 +42,12 @@ export async function probe(bench: Workbench, job: ProbeJob, control: Control): 
   const { network } = await bench.quantizer.plan(params, control);
   const watch = watchOf(network);
   const batches = Array.from({ length: job.batches }, (_, index) => bench.evaluation().batch(index));
-  const runOn = (model: Model, use: (outputs: Tensors, batch: Batch, index: number) => void): Promise<void> =>
+  const runOn = (model: Model, use: (outputs: Tensors, index: number, axes: SampleAxes) => void): Promise<void> =>
     withSession(exposing(model, watch.tensors), { runtime: bench.materials.runtime }, async (session) => {
       const numeric = session.outputs.filter(({ type }) => type && type !== "string").map(({ name }) => name);
       for (const [index, batch] of batches.entries()) {
         control.check();
-        use(await session.run(batch.feeds, watch.outputs ? numeric : watch.tensors), batch, index);
+        use(await session.run(batch.feeds, watch.outputs ? numeric : watch.tensors), index, sampleAxesOf(session));
       }
     });
   const exact: Tensors[] = [];
@@ -57,9 +57,10 @@ export async function probe(bench: Workbench, job: ProbeJob, control: Control): 
   const read = async (variant: Variant): Promise<Reading> => {
     const plan = await bench.quantizer.plan(variantOf(network.graph, params, variant), control);
     const [noise, scores]: number[][][] = [[], []];
-    await runOn(emitModel(plan), (outputs, batch, index) => {
+    await runOn(emitModel(plan), (outputs, index, axes) => {
+      const batch = batches[index];
       const labelsEach = (batch.labels?.length ?? 0) / batch.size;
-      for (const [row, pairs] of pairsOf(exact[index], outputs, batch).entries()) {
+      for (const [row, pairs] of pairsOf(exact[index], outputs, batch, axes).entries()) {
         noise.push(METRICS.sqnr.terms(pairs.filter(({ discrete }) => !discrete)));
         if (metric) scores.push(metric.terms(pairs, batch.labels?.subarray(row * labelsEach, (row + 1) * labelsEach)));
       }
