@@ -127,3 +127,16 @@ it("balance_channels does the same before a depthwise Conv", async () => {
   const [plain, balanced] = [await quantize(), await quantize({ ...PORTABLE, balance_channels: 1 })];
   expect(await balanced.sqnr()).toBeGreaterThan((await plain.sqnr()) + 10);
 });
+
+it("smooth_alpha evens out features in units that are millions apart", async () => {
+  const units = [1, 1e3, 0.01, 5, 50, 1, 1, 3e4];
+  const weights = randomTensor([64], 1).data.map((value, at) => value / units[at >> 3]);
+  const model = sketch({ x: [64, 8] }, (g) => g.op("MatMul", ["x", floatTensor(weights, [8, 8])]));
+  const batches = randomBatches(model).map(({ x }) => ({
+    x: floatTensor(
+      (x.data as Float32Array).map((value, at) => value * units[at % 8]),
+      x.dims,
+    ),
+  }));
+  expect(await (await quantizerOf(model, batches)({ ...PORTABLE, smooth_alpha: 0.5 })).sqnr()).toBeGreaterThan(30);
+});

@@ -60,10 +60,15 @@ export function smoothingSites(network: Network): Site[] {
   ];
 }
 
-/** Each size as a share of the largest, and at least 1 / LARGEST_STRETCH. */
-function shares(sizes: Float32Array): Float32Array {
+/**
+ * Each size as a share of the largest, and at least 1 / LARGEST_STRETCH unless the channel `counts`: one that moves the
+ * layer's output about as much as any other is not asleep, only in other units, as the columns of a table are.
+ */
+function shares(sizes: Float32Array, counts?: (channel: number) => boolean): Float32Array {
   const largest = sizes.reduce((most, size) => Math.max(most, size), 0);
-  return sizes.map((size) => (largest > 0 ? Math.max(size / largest, 1 / LARGEST_STRETCH) : 1));
+  return sizes.map((size, channel) =>
+    largest > 0 ? Math.max(size / largest, counts?.(channel) ? 0 : 1 / LARGEST_STRETCH) : 1,
+  );
 }
 
 const magnitudes = ({ min, max }: ChannelRanges): Float32Array => max.map((high, at) => Math.max(high, -min[at]));
@@ -74,11 +79,15 @@ function inputDivisors(
   readers: LinearLayer[],
   { alpha, balance }: Smoothing,
 ): Float32Array | undefined {
-  const inputs = shares(magnitudes(ranges));
-  if (balance !== undefined && readers.every(isDepthwise)) return inputs.map((size) => size ** balance);
+  const sizes = magnitudes(ranges);
+  if (balance !== undefined && readers.every(isDepthwise)) return shares(sizes).map((size) => size ** balance);
   if (alpha === undefined) return undefined;
   const maxima = readers.map(inputChannelMaxima);
-  const weights = shares(inputs.map((_, channel) => Math.max(...maxima.map((each) => each[channel]))));
+  const gains = sizes.map((_, channel) => Math.max(...maxima.map((each) => each[channel])));
+  const effects = shares(sizes.map((size, channel) => size * gains[channel]));
+  const counts = (channel: number): boolean =>
+    effects[channel] > 1 / LARGEST_STRETCH && sizes[channel] * gains[channel] > 0;
+  const [inputs, weights] = [shares(sizes, counts), shares(gains, counts)];
   return inputs.map((size, channel) => size ** alpha / weights[channel] ** (1 - alpha));
 }
 
