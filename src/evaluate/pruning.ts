@@ -21,6 +21,8 @@ export function columnMeans(terms: ArrayLike<number>, width: number): number[] {
 /** How the metric moves with each of its terms, near `means`. */
 export function slopesOf(metric: Metric, means: readonly number[]): number[] {
   return means.map((value, at) => {
+    // Decibels have no slope where there is no noise.
+    if (metric.unbounded && value === 0) return 0;
     const step = Math.abs(value) * 1e-6 || 1e-12;
     return (metric.value(means.with(at, value + step)) - metric.value(means)) / step;
   });

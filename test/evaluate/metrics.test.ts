@@ -62,6 +62,12 @@ describe("worked examples", () => {
     ).toBeCloseTo(30);
   });
 
+  it.each<MetricName>(["sqnr", "psnr"])("%s is not lifted by an output that came out exact", (name) => {
+    const outputs = (score: number) => [matrix([score]), int64Tensor([3])];
+    expect(scoreOf(name, { exact: outputs(10), actual: outputs(11) })).toBeCloseTo(20);
+    expect(scoreOf(name, { exact: outputs(10), actual: outputs(10) })).toBe(200);
+  });
+
   it("top5 counts the fifth class and not the sixth", () => {
     const scores = [matrix([7, 6, 5, 4, 3, 2, 1], [7, 6, 5, 4, 3, 2, 1])];
     expect(scoreOf("top5", { exact: scores, actual: scores, labels: [4, 5] })).toBe(0.5);

@@ -1,5 +1,5 @@
 import { decibels } from "../../common/decibels.js";
-import { type Metric, mean, meanOf } from "./metric.js";
+import { type Metric, mean, meanOf, type OutputPair } from "./metric.js";
 
 export const l2: Metric = meanOf("minimize", 0, ({ energy }) => Math.sqrt(energy.noise));
 
@@ -20,15 +20,28 @@ export const cosine: Metric = meanOf("maximize", 1, ({ exact, actual, energy }) 
   return dot === 0 ? 0 : dot / Math.sqrt(energy.signal * square);
 });
 
+/** In dB: past this, an output differs by float32's own rounding at most. */
+const LOSSLESS = 120;
+
+/** An output that quantization leaves as it was, such as a shape or a class, would lift the mean and hide the others. */
+function meanOfLossy(outputs: readonly number[]): number {
+  const lossy = outputs.filter((level) => level < LOSSLESS);
+  return mean(lossy.length > 0 ? lossy : outputs);
+}
+
 /** The peak is the largest magnitude in the sample's float output. */
+function peakToNoise({ exact, energy }: OutputPair): number {
+  let peak = 0;
+  for (let at = 0; at < exact.length; at++) peak = Math.max(peak, Math.abs(exact[at]));
+  return decibels(peak * peak * exact.length, energy.noise);
+}
+
 export const psnr: Metric = {
-  ...meanOf("maximize", null, ({ exact, energy }) => {
-    let peak = 0;
-    for (let at = 0; at < exact.length; at++) peak = Math.max(peak, Math.abs(exact[at]));
-    return decibels(peak * peak * exact.length, energy.noise);
-  }),
+  direction: "maximize",
   unbounded: true,
   unit: "dB",
+  terms: (outputs) => [meanOfLossy(outputs.map(peakToNoise))],
+  value: ([average]) => average,
 };
 
 /** The terms are each output's signal and then its noise. */
@@ -37,6 +50,7 @@ export const sqnr: Metric = {
   unbounded: true,
   unit: "dB",
   terms: (outputs) => outputs.flatMap(({ energy }) => [energy.signal, energy.noise]),
-  value: (means) => mean(means.flatMap((signal, at) => (at % 2 ? [] : [decibels(signal, Math.max(0, means[at + 1]))]))),
+  value: (means) =>
+    meanOfLossy(means.flatMap((signal, at) => (at % 2 ? [] : [decibels(signal, Math.max(0, means[at + 1]))]))),
   flawless: (terms) => terms.map((term, at) => (at % 2 ? 0 : term)),
 };
