@@ -14,9 +14,15 @@ export function writeWeight(writer: GraphWriter, { weight }: ConstantPlan, name?
 }
 
 /** An int32 bias counts steps of input scale × weight scale, so that the kernel can add it to its sum directly. */
-export function writeBias(writer: GraphWriter, plan: ConstantPlan, bias: Float32Array, compact: boolean): string {
+export function writeBias(
+  writer: GraphWriter,
+  plan: ConstantPlan,
+  bias: Float32Array,
+  { compact, row }: { compact: boolean; row: boolean },
+): string {
+  const dims = row ? [1, bias.length] : [bias.length];
   const { inputScale, layer, weight } = plan;
-  if (inputScale === undefined) return writer.constant(floatTensor(bias));
+  if (inputScale === undefined) return writer.constant(floatTensor(bias, dims));
   const weightScales = weight.grid.scales;
   const perChannel = weight.grid.axis !== undefined;
   const scales = bias.map((_, channel) => inputScale * weightScales[channel % weightScales.length]);
@@ -28,8 +34,8 @@ export function writeBias(writer: GraphWriter, plan: ConstantPlan, bias: Float32
   const scale = derived
     ? writer.op("Mul", [writer.scalar(inputScale), writer.constant(floatTensor(weightScales))])
     : writer.constant(perChannel ? floatTensor(scales) : floatTensor([scales[0]], []));
-  const stored = writer.constant({ type: "int32", dims: [bias.length], data });
-  return writer.op("DequantizeLinear", [stored, scale], perChannel ? { axis: int(0) } : {});
+  const stored = writer.constant({ type: "int32", dims, data });
+  return writer.op("DequantizeLinear", [stored, scale], perChannel ? { axis: int(dims.length - 1) } : {});
 }
 
 /** Whether Gather can pick rows while they are still codes. It has no kernel for 4-bit or 8-bit float types. */

@@ -10,7 +10,7 @@ import type { Range } from "../statistics/distribution.js";
 import { nearestCodes } from "../weights.js";
 import { compactModel } from "./compact.js";
 import { gathersCodes, writeBias, writeLookup, writeWeight } from "./constants.js";
-import { needsFence } from "./fences.js";
+import { fenceSignedCodes, needsFence, needsRowBias } from "./fences.js";
 import { dequantizeOnLoad } from "./on-load.js";
 import { GraphWriter } from "./writer.js";
 
@@ -39,7 +39,7 @@ class Emitter {
 
   emit(): Model {
     for (const node of this.plan.network.graph.nodes) this.writeNode(node);
-    return this.writer.finish(this.plan.network.model);
+    return fenceSignedCodes(this.writer.finish(this.plan.network.model));
   }
 
   private writeNode(source: Node): void {
@@ -100,7 +100,10 @@ class Emitter {
     const name =
       dims && dims.length > 1
         ? this.writer.constant(floatTensor(bias, dims))
-        : writeBias(this.writer, constant, bias, this.plan.params.compact === true);
+        : writeBias(this.writer, constant, bias, {
+            compact: this.plan.params.compact === true,
+            row: needsRowBias(this.plan, source),
+          });
     this.biases.set(holder.node, { input: holder.input, name });
   }
 

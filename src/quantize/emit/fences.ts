@@ -1,4 +1,5 @@
-import type { Node } from "../../onnx/graph.js";
+import { createNode, isOp, type Model, type Node, tensorNamer } from "../../onnx/graph.js";
+import { Links } from "../../onnx/links.js";
 import { FORMATS } from "../formats/formats.js";
 import { hasFaultyKernel, ruleOf } from "../operators.js";
 import type { Plan } from "../plan.js";
@@ -35,4 +36,39 @@ export function needsFence(plan: Plan, node: Node): boolean {
   const hasBias = node.op !== "MatMul" && (constant.bias !== undefined || network.isConstant(node.inputs[2]));
   const floatBias = hasBias && (constant.bias === undefined || constant.inputScale === undefined);
   return !integer || simulated || groupedBytes || floatBias;
+}
+
+/** The operators that ONNX Runtime repeats a Q/DQ pair after, where a model has none. */
+const CARRIERS = ["MaxPool", "Reshape", "Transpose", "Squeeze", "Unsqueeze", "Slice"];
+
+/**
+ * On x86 the runtime turns int8 pairs into uint8 ones, but leaves those that it added itself half converted, and then
+ * refuses the model. A fence before each such operator keeps it from adding any.
+ */
+export function fenceSignedCodes(model: Model): Model {
+  const { graph } = model;
+  const [links, unique] = [new Links(graph), tensorNamer(graph)];
+  const isSigned = (tensor: string): boolean => {
+    const source = links.producer(tensor);
+    if (source?.op === "Identity" || source?.op === "Dropout" || source?.op === "Cast")
+      return isSigned(source.inputs[0]);
+    if (source?.op !== "DequantizeLinear" || graph.initializers.has(source.inputs[0])) return false;
+    return graph.initializers.get(source.inputs[2])?.type === "int8";
+  };
+  const nodes = graph.nodes.flatMap((node) => {
+    if (!isOp(node, ...CARRIERS) || !isSigned(node.inputs[0])) return [node];
+    if (isOp(links.soleConsumer(node.outputs[0]), "QuantizeLinear")) return [node];
+    const fenced = unique("fenced");
+    return [createNode("Sum", [node.inputs[0]], [fenced]), { ...node, inputs: node.inputs.with(0, fenced) }];
+  });
+  return { ...model, graph: { ...graph, nodes } };
+}
+
+/**
+ * Where shapes are fixed, the runtime makes a Gemm of a MatMul of sequences and its bias [N]. That Gemm is a float one,
+ * whose weights are dequantized on every run. A bias [1, N] adds the same, and is left alone.
+ */
+export function needsRowBias({ network: { graph, tensors } }: Plan, node: Node): boolean {
+  if (node.op !== "MatMul" || (tensors.get(node.inputs[0])?.rank ?? 0) < 3) return false;
+  return graph.inputs.every(({ shape }) => shape?.every((size) => typeof size === "number"));
 }

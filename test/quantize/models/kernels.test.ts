@@ -61,3 +61,33 @@ it("float8 weights on the left of a MatMul load beside 8-bit activations", async
   const model = sketch({ x: [16, 8] }, (g) => g.op("MatMul", [g.random([6, 16]), "x"]));
   expect(await (await quantized(model, { weight: "Float8Spec" })).sqnr()).toBeGreaterThan(24);
 });
+
+it.each<[string, Draw]>([
+  ["Reshape", (g, x) => g.op("Reshape", [x, [4, 2, -1]])],
+  ["Transpose", (g, x) => g.transpose(x, 0, 2, 3, 1)],
+  ["MaxPool", pool("MaxPool")],
+  ["Slice", (g, x) => g.op("Slice", [x, [0], [4], [2]])],
+])("int8 activations load when a %s takes them to a float operator", async (_, draw) => {
+  const model = sketch({ x: [4, 8, 8, 8] }, (g) => g.op("Neg", [draw(g, g.conv("x", 8, 8))]));
+  expect(await (await quantized(model, { ...PORTABLE, activation: "Int8Spec" })).sqnr()).toBeGreaterThan(28);
+});
+
+it("an int8 table with one scale loads when its rows are transposed", async () => {
+  const model = sketch({ x: [4, 8] }, (g) => {
+    const rows = g.op("Gather", [g.random([32, 16]), g.cast(g.op("Abs", ["x"]), "int64")]);
+    return g.op("Neg", [g.transpose(rows, 1, 0, 2)]);
+  });
+  expect(await (await quantized(model, { activation: null })).sqnr()).toBeGreaterThan(28);
+});
+
+it.each([
+  ["UInt8Spec", "fused"],
+  ["Int8Spec", "fused"],
+  ["Int8Spec", "all"],
+] as const)("layers over sequences of a fixed shape run in integers: %s, %s", async (activation, placement) => {
+  const model = sketch({ x: [2, 5, 16] }, (g) => g.dense(g.op("Gelu", [g.dense("x", 16, 32)]), 32, 8));
+  const result = await quantized(model, { ...PORTABLE, activation, placement });
+  const run = await optimized(result.bytes);
+  expect(countOf(run, "Gemm") + countOf(run, "MatMul")).toBe(0);
+  expect(await result.sqnr()).toBeGreaterThan(28);
+});
