@@ -8,6 +8,7 @@ import type { LinearLayer } from "./layer.js";
 import type { Network } from "./network.js";
 import { dataInputsOf, ruleOf } from "./operators.js";
 import { addsInPairs } from "./overflow.js";
+import { phaseNodes } from "./placement/phases.js";
 import type { Placement } from "./placement/place.js";
 import type { Assignment } from "./scheme/layer-rules.js";
 import type { Params } from "./scheme/params.js";
@@ -92,9 +93,10 @@ const knownFinite = new WeakSet<FloatTensor>();
 
 export function planConstants(context: Context, schemes: Map<Node, Assignment>): Map<Node, ConstantPlan[]> {
   const { graph, layers } = context.network;
+  const phases = new Set(phaseNodes(context.network).filter((node) => ruleOf(node)?.kind === "linear"));
   const planInput = (node: Node, input: number, assignment: Assignment): ConstantPlan[] => {
     const tensor = graph.initializers.get(node.inputs[input]);
-    if (!isFloat(tensor) || tensor.data.length === 0) return [];
+    if (!isFloat(tensor) || tensor.data.length === 0 || phases.has(node)) return [];
     const layer = input === 1 ? layers.get(node) : undefined;
     if (layer && assignment.weight) {
       if (!knownFinite.has(tensor)) refuseNonFinite(node, tensor);

@@ -4,6 +4,7 @@ import type { Network } from "../network.js";
 import { ruleOf } from "../operators.js";
 import { magnitude, type Range } from "../statistics/distribution.js";
 import { extremesOf } from "../statistics/histogram.js";
+import { phaseNodes } from "./phases.js";
 import { settingNodes } from "./settings.js";
 
 /*
@@ -100,6 +101,7 @@ export function protectedNodes(network: Network, rangeOf: (tensor: string) => Ra
     ...logarithms(network),
     ...mixedTail(network, rangeOf),
     ...settingNodes(network),
+    ...phaseNodes(network),
     ...rescalers,
   ]);
 }

@@ -91,3 +91,19 @@ it.each([
   expect(countOf(run, "Gemm") + countOf(run, "MatMul")).toBe(0);
   expect(await result.sqnr()).toBeGreaterThan(28);
 });
+
+it.each<[string, Draw]>([
+  ["a product with weights", (g, x) => g.op("MatMul", [x, g.random([3, 16], 100)])],
+  [
+    "a product with frequencies on the left",
+    (g, x) => g.transpose(g.op("MatMul", [g.random([16, 3], 100), g.transpose(x, 1, 0)]), 1, 0),
+  ],
+  ["a Mul", (g, x) => g.op("Mul", [g.op("Slice", [x, [0], [1], [1]]), g.random([16], 100)])],
+])("angles of many turns from %s stay exact", async (_, draw) => {
+  const quantize = quantizerOf(sketch({ x: [32, 3] }, (g) => g.dense(g.op("Sin", [draw(g, "x")]), 16, 8)));
+  for (const placement of ["fused", "all"] as const) {
+    const result = await quantize({ ...PORTABLE, placement });
+    expect(await result.sqnr(), placement).toBeGreaterThan(28);
+    expect(result.coverage.layers.at(-1)?.weight).toBe("int8");
+  }
+});

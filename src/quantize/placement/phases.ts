@@ -1,0 +1,24 @@
+import { isOp, type Node } from "../../onnx/graph.js";
+import type { Network } from "../network.js";
+import { ruleOf } from "../operators.js";
+
+/** What a node's values are computed from, or nothing if that takes a convolution or more than one product. */
+function shallowSourcesOf({ links }: Network, end: Node): Node[] {
+  const sources = new Set([end]);
+  let products = 0;
+  for (const node of sources) {
+    if (ruleOf(node)?.kind === "linear" && (++products > 1 || !isOp(node, "MatMul", "Gemm"))) return [];
+    for (const producer of node.inputs.flatMap((tensor) => links.producer(tensor) ?? [])) {
+      if (!isOp(producer, "Shape", "Size")) sources.add(producer);
+    }
+  }
+  return [...sources];
+}
+
+/**
+ * The nodes that turn positions, times or coordinates into the angles for a Sin or Cos, as in rotary and Fourier
+ * embeddings. An angle runs to hundreds of turns, and all that counts is its fraction of one.
+ */
+export function phaseNodes(network: Network): Node[] {
+  return network.graph.nodes.flatMap((node) => (isOp(node, "Sin", "Cos") ? shallowSourcesOf(network, node) : []));
+}
