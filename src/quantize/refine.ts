@@ -27,6 +27,11 @@ export async function refinePlan(plan: Plan, resources: Resources): Promise<Plan
     return [{ name: layer.node.name, grid, partners: guardedPairs(job), fixedScales: job.scheme.powerOfTwo }];
   });
   if (layers.length === 0 && !finetune) return plan;
+  const integerTables = [...plan.constants.values()].flat().some(({ weight }) => FORMATS[weight.dataType].integer);
+  if (finetune && !layers.some(({ grid }) => grid) && (integerTables || plan.network.layers.size === 0)) {
+    const warning = `algorithms: ${finetune.method} has no effect, as no Conv, Gemm or MatMul has integer weights to tune.`;
+    return { ...plan, warnings: [...plan.warnings, warning] };
+  }
   if (finetune && !layers.some(({ grid }) => grid)) {
     throw new InputError(`algorithms: ${finetune.method} tunes integer weights, and this scheme has none. Use null.`);
   }

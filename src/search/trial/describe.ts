@@ -1,4 +1,5 @@
 import type { Control } from "../../common/control.js";
+import { InputError } from "../../common/errors.js";
 import { canonicalJson, type JsonObject } from "../../common/json.js";
 import { ruleOf } from "../../quantize/operators.js";
 import { assignSchemes, matchRules } from "../../quantize/scheme/layer-rules.js";
@@ -33,7 +34,11 @@ export async function describe(bench: Workbench, configurations: JsonObject[], c
       rules.set(canonicalJson([key, pattern]), { key, pattern, layers: nodes.map(({ name }) => name) });
     }
     for (const warning of prepared.warnings) warnings.add(warning);
-    layers = graph.nodes.filter((node) => ruleOf(node)?.kind === "linear").length;
+    const linear = graph.nodes.filter((node) => ruleOf(node)?.kind === "linear");
+    layers = linear.length;
+    if (layers > 0 && linear.every(({ outputs }) => prepared.network.tensors.get(outputs[0])?.type === "float64")) {
+      throw new InputError("its layers compute in float64, which ONNX cannot quantize. Export it again as float32.");
+    }
   }
   return { layers, rules: [...rules.values()], machine: bench.machine, warnings: [...warnings] };
 }
