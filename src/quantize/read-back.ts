@@ -14,6 +14,8 @@ export interface Rounding {
   powerOfTwo?: boolean;
   granularity?: "Tensor" | "Channel" | "Group";
   groupSize?: number;
+  /** Written with plain operators, as `dequantize_on_load` does. */
+  onLoad?: true;
 }
 
 /** An absent side is float. */
@@ -50,10 +52,21 @@ function affineRounding(view: GraphView, dequantize: Node): Rounding {
   };
 }
 
+/** Weights written as Cast, perhaps Sub, and Mul, read as the DequantizeLinear that those stand for. */
+function roundingOnLoad(view: GraphView, mul: Node): Rounding | undefined {
+  const codes = view.stored(mul.outputs[0]);
+  if (!codes?.type.includes("int")) return undefined;
+  const shift = view.producer(mul.inputs[0]);
+  const zeroPoints = shift?.op === "Sub" ? [shift.inputs[1]] : [];
+  const inputs = [mul.outputs[0], mul.inputs[1], ...zeroPoints];
+  return { ...affineRounding(view, { ...mul, inputs }), onLoad: true };
+}
+
 function roundingOf(view: GraphView, tensor: string): Rounding | undefined {
   let node = view.producer(tensor);
   const passes = (): boolean => isOp(node, "Identity", "Sum") && node?.inputs.length === 1;
   if (node && passes()) node = view.producer(node.inputs[0]);
+  if (node?.op === "Mul") return roundingOnLoad(view, node);
   if (node?.op === "Cast") {
     const before = view.producer(node.inputs[0]);
     const type =

@@ -80,6 +80,8 @@ test.each([
     weight_params: { quant_granularity: "Group", group_size: 2 },
     specific_layer_config: { head: { weight: "Float16Spec" } },
   },
+  { activation: null, weight: "Int4Spec", dequantize_on_load: true },
+  { activation: null, weight: "UInt8Spec", weight_params: { quant_granularity: "Channel" }, dequantize_on_load: true },
 ])("one of our own models is built again byte for byte: %j", async (params) => {
   const [first, second] = ["first.onnx", "second.onnx"].map((name) => join(folder, name));
   const { model_input, calib_data } = study;

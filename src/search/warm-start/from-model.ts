@@ -143,6 +143,7 @@ export async function imitateModel(bench: Workbench, path: string, control: Cont
     throw new InputError(`no quantized layer of ${path} matches this model's, by name or by order and shape.`);
   }
   const params = schemeOf(pairs, path);
+  if (pairs.some(({ theirs }) => theirs.weight?.onLoad)) params.dequantize_on_load = true;
   if (pairs.some(({ theirs }) => theirs.activation)) {
     const floats = model.graph.outputs.filter(({ type = "float32" }) => type === "float32");
     if (params.activation && floats.some(({ name }) => isDequantize(view.producer(name))))
