@@ -48,6 +48,11 @@ export class Editor extends Links {
     this.producers.set(name, node);
   }
 
+  swapOutputs(first: Node, second: Node): void {
+    [first.outputs[0], second.outputs[0]] = [second.outputs[0], first.outputs[0]];
+    for (const node of [first, second]) this.producers.set(node.outputs[0], node);
+  }
+
   /** Turns a node into another operator with the same name and output. */
   rewrite(node: Node, op: string, inputs: string[], attributes: Node["attributes"] = {}): void {
     this.setInputs(node, inputs);

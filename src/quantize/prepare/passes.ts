@@ -9,6 +9,7 @@ import { removeNoOps } from "./no-ops.js";
 import { upgradeOpset } from "./opset.js";
 import { foldPads } from "./pads.js";
 import type { Pass } from "./pass.js";
+import { sinkTransposes } from "./transposes.js";
 import { unshareWeights } from "./unshare.js";
 import { widenHalves } from "./widen.js";
 
@@ -22,6 +23,7 @@ export const PASSES: readonly Pass[] = [
   { purpose: "remove nodes that do nothing", run: removeNoOps, optional: true },
   { purpose: "recognise LayerNorm", run: fuseLayerNorms, optional: true },
   { purpose: "recognise HardSwish and GELU", run: fuseActivations, optional: true },
+  { purpose: "move Transposes past arithmetic", run: sinkTransposes, optional: true },
   { purpose: "fold Pad into Conv", run: foldPads, optional: true },
   { purpose: "fold arithmetic into the layer before it", run: foldBackward, optional: true },
   { purpose: "fold factors into a layer further back", run: hoistFactors, optional: true },

@@ -54,6 +54,11 @@ const [times, plus]: Step[] = [
   ["Add", ["half"]],
 ];
 
+const [channelsLast, channelsFirst] = [
+  [0, 2, 3, 1],
+  [0, 3, 1, 2],
+].map((perm): Step => ["Transpose", [], { perm: ints(perm) }]);
+
 const CASES: [string, (string | number)[], Step[], string][] = [
   ["BatchNorm into Conv", IMAGE, [padded, norm], "Conv"],
   ["BatchNorm into a grouped ConvTranspose", IMAGE, [["ConvTranspose", ["grouped"], groups], norm], "ConvTranspose"],
@@ -61,6 +66,19 @@ const CASES: [string, (string | number)[], Step[], string][] = [
   ["BatchNorm into MatMul", MATRIX, [matMul, norm], "Gemm"],
   ["no BatchNorm over another axis", [2, 4, 4], [matMul, norm], "MatMul BatchNormalization"],
   ["arithmetic into Conv", IMAGE, [conv, ["Div", ["planes"]], ["Sub", ["planes", "_"]], ["Sub", ["half"]]], "Conv"],
+  [
+    "channels-last arithmetic into Conv",
+    IMAGE,
+    [conv, channelsLast, ["Add", ["bias"]], ["Mul", ["gain", "_"]], ["Relu"], channelsFirst, conv],
+    "Conv Relu Conv",
+  ],
+  [
+    "no constant along the height of a channels-last image",
+    IMAGE,
+    [conv, channelsLast, ["Mul", ["planes"]]],
+    "Conv Mul Transpose",
+  ],
+  ["no Transposes that do not undo each other", IMAGE, [conv, channelsLast, channelsLast], "Conv Transpose Transpose"],
   ["no division by a tensor", IMAGE, [conv, ["Div", ["half", "_"]]], "Conv Div"],
   ["no constant along the width", IMAGE, [conv, ["Mul", ["gain"]]], "Conv Mul"],
   ["arithmetic into MatMul and its bias", SEQUENCE, [matMul, times, ["Add", ["bias"]], times, plus], "MatMul Add"],
