@@ -73,11 +73,22 @@ function shares(sizes: Float32Array, counts?: (channel: number) => boolean): Flo
 
 const magnitudes = ({ min, max }: ChannelRanges): Float32Array => max.map((high, at) => Math.max(high, -min[at]));
 
-/** [channels] */
+/** The tensors that some layer has had a hand in. */
+function learnedTensors({ graph, layers }: Network): Set<string> {
+  const learned = new Set<string>();
+  for (const node of graph.nodes) {
+    if (!layers.has(node) && !node.inputs.some((tensor) => learned.has(tensor))) continue;
+    for (const tensor of node.outputs) if (tensor) learned.add(tensor);
+  }
+  return learned;
+}
+
+/** [channels]. `raw` channels are the user's own features, each in its own units. */
 function inputDivisors(
   ranges: ChannelRanges,
   readers: LinearLayer[],
   { alpha, balance }: Smoothing,
+  raw: boolean,
 ): Float32Array | undefined {
   const sizes = magnitudes(ranges);
   if (balance !== undefined && readers.every(isDepthwise)) return shares(sizes).map((size) => size ** balance);
@@ -86,7 +97,7 @@ function inputDivisors(
   const gains = sizes.map((_, channel) => Math.max(...maxima.map((each) => each[channel])));
   const effects = shares(sizes.map((size, channel) => size * gains[channel]));
   const counts = (channel: number): boolean =>
-    effects[channel] > 1 / LARGEST_STRETCH && sizes[channel] * gains[channel] > 0;
+    raw && effects[channel] > 1 / LARGEST_STRETCH && sizes[channel] * gains[channel] > 0;
   const [inputs, weights] = [shares(sizes, counts), shares(gains, counts)];
   return inputs.map((size, channel) => size ** alpha / weights[channel] ** (1 - alpha));
 }
@@ -112,10 +123,11 @@ export function smooth(
   const { network } = rescaler;
   const { graph, links } = network;
   const absorber = new Absorber(graph);
+  const learned = learnedTensors(network);
 
   const smoothInput = (site: Site, extremes: ChannelRanges): (() => void)[] => {
     const readers = readersOf(network, site.tensor);
-    const divisors = inputDivisors(extremes, readers, smoothing);
+    const divisors = inputDivisors(extremes, readers, smoothing, !learned.has(site.tensor));
     if (!divisors) return [];
     const onlyLayersSeeIt = readers.length === links.consumers(site.tensor).length && !links.isOutput(site.tensor);
     const absorb = onlyLayersSeeIt ? absorber.find(site, divisors.length) : undefined;
