@@ -45,13 +45,25 @@ function withoutNonFinite(name: string, pair: OutputPair): OutputPair {
   if (Number.isFinite(pair.energy.noise)) return pair;
   const masked = (values: Float32Array): Float32Array =>
     values.map((value, at) => (Number.isFinite(pair.exact[at]) ? value : 0));
-  const finite = new OutputPair(masked(pair.exact), masked(pair.actual), pair.dims, pair.discrete);
+  const finite = new OutputPair(masked(pair.exact), masked(pair.actual), pair.dims, pair.discrete, pair.threshold);
   if (Number.isFinite(finite.energy.noise)) return finite;
   throw new Error(`the output "${name}" holds NaN or infinity where the float model's does not`);
 }
 
+/** What one batch alone does not tell about the outputs. */
+export interface OutputHints {
+  axes?: SampleAxes;
+  /** By output: see `OutputPair.threshold`. */
+  thresholds?: Record<string, number | undefined>;
+}
+
 /** Splits a batch's outputs by sample: [batch.size][outputs]. */
-export function pairsOf(exact: Tensors, actual: Tensors, { size, rows }: Batch, axes: SampleAxes = {}): OutputPair[][] {
+export function pairsOf(
+  exact: Tensors,
+  actual: Tensors,
+  { size, rows }: Batch,
+  { axes = {}, thresholds = {} }: OutputHints = {},
+): OutputPair[][] {
   const byOutput = Object.entries(exact).map(([name, tensor]) => {
     const { dims, axis } = bySample(tensor.dims, rows, axes[name]);
     if (String(actual[name]?.dims) !== String(tensor.dims)) {
@@ -64,7 +76,10 @@ export function pairsOf(exact: Tensors, actual: Tensors, { size, rows }: Batch, 
     const both = [asFloats(tensor), asFloats(actual[name])];
     return Array.from({ length: size }, (_, row) => {
       const [left, right] = both.map((values) => sampleOf(values, dims, axis, row));
-      return withoutNonFinite(name, new OutputPair(left, right, shape, !tensor.type.includes("float")));
+      return withoutNonFinite(
+        name,
+        new OutputPair(left, right, shape, !tensor.type.includes("float"), thresholds[name]),
+      );
     });
   });
   return Array.from({ length: size }, (_, row) => byOutput.map((pairs) => pairs[row]));

@@ -7,13 +7,16 @@ import type { Dataset } from "../data/dataset.js";
 import { bytesOf, type ElementType, tensorFromBytes } from "../onnx/tensor.js";
 import { discard } from "../runtime/discard.js";
 import type { Session, Tensors } from "../runtime/session.js";
-import { type SampleAxes, sampleAxesOf } from "./sample-axes.js";
+import { asFloats, type OutputHints } from "./pairs.js";
+import { sampleAxesOf } from "./sample-axes.js";
 
 interface StoredOutput {
   name: string;
   type: ElementType;
   dims: readonly number[];
   sampleAxes?: readonly number[];
+  /** For the first output: whether every value is between 0 and 1. */
+  probabilities?: boolean;
   offset: number;
   bytes: number;
 }
@@ -27,14 +30,19 @@ interface StoredBatch {
 export class Reference {
   private buffers: Uint8Array[] = [];
 
-  constructor(private readonly batches: readonly StoredBatch[]) {}
+  readonly hints: OutputHints;
+
+  constructor(private readonly batches: readonly StoredBatch[]) {
+    const [{ outputs }] = batches;
+    const logits = batches.some((batch) => batch.outputs[0].probabilities === false);
+    this.hints = {
+      axes: Object.fromEntries(outputs.map(({ name, sampleAxes }) => [name, sampleAxes])),
+      thresholds: { [outputs[0].name]: logits ? 0 : 0.5 },
+    };
+  }
 
   get outputNames(): string[] {
     return this.batches[0].outputs.map(({ name }) => name);
-  }
-
-  get sampleAxes(): SampleAxes {
-    return Object.fromEntries(this.batches[0].outputs.map(({ name, sampleAxes }) => [name, sampleAxes]));
   }
 
   /** The tensors are valid until the next call. */
@@ -67,6 +75,14 @@ export interface ReferenceJob {
   control: Control;
 }
 
+/** The runtime's Sigmoid is an approximation, and can overshoot by a hair. */
+const OVERSHOOT = 1e-5;
+
+function areProbabilities(values: Float32Array): boolean {
+  for (let at = 0; at < values.length; at++) if (values[at] < -OVERSHOOT || values[at] > 1 + OVERSHOOT) return false;
+  return true;
+}
+
 async function writeShard(
   path: string,
   session: Session,
@@ -89,7 +105,16 @@ async function writeShard(
         const { type, dims, data } = results[name];
         writeFileSync(file, bytesOf({ data }));
         offset += data.byteLength;
-        return { name, type, dims, sampleAxes: axes[name], offset: offset - data.byteLength, bytes: data.byteLength };
+        const probabilities = name === names[0] ? areProbabilities(asFloats(results[name])) : undefined;
+        return {
+          name,
+          type,
+          dims,
+          probabilities,
+          sampleAxes: axes[name],
+          offset: offset - data.byteLength,
+          bytes: data.byteLength,
+        };
       });
       stored.push(outputs);
       discard(Object.values(results));

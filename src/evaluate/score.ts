@@ -38,7 +38,7 @@ export async function score({ run, data, reference, metrics, rival, control }: S
     const batch = data.batch(index);
     const exact = reference.outputs(index);
     const labelsEach = (batch.labels?.length ?? 0) / batch.size;
-    pairsOf(exact, await run(batch, exact), batch, reference.sampleAxes).forEach((pairs, row) => {
+    pairsOf(exact, await run(batch, exact), batch, reference.hints).forEach((pairs, row) => {
       const labels = batch.labels?.subarray(row * labelsEach, (row + 1) * labelsEach);
       const each = table.map((metric) => metric.terms(pairs, labels));
       for (const [at, values] of each.entries()) terms[at].push(...values);

@@ -28,7 +28,7 @@ function scoreOf(name: MetricName, ...batches: Outputs[]) {
       inputs: [{ name: "x", shape: ["n0", "steps"] }],
       outputs: [{ name: "y0", shape: declared }],
     });
-    return pairsOf(named(exact), named(actual), { feeds: {}, size, rows }, axes).map((pairs, row) =>
+    return pairsOf(named(exact), named(actual), { feeds: {}, size, rows }, { axes }).map((pairs, row) =>
       metric.terms(pairs, Float64Array.from(labels.slice(row * each, (row + 1) * each))),
     );
   });

@@ -49,12 +49,22 @@ function rankOf(scores: Float32Array, position: number, label: number, layout: L
   return rank;
 }
 
+/** The threshold, for an output that scores one yes-or-no question, or one for each pixel of a map. */
+function binaryThreshold({ dims, exact, discrete, threshold }: OutputPair): number | undefined {
+  const isMap = dims.length > 2 && (dims[0] === 1 || dims.at(-1) === 1) && dims.filter((size) => size > 1).length > 1;
+  return !discrete && (exact.length === 1 || isMap) ? threshold : undefined;
+}
+
 function hitRate(pair: OutputPair, labels: Float64Array, within: number): number {
   // As in PyTorch, a negative label marks a position that does not count.
   const counted = [...labels.keys()].filter((position) => labels[position] >= 0);
   if (counted.length === 0) return 1;
   if (pair.discrete && within === 1 && pair.actual.length === labels.length) {
     return mean(counted.map((position) => Number(pair.actual[position] === labels[position])));
+  }
+  const threshold = within === 1 && pair.actual.length === labels.length ? binaryThreshold(pair) : undefined;
+  if (threshold !== undefined && counted.every((position) => labels[position] === 0 || labels[position] === 1)) {
+    return mean(counted.map((position) => Number(Number(pair.actual[position] > threshold) === labels[position])));
   }
   const layout = layoutOf(pair, labels.length);
   if (!layout) {
@@ -86,6 +96,11 @@ export function topAccuracy(within: number): Metric {
 const firstOutputAgreement = meanOf("maximize", 1, (pair) => {
   const { exact, actual } = pair;
   if (pair.discrete) return mean(Array.from(exact, (value, at) => Number(value === actual[at])));
+  const threshold = binaryThreshold(pair);
+  // Without labels, a lone logit can't be told from a regression's result, whose sign says nothing.
+  if (threshold !== undefined && (threshold > 0 || exact.length > 1)) {
+    return mean(Array.from(exact, (value, at) => Number(value > threshold === actual[at] > threshold)));
+  }
   const layout = layoutOf(pair);
   if (!layout) {
     throw new InputError("agreement compares top classes, but the model's first output is one number. Use L2 or sqnr.");

@@ -9,6 +9,8 @@ export class OutputPair {
     readonly dims: readonly number[],
     /** The output is of an integer type: it holds the classes themselves rather than their scores. */
     readonly discrete: boolean,
+    /** Above this, a lone score means yes: 0.5 for probabilities, 0 for logits. Absent where that is not known. */
+    readonly threshold?: number,
   ) {}
 
   /** Σ exact² and Σ (actual − exact)². */
