@@ -52,6 +52,8 @@ function withoutNonFinite(name: string, pair: OutputPair): OutputPair {
 
 /** What one batch alone does not tell about the outputs. */
 export interface OutputHints {
+  /** The model's first output. An object puts keys such as "495", which PyTorch gives, before all others. */
+  first?: string;
   axes?: SampleAxes;
   /** By output: see `OutputPair.threshold`. */
   thresholds?: Record<string, number | undefined>;
@@ -62,9 +64,10 @@ export function pairsOf(
   exact: Tensors,
   actual: Tensors,
   { size, rows }: Batch,
-  { axes = {}, thresholds = {} }: OutputHints = {},
+  { first, axes = {}, thresholds = {} }: OutputHints = {},
 ): OutputPair[][] {
-  const byOutput = Object.entries(exact).map(([name, tensor]) => {
+  const outputs = Object.entries(exact).sort(([a], [b]) => Number(b === first) - Number(a === first));
+  const byOutput = outputs.map(([name, tensor]) => {
     const { dims, axis } = bySample(tensor.dims, rows, axes[name]);
     if (String(actual[name]?.dims) !== String(tensor.dims)) {
       throw new Error(

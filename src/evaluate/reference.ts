@@ -36,6 +36,7 @@ export class Reference {
     const [{ outputs }] = batches;
     const logits = batches.some((batch) => batch.outputs[0].probabilities === false);
     this.hints = {
+      first: outputs[0].name,
       axes: Object.fromEntries(outputs.map(({ name, sampleAxes }) => [name, sampleAxes])),
       thresholds: { [outputs[0].name]: logits ? 0 : 0.5 },
     };

@@ -5,6 +5,7 @@ import { UNCONTROLLED } from "../../src/common/control.js";
 import type { MetricName } from "../../src/evaluate/metrics/metrics.js";
 import { computeReference } from "../../src/evaluate/reference.js";
 import { score } from "../../src/evaluate/score.js";
+import { createNode } from "../../src/onnx/graph.js";
 import { floatTensor } from "../../src/onnx/tensor.js";
 import { createSession } from "../../src/runtime/session.js";
 import { datasetOf, runModel } from "../support/models.js";
@@ -25,6 +26,11 @@ const LABELS = [
 async function scoreOf(metric: MetricName, op: string, dims: number[]) {
   const model = sketch({ x: dims }, (g) => g.op(op, ["x"]));
   const lower = sketch({ x: dims }, (g) => g.op(op, [g.op("Sub", ["x", 0.25])]));
+  for (const { graph } of [model, lower]) {
+    // PyTorch numbers the outputs that are given no name. Only the first is scored.
+    graph.nodes.push(createNode("Neg", ["x"], ["7"]));
+    graph.outputs.push({ ...graph.outputs[0], name: "7" });
+  }
   const plain = datasetOf(LOGITS.map((values) => ({ x: floatTensor(values, dims) })));
   const data = { ...plain, batch: (at: number) => ({ ...plain.batch(at), labels: Float64Array.from(LABELS[at]) }) };
   const folder = scratchFolder();

@@ -53,7 +53,7 @@ export async function probe(bench: Workbench, job: ProbeJob, control: Control): 
   const exact: Tensors[] = [];
   await runOn(network.model, (outputs) => exact.push(outputs));
   const metric: Metric | undefined = job.metric && watch.outputs ? METRICS[job.metric] : undefined;
-  const thresholds = metric && (await bench.reference(control)).hints.thresholds;
+  const hints = metric && (await bench.reference(control)).hints;
 
   const read = async (variant: Variant): Promise<Reading> => {
     const plan = await bench.quantizer.plan(variantOf(network.graph, params, variant), control);
@@ -61,7 +61,7 @@ export async function probe(bench: Workbench, job: ProbeJob, control: Control): 
     await runOn(emitModel(plan), (outputs, index, axes) => {
       const batch = batches[index];
       const labelsEach = (batch.labels?.length ?? 0) / batch.size;
-      for (const [row, pairs] of pairsOf(exact[index], outputs, batch, { axes, thresholds }).entries()) {
+      for (const [row, pairs] of pairsOf(exact[index], outputs, batch, { ...hints, axes }).entries()) {
         noise.push(METRICS.sqnr.terms(pairs.filter(({ discrete }) => !discrete)));
         if (metric) scores.push(metric.terms(pairs, batch.labels?.subarray(row * labelsEach, (row + 1) * labelsEach)));
       }
