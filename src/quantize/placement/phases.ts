@@ -2,17 +2,20 @@ import { isOp, type Node } from "../../onnx/graph.js";
 import type { Network } from "../network.js";
 import { ruleOf } from "../operators.js";
 
-/** What a node's values are computed from, or nothing if that takes a convolution or more than one product. */
+const BOUNDED = ["Tanh", "Sigmoid", "Softmax"];
+
+/** What an angle is computed from, or nothing if that takes a convolution, two products or a bounded function. */
 function shallowSourcesOf({ links }: Network, end: Node): Node[] {
   const sources = new Set([end]);
   let products = 0;
   for (const node of sources) {
+    if (isOp(node, ...BOUNDED)) return [];
     if (ruleOf(node)?.kind === "linear" && (++products > 1 || !isOp(node, "MatMul", "Gemm"))) return [];
     for (const producer of node.inputs.flatMap((tensor) => links.producer(tensor) ?? [])) {
       if (!isOp(producer, "Shape", "Size")) sources.add(producer);
     }
   }
-  return [...sources];
+  return [...sources].slice(1);
 }
 
 /**
