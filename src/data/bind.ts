@@ -29,8 +29,7 @@ export interface BindContext {
 
 const LABEL_NAMES = ["labels", "label"];
 const NEGATIVE_LABELS =
-  "Some samples have a negative label, and accuracy counts those as right. Number the classes from 0, and leave " +
-  "out samples that have none.";
+  "Some samples have a negative label, and accuracy leaves those out. If it is a class, number the classes from 0.";
 const MOST_SHARED_EXTRA_BYTES = 2 ** 24;
 
 /** Matches a part's arrays to the model's inputs, and checks their shapes and types. */

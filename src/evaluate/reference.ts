@@ -79,7 +79,7 @@ export interface ReferenceJob {
 /** The runtime's Sigmoid is an approximation, and can overshoot by a hair. */
 const OVERSHOOT = 1e-5;
 
-function areProbabilities(values: Float32Array): boolean {
+export function areProbabilities(values: Float32Array): boolean {
   for (let at = 0; at < values.length; at++) if (values[at] < -OVERSHOOT || values[at] > 1 + OVERSHOOT) return false;
   return true;
 }

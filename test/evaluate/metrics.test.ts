@@ -73,6 +73,13 @@ describe("worked examples", () => {
     expect(scoreOf("top5", { exact: scores, actual: scores, labels: [4, 5] })).toBe(0.5);
   });
 
+  it("accuracy leaves out a sample without a label, and refuses data without any", () => {
+    const scores = [matrix([0, 1], [0, 1], [0, 1], [0, 1])];
+    const accuracyOn = (...labels: number[]) => scoreOf("accuracy", { exact: scores, actual: scores, labels });
+    expect(accuracyOn(1, 0, -1, -1)).toBe(0.5);
+    expect(() => accuracyOn(-1, -1, -1, -1)).toThrow(/every label is negative/);
+  });
+
   it("accuracy takes a label per token, per pixel or per predicted class, and skips negative ones", () => {
     const same = (tensor: Tensor) => ({ exact: [tensor], actual: [tensor] });
     expect(scoreOf("accuracy", { ...same(floatTensor([0, 1, 1, 0, 0, 1], [1, 3, 2])), labels: [1, 1, -100] })).toBe(

@@ -15,7 +15,7 @@ describe.each<[string, Metric, Draw]>([
   ["L2", METRICS.L2, (hardness, worse) => [worse * Math.exp(0.5 * hardness + 0.3 * normal())]],
   ["sqnr", METRICS.sqnr, (hardness, worse) => [100, worse * Math.exp(hardness + 0.5 * normal())]],
   ["sqnr with heavy tails", METRICS.sqnr, (hardness, worse) => [100, worse * Math.exp(2 * hardness + normal())]],
-  ["accuracy", METRICS.accuracy, (hardness, worse) => [Number(hardness + 0.3 * normal() < 1.3 / worse)]],
+  ["accuracy", METRICS.accuracy, (hardness, worse) => [Number(hardness + 0.3 * normal() < 1.3 / worse), 1]],
 ])("racing on %s", (_, metric, draw) => {
   const scoreOf = (terms: number[][]) => metric.value(columnMeans(terms.flat(), terms[0].length));
   const isBetter = (a: number, b: number) => (metric.direction === "maximize" ? a > b : a < b);

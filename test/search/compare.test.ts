@@ -139,3 +139,19 @@ test("outputs of other shapes fail, and inputs of other shapes are refused", asy
   narrower.graph.inputs[0].shape = ["batch", 3, 8, 8];
   await expect(compare(narrower)).rejects.toThrow(/takes "x" \[batch, 3, 8, 8\]/);
 });
+
+test("a lone logit is a yes above 0, even if the first batch looks like probabilities", async () => {
+  const shifted = (by: number) =>
+    buildModel({
+      inputs: { x: [2, 1] },
+      nodes: [node("Add", ["x", "by"], "y")],
+      constants: { by: floatTensor([by]) },
+    });
+  const arrays = { x: floatTensor([0.2, 0.3, -2, 2, -1, 5], [6, 1]), labels: int64Tensor([1, 1, 0, 0, 0, -1]) };
+  const here = scratchFolder();
+  const result = await compareModels(
+    { models: [save(here, "a.onnx", shifted(0)), save(here, "b.onnx", shifted(1.5))], data: saveSamples(here, arrays) },
+    {},
+  );
+  expect(result).toMatchObject({ agreement: null, accuracy: { a: 4 / 5, b: 3 / 5 } });
+});

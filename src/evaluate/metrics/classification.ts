@@ -55,10 +55,7 @@ function binaryThreshold({ dims, exact, discrete, threshold }: OutputPair): numb
   return !discrete && (exact.length === 1 || isMap) ? threshold : undefined;
 }
 
-function hitRate(pair: OutputPair, labels: Float64Array, within: number): number {
-  // As in PyTorch, a negative label marks a position that does not count.
-  const counted = [...labels.keys()].filter((position) => labels[position] >= 0);
-  if (counted.length === 0) return 1;
+function hitRate(pair: OutputPair, labels: Float64Array, counted: number[], within: number): number {
   if (pair.discrete && within === 1 && pair.actual.length === labels.length) {
     return mean(counted.map((position) => Number(pair.actual[position] === labels[position])));
   }
@@ -82,14 +79,21 @@ function hitRate(pair: OutputPair, labels: Float64Array, within: number): number
   return mean(counted.map((position) => Number(rankOf(pair.actual, position, labels[position], layout) < within)));
 }
 
-/** How often the label is among the first output's `within` highest scores. */
+/** How often the label is among the first output's `within` highest scores. The second term is 1 if a sample counts. */
 export function topAccuracy(within: number): Metric {
   return {
     direction: "maximize",
     needsLabels: true,
-    terms: ([first], labels) => [hitRate(first, labels as Float64Array, within)],
-    value: ([rate]) => rate,
-    flawless: () => [1],
+    terms([first], labels = new Float64Array()) {
+      // As in PyTorch, a negative label marks a position that does not count.
+      const counted = [...labels.keys()].filter((position) => labels[position] >= 0);
+      return counted.length > 0 ? [hitRate(first, labels, counted, within), 1] : [0, 0];
+    },
+    value([hits, counted]) {
+      if (counted > 0) return hits / counted;
+      throw new InputError("every label is negative, which stands for none. Number the classes from 0.");
+    },
+    flawless: ([, counted]) => [counted, counted],
   };
 }
 

@@ -1,10 +1,11 @@
-import { InputError, messageOf } from "../../common/errors.js";
+import { InputError } from "../../common/errors.js";
 import { showShape } from "../../data/array.js";
 import type { Batch } from "../../data/dataset.js";
-import { METRICS } from "../../evaluate/metrics/metrics.js";
-import { asFloats, pairsOf } from "../../evaluate/pairs.js";
+import { asFloats } from "../../evaluate/pairs.js";
+import { sampleAxesOf } from "../../evaluate/sample-axes.js";
 import { elementCount, type Tensor } from "../../onnx/tensor.js";
 import type { Session } from "../../runtime/session.js";
+import { Classes, type ClassesResult } from "./classes.js";
 import { Difference, type Tolerance } from "./difference.js";
 import { type Pause, pairPorts, type Side } from "./side.js";
 
@@ -20,74 +21,22 @@ export interface OutputComparison {
   problem: string | null;
 }
 
-export interface OutputsResult {
+export interface OutputsResult extends ClassesResult {
   outputs: OutputComparison[];
-  /** How often the first output's top class is the same. Null if it holds no classes. */
-  agreement: number | null;
-  /** Null without labels. */
-  accuracy: { a: number; b: number } | null;
 }
 
 /** The values of the real samples: a fixed batch may have been filled up with copies. */
-function valuesOf(tensor: Tensor, { size, rows }: Batch): Float32Array | Float64Array {
+function valuesOf(
+  tensor: Tensor,
+  { size, rows }: Batch,
+  declared: readonly number[] = [],
+): Float32Array | Float64Array {
   const exact = /64|int32/.test(tensor.type);
   const values = exact ? Float64Array.from(tensor.data as ArrayLike<number | bigint>, Number) : asFloats(tensor);
-  const axis = tensor.dims.indexOf(rows);
+  const axis = declared.find((each) => tensor.dims[each] === rows) ?? tensor.dims.indexOf(rows);
   if (size === rows || axis < 0) return values;
   const inner = elementCount(tensor.dims.slice(axis + 1));
   return values.filter((_, at) => Math.floor(at / inner) % rows < size);
-}
-
-/** Agreement and accuracy, for as long as the first output makes sense as class scores. */
-class Classes {
-  private readonly sums = { agreement: 0, a: 0, b: 0 };
-  private samples = 0;
-  private classifies = true;
-
-  constructor(
-    private labelled: boolean,
-    private readonly warn: (message: string) => void,
-  ) {}
-
-  add(left: Tensor, right: Tensor, batch: Batch): void {
-    if (!this.classifies) return;
-    const each = (batch.labels?.length ?? 0) / batch.size;
-    try {
-      const [forward, backward] = [
-        pairsOf({ left }, { left: right }, batch),
-        pairsOf({ right }, { right: left }, batch),
-      ];
-      for (const pairs of forward) this.sums.agreement += METRICS.agreement.terms(pairs)[0];
-      this.samples += batch.size;
-      for (let row = 0; this.labelled && row < batch.size; row++) {
-        const labels = batch.labels?.subarray(row * each, (row + 1) * each);
-        this.score(() => {
-          this.sums.a += METRICS.accuracy.terms(backward[row], labels)[0];
-          this.sums.b += METRICS.accuracy.terms(forward[row], labels)[0];
-        });
-      }
-    } catch {
-      this.classifies = false;
-    }
-  }
-
-  result(): Omit<OutputsResult, "outputs"> {
-    const { sums, samples, classifies, labelled } = this;
-    if (!classifies || samples === 0) return { agreement: null, accuracy: null };
-    return {
-      agreement: sums.agreement / samples,
-      accuracy: labelled ? { a: sums.a / samples, b: sums.b / samples } : null,
-    };
-  }
-
-  private score(add: () => void): void {
-    try {
-      add();
-    } catch (error) {
-      this.labelled = false;
-      this.warn(`Accuracy is left out: ${messageOf(error).split(". ")[0]}.`);
-    }
-  }
 }
 
 function problemWith({ nonFinite, outside, count, sqnr, passes }: Difference, { min_sqnr }: Tolerance): string | null {
@@ -116,7 +65,8 @@ export async function compareOutputs(
   for (const { name } of theirs.filter((port) => !tracks.some(({ other }) => other === port.name))) {
     warn(`Only ${right.path} has the output "${name}", so it is not compared.`);
   }
-  const classes = new Classes(left.data.hasLabels, warn);
+  const axes = sampleAxesOf(sessions[0]);
+  const classes = new Classes(left.data.hasLabels, axes[tracks[0].name], warn);
   for (let index = 0; index < left.data.batchCount; index++) {
     await pause("comparing outputs", index, left.data.batchCount);
     const batch = left.data.batch(index);
@@ -132,7 +82,8 @@ export async function compareOutputs(
       if (track.other === undefined) continue;
       const [a, b] = [first[track.name], second[track.other]];
       if (track === tracks[0]) classes.add(a, b, batch);
-      if (String(a.dims) === String(b.dims)) track.difference.add(valuesOf(a, batch), valuesOf(b, batch));
+      const real = (tensor: Tensor): Float32Array | Float64Array => valuesOf(tensor, batch, axes[track.name]);
+      if (String(a.dims) === String(b.dims)) track.difference.add(real(a), real(b));
       else track.mismatch ??= `its shape is ${showShape(a.dims)} in one and ${showShape(b.dims)} in the other`;
     }
   }
