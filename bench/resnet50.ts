@@ -17,7 +17,7 @@ const STAGES = [
 ];
 
 /** ResNet-50's graph (He et al. 2016) with random weights: 25.5 million of them, 102 MB. */
-export function resNet50(): Model {
+function resNet50(): Model {
   const nodes: Node[] = [];
   const constants: Record<string, Tensor> = {};
   const add = (op: string, inputs: string[], attributes: Node["attributes"] = {}): string => {

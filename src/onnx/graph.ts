@@ -85,7 +85,7 @@ export function allGraphs(graph: Graph): Graph[] {
 }
 
 /** The tensors of enclosing graphs that a subgraph reads. */
-export function outerReads(graph: Graph): string[] {
+function outerReads(graph: Graph): string[] {
   const own = new Set([
     ...graph.inputs.map(({ name }) => name),
     ...graph.initializers.keys(),
@@ -101,7 +101,7 @@ export function readsOf(node: Node): string[] {
 }
 
 /** A copy that can be edited freely. Tensors are shared. */
-export function cloneGraph(graph: Graph): Graph {
+function cloneGraph(graph: Graph): Graph {
   const cloneAttribute = (attribute: Attribute): Attribute =>
     attribute.kind === "graph" ? { kind: "graph", value: cloneGraph(attribute.value) } : attribute;
   return {

@@ -145,7 +145,7 @@ export class Quantizer {
     const { openCalibration } = this.inputs;
     if (!openCalibration) {
       throw new InputError(
-        "this scheme needs calibration data. Give it with --calib, or quantize only the weights with activation: null.",
+        "this scheme needs calibration data. Give calib_data (--calib), or quantize only the weights with activation: null.",
       );
     }
     const fewest = Math.min(calib_size ?? Infinity, limit ?? Infinity);

@@ -5,7 +5,7 @@ import type { Situation } from "./sampler.js";
 
 const ATTEMPTS = 64;
 
-export function randomPoint(layout: Layout, random: Random): Point {
+function randomPoint(layout: Layout, random: Random): Point {
   return layout.build((domain) => domain.fromUnit(random()));
 }
 

@@ -132,3 +132,12 @@ test("images without preprocess earn a warning", async () => {
   expect((await study.run({ calib_data })).warnings.join()).toContain("raw pixels");
   expect((await study.run({ calib_data, preprocess: { scale: 1 } })).warnings.join()).not.toContain("raw pixels");
 });
+
+test("a winner that is far from the float model is called so", async () => {
+  const warningsWith = async (percentile: number) => {
+    const search_space = { activation_params: { calibration_method: "Percentile", percentile } };
+    return (await tinyStudy({ search_space }).run()).warnings.join();
+  };
+  expect(await warningsWith(55)).toContain("far from the float ones");
+  expect(await warningsWith(100)).not.toContain("far from the float ones");
+});

@@ -8,7 +8,7 @@ import { type ActivationSite, type Affine, type FitOptions, type Format, usableS
 type IntegerType = "int4" | "uint4" | "int8" | "uint8" | "int16" | "uint16" | "int32";
 
 /** Maps a range, widened to hold zero exactly, onto the codes (Jacob et al. 2018). */
-export function fitInteger(range: Range, codes: Range, { symmetric, powerOfTwo }: FitOptions): Affine {
+function fitInteger(range: Range, codes: Range, { symmetric, powerOfTwo }: FitOptions): Affine {
   // A tensor that was all zeros may not stay so on other data: give it an ordinary range.
   const [low, high] = magnitude(range) > 0 ? [Math.min(range.min, 0), Math.max(range.max, 0)] : [0, 1];
   if (symmetric) {

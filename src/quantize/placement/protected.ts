@@ -92,16 +92,19 @@ function mixedTail(network: Network, rangeOf: (tensor: string) => Range | undefi
   return tail.some((node) => isOp(node, "Concat") && mixes(node)) ? tail : [];
 }
 
-/** The nodes that stay float whatever the placement. */
-export function protectedNodes(network: Network, rangeOf: (tensor: string) => Range | undefined): Set<Node> {
+/** The nodes that stay float whatever the placement, each with the reason. */
+export function protectedNodes(network: Network, rangeOf: (tensor: string) => Range | undefined): Map<Node, string> {
   const rescalers = network.graph.nodes.filter((node) => network.rescalers.has(node.name));
-  return new Set([
-    ...softmaxMasks(network),
-    ...otherMasks(network),
-    ...logarithms(network),
-    ...mixedTail(network, rangeOf),
-    ...settingNodes(network),
-    ...phaseNodes(network),
-    ...rescalers,
-  ]);
+  const groups: [Iterable<Node>, string][] = [
+    [rescalers, "it evens out channels before they are rounded"],
+    [phaseNodes(network), "it computes an angle, of which only the fraction of a turn counts"],
+    [settingNodes(network), "it computes a size, an index or another setting"],
+    [mixedTail(network, rangeOf), "it joins outputs of very different sizes"],
+    [logarithms(network), "it feeds a logarithm, which needs its smallest values"],
+    [
+      [...softmaxMasks(network), ...otherMasks(network)],
+      "it carries an attention mask, whose huge values would erase the rest",
+    ],
+  ];
+  return new Map(groups.flatMap(([nodes, reason]) => [...nodes].map((node) => [node, reason] as const)));
 }

@@ -6,7 +6,7 @@ const MOST_BARS = 12;
 /** An R² below which the forest has learnt little. */
 const WEAK_FIT = 0.3;
 
-export function showPercent(share: number): string {
+function showPercent(share: number): string {
   return share > 0 && share < 0.005 ? "<1%" : `${Math.round(100 * share)}%`;
 }
 

@@ -40,7 +40,7 @@ const CANDIDATES: Record<"size" | "latency", JsonObject[]> = {
   ],
 };
 
-export const DEFAULT_BUDGETS = { size: 24, latency: 32 };
+const DEFAULT_BUDGETS = { size: 24, latency: 32 };
 
 /** In dB: a bit in four is a quarter more bytes, and is worth 6 dB. */
 const DECIBELS_PER_LOG_SIZE = 24;

@@ -43,11 +43,11 @@ function quantizes({ network, placement, constants }: Plan, node: Node): boolean
 }
 
 /** Puts into words what the planner decided about a node that no placement quantizes. */
-function whyNever(network: Network, node: Node, masks: Set<Node>): string {
+function whyNever(network: Network, node: Node, protection: string | undefined): string {
   const tensors = ruleOf(node) ? dataInputsOf(node).map((input) => node.inputs[input]) : node.outputs;
   if (!tensors.some((tensor) => network.isFloat(tensor)))
     return "it works on shapes, indices or other non-float values";
-  if (masks.has(node)) return "it carries an attention mask, whose huge values would erase the rest";
+  if (protection) return protection;
   if (!ruleOf(node)) return "the operator has no quantized form";
   return ruleOf(node)?.follows
     ? "it is quantized only where its input is, and that stays float"
@@ -57,10 +57,10 @@ function whyNever(network: Network, node: Node, masks: Set<Node>): string {
 /** Asks the planner what it would do with each node. */
 export async function prospectsOf(network: Network): Promise<Prospects> {
   const [fused, all] = [await planWithoutData(network, "fused"), await planWithoutData(network, "all")];
-  const masks = protectedNodes(network, () => undefined);
+  const protections = protectedNodes(network, () => undefined);
   const verdictOn = (node: Node): Pick<NodeProspect, "quantized" | "reason"> => {
     if (quantizes(fused, node)) return { quantized: "default", reason: null };
-    if (!quantizes(all, node)) return { quantized: "never", reason: whyNever(network, node, masks) };
+    if (!quantizes(all, node)) return { quantized: "never", reason: whyNever(network, node, protections.get(node)) };
     const reason = ruleOf(node)?.kernel ? "it is not between two integer kernels" : "it has no fast integer kernel";
     return { quantized: "all", reason };
   };

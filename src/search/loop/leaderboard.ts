@@ -7,11 +7,11 @@ import { detailsOf } from "../results/notes.js";
 import type { Strategy, Verdict } from "../stages/stage.js";
 import type { TrialResult } from "../trial/job.js";
 
-export function termsToBytes(terms: Float64Array): Uint8Array {
+function termsToBytes(terms: Float64Array): Uint8Array {
   return new Uint8Array(terms.buffer, terms.byteOffset, terms.byteLength);
 }
 
-export function termsFromBytes(bytes: Uint8Array): Float64Array {
+function termsFromBytes(bytes: Uint8Array): Float64Array {
   return new Float64Array(new Uint8Array(bytes).buffer);
 }
 

@@ -7,6 +7,8 @@ import type { BestModel } from "./summary.js";
 
 /** Timings this close are the same, as far as a few hundred milliseconds of measuring can tell. */
 const TIMING_NOISE = 1.02;
+/** In dB: the error is then a third of the size of the outputs themselves. */
+const RUINED = 10;
 
 /** What someone about to deploy a quantized model should know. `cpu` is where it was scored. */
 export function coverageCautions({ overflow_layers, simulated_formats }: Coverage, cpu?: Cpu): string[] {
@@ -44,6 +46,12 @@ export function cautionsAbout(
   if (!best?.coverage) return cautions;
   const winner = trials.find(({ number }) => number === best.number);
   cautions.push(...coverageCautions(best.coverage, ((winner && detailsOf(winner).machine) ?? setup.machine).cpu));
+  if (best.metrics.sqnr < RUINED) {
+    cautions.push(
+      `Even the best model's outputs are far from the float ones: ${best.metrics.sqnr.toFixed(1)} dB of SQNR. Check that ` +
+        "the calibration data is like the evaluation data; `quantsearch analyze` shows the layers that lose most.",
+    );
+  }
   if (best.size_bytes > float.size_bytes) {
     cautions.push(
       `The best model is larger than the float one: ${(best.size_bytes / float.size_bytes).toFixed(2)}× its size.`,

@@ -48,7 +48,7 @@ export function viewOf(trial: TrialRecord): SearchTrial {
 }
 
 /** A trial that a clean stop handed back. It keeps its number and parameters for the next run. */
-export function isHandedBack({ state, attempts }: TrialRecord): boolean {
+function isHandedBack({ state, attempts }: TrialRecord): boolean {
   return state === "running" && attempts === 0;
 }
 

@@ -8,7 +8,7 @@ import { directionsOf } from "../ranking.js";
 import { detailsOf } from "../results/notes.js";
 import type { Stage } from "./stage.js";
 
-export const DEFAULT_TRIALS = 20;
+const DEFAULT_TRIALS = 20;
 
 export interface Sampling {
   name: string;
