@@ -87,3 +87,6 @@ export interface Hooks {
 export interface TrialRunner {
   run(job: TrialJob, hooks: Hooks): Promise<TrialResult>;
 }
+
+/** The name under which progress reports the user's evaluator. */
+export const EVALUATOR_STEP = "running the evaluator";

@@ -5,7 +5,15 @@ import { Cancelled } from "../../common/errors.js";
 import { startTimer } from "../../common/timer.js";
 import type { Evaluator } from "../evaluators/evaluator.js";
 import { runEvaluator } from "../evaluators/run.js";
-import type { Evaluation, Hooks, Materials, TrialJob, TrialResult, TrialRunner } from "./job.js";
+import {
+  EVALUATOR_STEP,
+  type Evaluation,
+  type Hooks,
+  type Materials,
+  type TrialJob,
+  type TrialResult,
+  type TrialRunner,
+} from "./job.js";
 import type { Pool } from "./pool.js";
 import { Turns } from "./turns.js";
 
@@ -43,7 +51,7 @@ export class LocalRunner implements TrialRunner {
     const modelPath = join(scratch, `${randomUUID()}.onnx`);
     try {
       writeFileSync(modelPath, bytes);
-      onProgress?.("running the evaluator", 0, 1);
+      onProgress?.(EVALUATOR_STEP, 0, 1);
       return await runEvaluator(this.evaluator, { modelPath, materials: this.materials, threads }, signal);
     } finally {
       rmSync(modelPath, { force: true });
