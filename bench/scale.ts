@@ -88,7 +88,7 @@ async function startUp(small: Case): Promise<Section> {
     runCommand(["resume", folder, "--trials", String(LONG_STUDY + turn + 1)]);
   return {
     title: "Starting up",
-    method: "Median time of a whole process.",
+    method: "Median time of a whole process. Here and in all whole-process timings, `NODE_EXTRA_CA_CERTS` is unset.",
     columns: ["command", "ms"],
     rows: [
       ["Node, doing nothing", await milliseconds(9, () => runNode(["--eval", ""]))],

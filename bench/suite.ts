@@ -83,6 +83,8 @@ export function runNode(args: string[]): Promise<Finished> {
   const started = performance.now();
   const child = spawn(process.execPath, ["--import", PEAK_REPORTER, ...args], {
     stdio: ["ignore", "pipe", "pipe", "pipe"],
+    // Where this is set, Node spends longer on reading certificates than on the rest of its start.
+    env: { ...process.env, NODE_EXTRA_CA_CERTS: undefined },
   });
   const texts = ["", "", "", ""];
   for (const index of [1, 2, 3]) child.stdio[index]?.on("data", (chunk: Buffer) => (texts[index] += chunk));

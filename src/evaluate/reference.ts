@@ -4,6 +4,7 @@ import { type StepCache, shardsOf } from "../common/cache.js";
 import type { Control } from "../common/control.js";
 import { InputError } from "../common/errors.js";
 import type { Dataset } from "../data/dataset.js";
+import { finishWith } from "../data/keep.js";
 import { bytesOf, type ElementType, tensorFromBytes } from "../onnx/tensor.js";
 import { discard } from "../runtime/discard.js";
 import type { Session, Tensors } from "../runtime/session.js";
@@ -101,7 +102,9 @@ async function writeShard(
     for (const index of batches) {
       job.control.check();
       job.control.progress("running the float model", index, job.data.batchCount);
-      const results = await session.run(job.data.batch(index).feeds, names);
+      const batch = job.data.batch(index);
+      const results = await session.run(batch.feeds, names);
+      finishWith(batch);
       const outputs = names.map((name) => {
         const { type, dims, data } = results[name];
         writeFileSync(file, bytesOf({ data }));

@@ -1,5 +1,6 @@
 import type { Control } from "../common/control.js";
 import type { Batch, Dataset } from "../data/dataset.js";
+import { finishWith } from "../data/keep.js";
 import type { Tensors } from "../runtime/session.js";
 import type { Metric } from "./metrics/metric.js";
 import { METRICS, type MetricName } from "./metrics/metrics.js";
@@ -45,6 +46,7 @@ export async function score({ run, data, reference, metrics, rival, control }: S
       race?.add(each[0]);
     });
     samples += batch.size;
+    finishWith(batch);
     if (race?.isLost()) return { values: { [metrics[0]]: race.estimate() }, terms: {}, samples, pruned: true };
   }
   const valueAt = (at: number): number => table[at].value(columnMeans(terms[at], terms[at].length / samples));

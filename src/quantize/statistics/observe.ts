@@ -1,5 +1,6 @@
 import type { Control } from "../../common/control.js";
 import type { Dataset } from "../../data/dataset.js";
+import { finishWith } from "../../data/keep.js";
 import { int } from "../../onnx/attributes.js";
 import type { Model } from "../../onnx/graph.js";
 import { int64Tensor } from "../../onnx/tensor.js";
@@ -25,7 +26,9 @@ export async function* resultsOf(
   for (const index of batches) {
     control.check();
     control.progress("calibrating", index, data.batchCount);
-    yield await run(data.batch(index).feeds);
+    const batch = data.batch(index);
+    yield await run(batch.feeds);
+    finishWith(batch);
   }
 }
 
