@@ -55,6 +55,9 @@ test.for([1, 3])("bisection finds the lowest good rung, %i trials at a time", (f
   }
 });
 
+/** Accuracy's terms where every sample has a label. */
+const labelled = (hits: Float64Array) => Float64Array.from([...hits].flatMap((hit) => [hit, 1]));
+
 test.for([300, 1000])("on %i samples, a model that truly drops too much is seldom accepted", (samples) => {
   const random = createRandom(samples);
   const acceptance = (lost: number, won: number) => {
@@ -63,7 +66,10 @@ test.for([300, 1000])("on %i samples, a model that truly drops too much is seldo
       const floatTerms = draws.map((draw) => Number(draw < 0.9));
       const terms = draws.map((draw) => Number(draw >= lost && draw < 0.9 + won));
       const drop = floatTerms.reduce((sum, hit, at) => sum + hit - terms[at], 0) / samples;
-      return drop + marginOf({ metric: "agreement", samples, floatTerms }, true, terms) <= 0.01;
+      return (
+        drop + marginOf({ metric: "accuracy", samples, floatTerms: labelled(floatTerms) }, true, labelled(terms)) <=
+        0.01
+      );
     });
     return accepted.filter(Boolean).length / accepted.length;
   };
@@ -111,11 +117,11 @@ describe("the judge", () => {
   function verdictOn(samples: number, models: (TrialDetails & { lost: number; won?: number })[], goal = GOAL) {
     const hits = 0.9 * samples;
     const floatTerms = new Float64Array(samples).fill(1, 0, hits);
-    const evidence = { metric: "agreement", samples, floatTerms } as const;
+    const evidence = { metric: "accuracy", samples, floatTerms: labelled(floatTerms) } as const;
     const judge = new Judge({ goal, store: new MemoryStore(), floatBytes: 1000, evidence });
     const trials = models.map(({ lost, won = 0, ...details }, number) => {
       const trial = trialWith(number, { value: (hits - lost + won) / samples, ...details });
-      const terms = { agreement: new Float64Array(samples).fill(1, lost, hits + won) };
+      const terms = { accuracy: labelled(new Float64Array(samples).fill(1, lost, hits + won)) };
       judge.record(trial, { score: { values: {}, terms, samples, pruned: false } });
       return trial;
     });
