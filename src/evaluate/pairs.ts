@@ -55,8 +55,8 @@ export interface OutputHints {
   /** The model's first output. An object puts keys such as "495", which PyTorch gives, before all others. */
   first?: string;
   axes?: SampleAxes;
-  /** By output: see `OutputPair.threshold`. */
-  thresholds?: Record<string, number | undefined>;
+  /** The first output's, which alone is read as classes: see `OutputPair.threshold`. */
+  threshold?: number;
 }
 
 /** Splits a batch's outputs by sample: [batch.size][outputs]. */
@@ -64,7 +64,7 @@ export function pairsOf(
   exact: Tensors,
   actual: Tensors,
   { size, rows }: Batch,
-  { first, axes = {}, thresholds = {} }: OutputHints = {},
+  { first, axes = {}, threshold }: OutputHints = {},
 ): OutputPair[][] {
   const outputs = Object.entries(exact).sort(([a], [b]) => Number(b === first) - Number(a === first));
   const byOutput = outputs.map(([name, tensor]) => {
@@ -79,11 +79,13 @@ export function pairsOf(
     const both = [asFloats(tensor), asFloats(actual[name])];
     return Array.from({ length: size }, (_, row) => {
       const [left, right] = both.map((values) => sampleOf(values, dims, axis, row));
-      return withoutNonFinite(
-        name,
-        new OutputPair(left, right, shape, !tensor.type.includes("float"), thresholds[name]),
-      );
+      return withoutNonFinite(name, new OutputPair(left, right, shape, !tensor.type.includes("float"), threshold));
     });
   });
   return Array.from({ length: size }, (_, row) => byOutput.map((pairs) => pairs[row]));
+}
+
+export function labelsOf({ labels, size }: Batch, row: number): Float64Array | undefined {
+  const each = (labels?.length ?? 0) / size;
+  return labels?.subarray(row * each, (row + 1) * each);
 }

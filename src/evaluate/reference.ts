@@ -39,7 +39,7 @@ export class Reference {
     this.hints = {
       first: outputs[0].name,
       axes: Object.fromEntries(outputs.map(({ name, sampleAxes }) => [name, sampleAxes])),
-      thresholds: { [outputs[0].name]: logits ? 0 : 0.5 },
+      threshold: logits ? 0 : 0.5,
     };
   }
 

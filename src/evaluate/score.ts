@@ -4,7 +4,7 @@ import { finishWith } from "../data/keep.js";
 import type { Tensors } from "../runtime/session.js";
 import type { Metric } from "./metrics/metric.js";
 import { METRICS, type MetricName } from "./metrics/metrics.js";
-import { pairsOf } from "./pairs.js";
+import { labelsOf, pairsOf } from "./pairs.js";
 import { columnMeans, Race, type Rival } from "./pruning.js";
 import type { Reference } from "./reference.js";
 
@@ -38,9 +38,8 @@ export async function score({ run, data, reference, metrics, rival, control }: S
     control.progress("evaluating", index, data.batchCount);
     const batch = data.batch(index);
     const exact = reference.outputs(index);
-    const labelsEach = (batch.labels?.length ?? 0) / batch.size;
     pairsOf(exact, await run(batch, exact), batch, reference.hints).forEach((pairs, row) => {
-      const labels = batch.labels?.subarray(row * labelsEach, (row + 1) * labelsEach);
+      const labels = labelsOf(batch, row);
       const each = table.map((metric) => metric.terms(pairs, labels));
       for (const [at, values] of each.entries()) terms[at].push(...values);
       race?.add(each[0]);

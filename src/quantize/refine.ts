@@ -21,19 +21,20 @@ export async function refinePlan(plan: Plan, resources: Resources): Promise<Plan
   const finetune = finetuneOf(plan.params);
   const correctBias = plan.params.bias_correction === true;
   if (!finetune && !correctBias) return plan;
-  const layers = [...plan.constants.values()].flat().flatMap(({ layer, job, weight }) => {
+  const constants = [...plan.constants.values()].flat();
+  const layers = constants.flatMap(({ layer, job, weight }) => {
     if (!layer) return [];
     const grid = FORMATS[weight.dataType].integer ? weight.grid : undefined;
     return [{ name: layer.node.name, grid, partners: guardedPairs(job), fixedScales: job.scheme.powerOfTwo }];
   });
   if (layers.length === 0 && !finetune) return plan;
-  const integerTables = [...plan.constants.values()].flat().some(({ weight }) => FORMATS[weight.dataType].integer);
-  if (finetune && !layers.some(({ grid }) => grid) && (integerTables || plan.network.layers.size === 0)) {
+  if (finetune && !layers.some(({ grid }) => grid)) {
+    const integerTables = constants.some(({ weight }) => FORMATS[weight.dataType].integer);
+    if (!integerTables && plan.network.layers.size > 0) {
+      throw new InputError(`algorithms: ${finetune.method} tunes integer weights, and this scheme has none. Use null.`);
+    }
     const warning = `algorithms: ${finetune.method} has no effect, as no Conv, Gemm or MatMul has integer weights to tune.`;
     return { ...plan, warnings: [...plan.warnings, warning] };
-  }
-  if (finetune && !layers.some(({ grid }) => grid)) {
-    throw new InputError(`algorithms: ${finetune.method} tunes integer weights, and this scheme has none. Use null.`);
   }
   const { tuneLayers } = await import("./finetune/tune.js");
   const [float, simulated] = [plan.network.model, emitSimulation(plan)];

@@ -48,15 +48,11 @@ export function mean(values: readonly number[]): number {
 }
 
 /** The mean over samples and outputs of `score`, which can be no better than `limit`. */
-export function meanOf(
-  direction: Metric["direction"],
-  limit: number | null,
-  score: (pair: OutputPair) => number,
-): Metric {
+export function meanOf(direction: Metric["direction"], limit: number, score: (pair: OutputPair) => number): Metric {
   return {
     direction,
     terms: (outputs) => [mean(outputs.map(score))],
     value: ([average]) => average,
-    ...(limit !== null && { flawless: () => [limit] }),
+    flawless: () => [limit],
   };
 }

@@ -4,7 +4,7 @@ import { Cancelled, isDiskError, messageOf } from "../../common/errors.js";
 import type { JsonObject } from "../../common/json.js";
 import { type Metric, mean } from "../../evaluate/metrics/metric.js";
 import { METRICS, type MetricName } from "../../evaluate/metrics/metrics.js";
-import { pairsOf } from "../../evaluate/pairs.js";
+import { labelsOf, pairsOf } from "../../evaluate/pairs.js";
 import { columnMeans } from "../../evaluate/pruning.js";
 import { type SampleAxes, sampleAxesOf } from "../../evaluate/sample-axes.js";
 import type { Model } from "../../onnx/graph.js";
@@ -45,9 +45,10 @@ export async function probe(bench: Workbench, job: ProbeJob, control: Control): 
   const runOn = (model: Model, use: (outputs: Tensors, index: number, axes: SampleAxes) => void): Promise<void> =>
     withSession(exposing(model, watch.tensors), { runtime: bench.materials.runtime }, async (session) => {
       const numeric = session.outputs.filter(({ type }) => type && type !== "string").map(({ name }) => name);
+      const axes = sampleAxesOf(session);
       for (const [index, batch] of batches.entries()) {
         control.check();
-        use(await session.run(batch.feeds, watch.outputs ? numeric : watch.tensors), index, sampleAxesOf(session));
+        use(await session.run(batch.feeds, watch.outputs ? numeric : watch.tensors), index, axes);
       }
     });
   const exact: Tensors[] = [];
@@ -60,10 +61,9 @@ export async function probe(bench: Workbench, job: ProbeJob, control: Control): 
     const [noise, scores]: number[][][] = [[], []];
     await runOn(emitModel(plan), (outputs, index, axes) => {
       const batch = batches[index];
-      const labelsEach = (batch.labels?.length ?? 0) / batch.size;
       for (const [row, pairs] of pairsOf(exact[index], outputs, batch, { ...hints, axes }).entries()) {
         noise.push(METRICS.sqnr.terms(pairs.filter(({ discrete }) => !discrete)));
-        if (metric) scores.push(metric.terms(pairs, batch.labels?.subarray(row * labelsEach, (row + 1) * labelsEach)));
+        if (metric) scores.push(metric.terms(pairs, labelsOf(batch, row)));
       }
     });
     return { sqnr: pooledDecibels(noise), value: metric ? valueFrom(metric, scores) : null };

@@ -2,7 +2,7 @@ import { messageOf } from "../../common/errors.js";
 import type { Batch } from "../../data/dataset.js";
 import type { OutputPair } from "../../evaluate/metrics/metric.js";
 import { METRICS } from "../../evaluate/metrics/metrics.js";
-import { asFloats, pairsOf } from "../../evaluate/pairs.js";
+import { asFloats, labelsOf, pairsOf } from "../../evaluate/pairs.js";
 import { areProbabilities } from "../../evaluate/reference.js";
 import type { Tensor } from "../../onnx/tensor.js";
 
@@ -39,18 +39,20 @@ export class Classes {
     if (!areProbabilities(asFloats(left))) this.tallies.delete(0.5);
     this.samples += batch.size;
     for (const [threshold, tally] of this.tallies) {
-      const hints = { axes: { y: this.sampleAxes }, thresholds: { y: threshold } };
+      const hints = { axes: { y: this.sampleAxes }, threshold };
       const against = (exact: Tensor, actual: Tensor): OutputPair[][] =>
         pairsOf({ y: exact }, { y: actual }, batch, hints);
+      let forward: OutputPair[][] | undefined;
       try {
         if (tally.agreement !== null) {
-          for (const pairs of against(left, right)) tally.agreement += METRICS.agreement.terms(pairs)[0];
+          forward = against(left, right);
+          for (const pairs of forward) tally.agreement += METRICS.agreement.terms(pairs)[0];
         }
       } catch {
         tally.agreement = null;
       }
       try {
-        if (tally.accuracy) addHits(tally.accuracy, against(right, left), against(left, right), batch);
+        if (tally.accuracy) addHits(tally.accuracy, against(right, left), forward ?? against(left, right), batch);
       } catch (error) {
         tally.accuracy = null;
         if (threshold === 0) this.warn(`Accuracy is left out: ${messageOf(error).split(". ")[0]}.`);
@@ -69,9 +71,8 @@ export class Classes {
 
 /** `a` and `b` are [samples][outputs], with that model's values as the actual ones. */
 function addHits(sums: NonNullable<Tally["accuracy"]>, a: OutputPair[][], b: OutputPair[][], batch: Batch): void {
-  const each = (batch.labels?.length ?? 0) / batch.size;
   for (let row = 0; row < batch.size; row++) {
-    const labels = batch.labels?.subarray(row * each, (row + 1) * each);
+    const labels = labelsOf(batch, row);
     const [hits, counted] = METRICS.accuracy.terms(a[row], labels);
     sums.a += hits;
     sums.b += METRICS.accuracy.terms(b[row], labels)[0];

@@ -2,12 +2,10 @@ import { InputError } from "../../common/errors.js";
 import { showNumber } from "../../common/words.js";
 import type { Metric } from "../../evaluate/metrics/metric.js";
 import { METRICS } from "../../evaluate/metrics/metrics.js";
+import { isRate } from "../goal/margin.js";
 import { parseAddress } from "../queue/address.js";
 import { FILES } from "../results/files.js";
 import type { Config } from "./config.js";
-
-/** Metrics that people often quote in percent. */
-const SHARES: Config["search_metric"][] = ["accuracy", "top5", "agreement"];
 
 /** Refuses keys that contradict each other, and warns of those that another key switches off. */
 export function checkCombinations(config: Config): Config {
@@ -37,9 +35,10 @@ export function checkCombinations(config: Config): Config {
     if (goal) refuse("direction", `${search_metric} is a score to ${metric.direction}. Remove direction.`);
     warnings.push(`${place("direction")}: to ${config.direction} ${search_metric} seeks the worst model.`);
   }
+  // People often quote a rate in percent.
   for (const key of ["max_drop", "target_value", "stop_at"] as const) {
     const value = config[key];
-    if (!metric || !SHARES.includes(search_metric) || typeof value !== "number") continue;
+    if (!metric || !search_metric || !isRate(search_metric) || typeof value !== "number") continue;
     if (value > 1 || (value === 1 && key === "max_drop")) {
       const effect = key === "max_drop" ? `every model is within ${value}` : `no model reaches ${value}`;
       const meant = showNumber(value / 100);

@@ -33,7 +33,8 @@ function bestTrials(store: StoreReader): TrialRecord[] {
       .filter((trial) => trial.state === "complete" && sign * (detailsOf(trial).value as number) >= sign * goal.bound)
       .sort((a, b) => cost(a) - cost(b));
   }
-  const winner = scored.filter(({ number }) => number === readNote(store, "best")?.number);
+  const best = readNote(store, "best");
+  const winner = scored.filter(({ number }) => number === best?.number);
   // Parameters that built the very same model are one trial.
   const distinct = new Map<unknown, TrialRecord>();
   for (const trial of [...winner, ...ranked]) {
