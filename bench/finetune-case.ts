@@ -1,11 +1,11 @@
 import { join } from "node:path";
-import { UNCONTROLLED } from "../src/common/control.js";
-import { score } from "../src/evaluate/score.js";
-import { parseParams } from "../src/quantize/scheme/scheme.js";
+import { score } from "../src/evaluation/score.js";
+import { Reporter } from "../src/execution/events.js";
+import { parseParams } from "../src/quantization/config/scheme.js";
 import { withSession } from "../src/runtime/session.js";
-import { Reporter } from "../src/search/events.js";
-import { gatherMaterials } from "../src/search/setup/materials.js";
-import { Workbench } from "../src/search/trial/workbench.js";
+import { loadStudyInputs } from "../src/search/setup/study-inputs.js";
+import { SolverContext } from "../src/trial/trial-context.js";
+import { UNCONTROLLED } from "../src/util/control.js";
 import { benchFolder, type Case } from "./suite.js";
 
 export interface Outcome {
@@ -14,29 +14,29 @@ export interface Outcome {
   seconds: number;
 }
 
-async function openCase(keys: Case["keys"]): Promise<Workbench> {
+async function openCase(keys: Case["keys"]): Promise<SolverContext> {
   const scratch = benchFolder();
-  const { materials } = await gatherMaterials(
+  const { studyInputs } = await loadStudyInputs(
     { ...keys, seed: 0, runtime: "cpu", place: String },
     scratch,
     new Reporter(),
   );
   const cache = { results: benchFolder(), claims: join(scratch, "claims") };
-  return new Workbench(materials, { cache, scratch, threads: 1 });
+  return new SolverContext(studyInputs, { cache, scratch, threads: 1 });
 }
 
 /** One trial from a cold cache. It runs on this thread, where its CPU time can be told from the rest of a search's. */
 export async function timeTrial(keys: Case["keys"], given: object): Promise<Outcome> {
-  const bench = await openCase(keys);
+  const context = await openCase(keys);
   const [params, control] = [parseParams(given), UNCONTROLLED];
-  await bench.quantizer.prepared(params, control);
+  await context.quantizer.prepared(params, control);
   const started = process.cpuUsage();
-  const { model } = await bench.quantizer.quantize(params, control);
+  const { model } = await context.quantizer.quantize(params, control);
   const { user, system } = process.cpuUsage(started);
-  const job = { data: bench.evaluation(), reference: await bench.reference(control), control };
+  const job = { data: context.evaluation(), reference: await context.reference(control), control };
   const { values } = await withSession(model, {}, (session) =>
     score({ ...job, metrics: ["sqnr"], run: ({ feeds }) => session.run(feeds) }),
   );
-  bench.close();
+  context.close();
   return { sqnr: values.sqnr as number, seconds: (user + system) / 1e6 };
 }

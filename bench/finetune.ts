@@ -1,8 +1,8 @@
 import { spawnSync } from "node:child_process";
 import { join } from "node:path";
-import { readDocument } from "../src/common/document.js";
-import { packagePath } from "../src/common/files.js";
-import type { SearchTrial } from "../src/search/results/trials.js";
+import type { SearchTrial } from "../src/execution/events.js";
+import { readDocument } from "../src/util/documents/document.js";
+import { packagePath } from "../src/util/files.js";
 import { type Outcome, timeTrial } from "./finetune-case.js";
 import { writeResNet50 } from "./resnet50.js";
 import { median } from "./sampler-runs.js";

@@ -1,4 +1,5 @@
 // One core's share of a study's floor: plain ONNX Runtime, and nothing of quantsearch.
+
 import { parentPort, workerData } from "node:worker_threads";
 import ort from "onnxruntime-node";
 

@@ -2,19 +2,19 @@ import { once } from "node:events";
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { Worker } from "node:worker_threads";
-import type { JsonObject } from "../src/common/json.js";
 import { openData } from "../src/data/open.js";
+import { Reporter } from "../src/execution/events.js";
+import { Workspace } from "../src/execution/local/workspace.js";
 import type { Tensors } from "../src/runtime/session.js";
-import { Reporter } from "../src/search/events.js";
-import { gatherMaterials } from "../src/search/setup/materials.js";
-import { Workspace } from "../src/search/setup/workspace.js";
-import type { Materials } from "../src/search/trial/job.js";
+import { loadStudyInputs } from "../src/search/setup/study-inputs.js";
+import type { StudyInputs } from "../src/trial/job.js";
+import type { JsonObject } from "../src/util/json.js";
 import { benchFolder, type Case } from "./suite.js";
 
 type Role = "calibration" | "evaluation";
 
-function batchesOf(materials: Materials, role: Role): Tensors[] {
-  const data = openData(materials[role]?.path as string, materials);
+function batchesOf(studyInputs: StudyInputs, role: Role): Tensors[] {
+  const data = openData(studyInputs[role]?.path as string, studyInputs);
   const batches = Array.from({ length: data.batchCount }, (_, index) => structuredClone(data.batch(index).feeds));
   data.close();
   return batches;
@@ -28,12 +28,12 @@ export async function floorOf(keys: Case["keys"], trials: JsonObject[], cores: n
   const workspace = new Workspace({ jobs: cores });
   try {
     const ingredients = { ...keys, seed: 0, runtime: "cpu", place: String };
-    const { materials } = await gatherMaterials(ingredients, workspace.scratch, new Reporter());
+    const { studyInputs } = await loadStudyInputs(ingredients, workspace.scratch, new Reporter());
     const folder = benchFolder();
     const models = await Promise.all(
       trials.map(async (params, number) => {
         const path = join(folder, `${number}.onnx`);
-        writeFileSync(path, (await workspace.pool.run(materials, "build", params)).bytes);
+        writeFileSync(path, (await workspace.pool.run(studyInputs, "build", params)).bytes);
         return path;
       }),
     );
@@ -42,8 +42,8 @@ export async function floorOf(keys: Case["keys"], trials: JsonObject[], cores: n
       ...[keys.model_input, ...models].map((model) => ({ model, data: "evaluation" })),
     ];
     const batches = {
-      calibration: batchesOf(materials, "calibration"),
-      evaluation: batchesOf(materials, "evaluation"),
+      calibration: batchesOf(studyInputs, "calibration"),
+      evaluation: batchesOf(studyInputs, "evaluation"),
     };
     return async () => {
       const workerData = { passes, batches, next: new Int32Array(new SharedArrayBuffer(4)) };

@@ -1,15 +1,15 @@
 import { existsSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { gunzipSync } from "node:zlib";
-import { UNCONTROLLED } from "../src/common/control.js";
-import type { Dataset } from "../src/data/dataset.js";
+import type { Dataset } from "../src/data/core/dataset.js";
 import { openData } from "../src/data/open.js";
 import { packData } from "../src/data/pack.js";
-import { timeAgainst } from "../src/evaluate/latency.js";
+import { timeAgainst } from "../src/evaluation/latency.js";
 import { loadModel } from "../src/onnx/load.js";
 import { floatTensor } from "../src/onnx/tensor.js";
 import { withSession } from "../src/runtime/session.js";
 import type { BestModel } from "../src/search/results/summary.js";
+import { UNCONTROLLED } from "../src/util/control.js";
 import type { Section } from "./section.js";
 import { benchFolder, type Case, runStudy, suiteCases } from "./suite.js";
 

@@ -1,12 +1,12 @@
 import { statSync } from "node:fs";
-import { UNCONTROLLED } from "../src/common/control.js";
 import { openData } from "../src/data/open.js";
 import { packData } from "../src/data/pack.js";
-import { timeAgainst } from "../src/evaluate/latency.js";
-import { mean } from "../src/evaluate/metrics/metric.js";
+import { timeAgainst } from "../src/evaluation/latency.js";
 import { loadModel } from "../src/onnx/load.js";
 import { withSession } from "../src/runtime/session.js";
 import type { BestModel, Summary } from "../src/search/results/summary.js";
+import { UNCONTROLLED } from "../src/util/control.js";
+import { mean } from "../src/util/math.js";
 import type { Section } from "./section.js";
 import { benchFolder, type Case, runStudy, suiteCases, trialsIn } from "./suite.js";
 

@@ -1,12 +1,12 @@
 import { setMaxListeners } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
-import { hashJson } from "../src/common/hash.js";
-import { Reporter } from "../src/search/events.js";
-import { parseAddress } from "../src/search/queue/address.js";
-import { type Connection, connect } from "../src/search/queue/connection.js";
-import { LocalHost } from "../src/search/queue/host.js";
-import { type Host, serveQueue } from "../src/search/queue/worker.js";
-import type { TrialResult } from "../src/search/trial/job.js";
+import { parseAddress } from "../src/config/queue-address.js";
+import { Reporter } from "../src/execution/events.js";
+import { type Connection, connect } from "../src/execution/redis/connection.js";
+import { LocalHost } from "../src/execution/redis/worker-host.js";
+import { type Host, serveQueue } from "../src/execution/redis/worker-server.js";
+import type { TrialResult } from "../src/trial/job.js";
+import { hashJson } from "../src/util/hash.js";
 
 /*
  * Many workers in one process, each with its own connections, whose trials only wait. They answer with one real

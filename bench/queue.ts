@@ -3,8 +3,8 @@ import { once } from "node:events";
 import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { packagePath } from "../src/common/files.js";
 import { type SearchOptions, search } from "../src/index.js";
+import { packagePath } from "../src/util/files.js";
 import { HAS_REDIS, NO_REDIS, startRedis } from "../test/support/redis.js";
 import type { Section } from "./section.js";
 

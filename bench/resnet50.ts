@@ -1,7 +1,6 @@
 import { join } from "node:path";
-import { int, ints } from "../src/onnx/attributes.js";
-import type { Model, Node } from "../src/onnx/graph.js";
-import { saveModel } from "../src/onnx/save.js";
+import { saveModel } from "../src/onnx/encode.js";
+import { int, ints, type Model, type Node } from "../src/onnx/graph.js";
 import { elementCount, type Tensor } from "../src/onnx/tensor.js";
 import { buildModel, node, randomTensor } from "../test/support/models.js";
 import { writeNpz } from "../test/support/npy.js";

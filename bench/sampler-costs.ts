@@ -1,10 +1,11 @@
 import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { SAMPLER_NAMES } from "../src/samplers/names.js";
-import { parseSpace } from "../src/space/space.js";
-import { openStore } from "../src/store/sqlite.js";
-import { createSuggester, type Observation, type Suggester } from "../src/study/suggest.js";
+import { SAMPLER_NAMES } from "../src/optimizer/samplers/sampler-names.js";
+import { parseSpace } from "../src/optimizer/space/space.js";
+import { openStorage } from "../src/optimizer/storage/sqlite.js";
+import type { Observation } from "../src/optimizer/study/custom-sampler.js";
+import { createSuggester, type Suggester } from "../src/optimizer/study/suggester.js";
 import type { Problem } from "./sampler-problems.js";
 import { median } from "./sampler-runs.js";
 import type { Section } from "./section.js";
@@ -43,14 +44,14 @@ function reopeningMs(trials: Observation[], suggester: Suggester): number {
   const folder = mkdtempSync(join(tmpdir(), "quantsearch-bench-"));
   try {
     const path = join(folder, "study.db");
-    const store = openStore(path);
+    const store = openStorage(path);
     const rest = { stage: "search", error: null, attempts: 1, startedAt: 0, finishedAt: 0, details: {} };
     store.atomically(() => {
       for (const [number, trial] of trials.entries()) store.putTrial({ number, ...trial, ...rest });
     });
     store.close();
     return cpuMs(() => {
-      const reopened = openStore(path);
+      const reopened = openStorage(path);
       suggester.next(reopened.trials());
       reopened.close();
     });

@@ -1,8 +1,8 @@
-import { hashJson } from "../src/common/hash.js";
-import { isObject, type JsonObject } from "../src/common/json.js";
-import { createRandom } from "../src/common/random.js";
-import { gaussian, sum } from "../src/samplers/numeric.js";
-import { parseSpace } from "../src/space/space.js";
+import { gaussian, sum } from "../src/optimizer/samplers/numeric.js";
+import { parseSpace } from "../src/optimizer/space/space.js";
+import { hashJson } from "../src/util/hash.js";
+import { isObject, type JsonObject } from "../src/util/json.js";
+import { createRandom } from "../src/util/random.js";
 
 /** Minimised, with a least value of 0. */
 export interface Problem {

@@ -1,6 +1,6 @@
-import type { JsonObject } from "../src/common/json.js";
-import type { SamplerName } from "../src/samplers/names.js";
-import { createStudy, type Trial } from "../src/study/study.js";
+import type { SamplerName } from "../src/optimizer/samplers/sampler-names.js";
+import { createStudy, type Trial } from "../src/optimizer/study/study.js";
+import type { JsonObject } from "../src/util/json.js";
 import type { Problem, TradeOff } from "./sampler-problems.js";
 
 export interface Run {

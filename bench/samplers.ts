@@ -1,8 +1,8 @@
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { pathToFileURL } from "node:url";
-import { SAMPLER_NAMES, type SamplerName } from "../src/samplers/names.js";
-import { sum } from "../src/samplers/numeric.js";
+import { sum } from "../src/optimizer/samplers/numeric.js";
+import { SAMPLER_NAMES, type SamplerName } from "../src/optimizer/samplers/sampler-names.js";
 import { suggestionCosts } from "./sampler-costs.js";
 import { PROBLEMS, type Problem, schemes, TRADE_OFFS } from "./sampler-problems.js";
 import { bestSoFar, hypervolume, median } from "./sampler-runs.js";

@@ -1,8 +1,8 @@
 import { copyFileSync } from "node:fs";
 import { join } from "node:path";
-import { createRandom } from "../src/common/random.js";
-import { median } from "../src/evaluate/latency.js";
-import { openStore } from "../src/store/sqlite.js";
+import { openStorage } from "../src/optimizer/storage/sqlite.js";
+import { median } from "../src/util/math.js";
+import { createRandom } from "../src/util/random.js";
 import { writeResNet50 } from "./resnet50.js";
 import type { Section } from "./section.js";
 import { GRID_OF_6, GRID_OF_24, gridOf, paceOf } from "./speed.js";
@@ -61,7 +61,7 @@ async function largeModel(): Promise<Section> {
 async function longStudy({ keys }: Case): Promise<string> {
   const activation_params = { calibration_method: "Percentile", percentile: { type: "float", low: 99, high: 100 } };
   const { summary, folder } = await runStudy({ ...keys, search_space: { activation_params }, n_trials: 1 });
-  const store = openStore(summary.files.database);
+  const store = openStorage(summary.files.database);
   const [first] = store.trials();
   const random = createRandom(0);
   const took = (first.finishedAt as number) - first.startedAt;

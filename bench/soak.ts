@@ -2,6 +2,7 @@
  * Kills a two-job, two-stage study with SIGKILL at random moments, and checks that it still ends with the trials and
  * the best model of an undisturbed run. Usage: npm run soak [-- <kills> [<seed>]]
  */
+
 import { type ChildProcess, spawn } from "node:child_process";
 import { once } from "node:events";
 import { existsSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
@@ -9,11 +10,11 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { isDeepStrictEqual } from "node:util";
-import { packagePath } from "../src/common/files.js";
-import { hashBytes } from "../src/common/hash.js";
-import { createRandom } from "../src/common/random.js";
-import { openStoreReadOnly } from "../src/store/sqlite.js";
-import type { TrialRecord } from "../src/store/store.js";
+import { openStorageReadOnly } from "../src/optimizer/storage/sqlite.js";
+import type { TrialRecord } from "../src/optimizer/storage/storage.js";
+import { packagePath } from "../src/util/files.js";
+import { hashBytes } from "../src/util/hash.js";
+import { createRandom } from "../src/util/random.js";
 
 const STUDY = {
   model_input: packagePath("studies/fashion/fashion-mobilenet.onnx"),
@@ -45,7 +46,7 @@ const POLL_MS = 20;
 
 function trialsIn(folder: string): readonly TrialRecord[] {
   const database = join(folder, "auto_search.db");
-  return existsSync(database) ? openStoreReadOnly(database).trials() : [];
+  return existsSync(database) ? openStorageReadOnly(database).trials() : [];
 }
 
 const finishedIn = (folder: string): number => trialsIn(folder).filter(({ state }) => state !== "running").length;

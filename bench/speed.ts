@@ -1,4 +1,4 @@
-import { median } from "../src/evaluate/latency.js";
+import { median } from "../src/util/math.js";
 import { floorOf } from "./floor.js";
 import type { Section } from "./section.js";
 import { type Case, runStudy, suiteCases, trialsIn } from "./suite.js";

@@ -2,9 +2,9 @@ import { spawn } from "node:child_process";
 import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { packagePath } from "../src/common/files.js";
+import type { SearchTrial } from "../src/execution/events.js";
 import type { Summary } from "../src/index.js";
-import type { SearchTrial } from "../src/search/results/trials.js";
+import { packagePath } from "../src/util/files.js";
 
 /** ONNX Neural Compressor 1.0's best of a six-point grid, as recorded elsewhere on 2 AVX2 cores. */
 export interface PeerFigures {

@@ -32,7 +32,7 @@ const forNode = {
 rmSync("dist", { recursive: true, force: true });
 const results = await Promise.all([
   build({ ...forNode, entryPoints: ["src/index.ts", "src/cli/main.ts"], splitting: true, chunkNames: "chunks/[hash]" }),
-  build({ ...forNode, entryPoints: ["src/search/trial/thread.ts", "src/search/evaluators/module-process.ts"] }),
+  build({ ...forNode, entryPoints: ["src/execution/local/thread.ts", "src/evaluation/evaluators/module-process.ts"] }),
   build({ ...shared, entryPoints: ["src/report/browser/*.ts"] }),
 ]);
 

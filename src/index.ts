@@ -4,10 +4,10 @@
 
 export { type QuantizeOptions, quantize } from "./api/quantize.js";
 export { type SearchOptions, search } from "./api/search.js";
-export { InputError } from "./common/errors.js";
-export type { QuantizeResult } from "./search/build.js";
-export type { EvaluatorContext, EvaluatorFunction } from "./search/evaluators/evaluator.js";
-export type { SearchEvent } from "./search/events.js";
+export type { EvaluatorContext, EvaluatorFunction } from "./evaluation/evaluators/evaluator.js";
+export type { SearchEvent } from "./execution/events.js";
+export type { CustomSampler, SamplerContext } from "./optimizer/study/custom-sampler.js";
+export { createStudy, type Study, type StudyOptions, type Trial } from "./optimizer/study/study.js";
 export type { Summary } from "./search/results/summary.js";
-export type { CustomSampler, SamplerContext } from "./study/custom.js";
-export { createStudy, type Study, type StudyOptions, type Trial } from "./study/study.js";
+export type { QuantizeResult } from "./tools/build-model.js";
+export { InputError } from "./util/errors.js";

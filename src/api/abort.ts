@@ -1,11 +1,11 @@
-import { Cancelled, InputError } from "../common/errors.js";
-import type { RunOptions } from "../search/search.js";
+import type { RunOptions } from "../execution/events.js";
+import { Cancelled, InputError } from "../util/errors.js";
 
 /**
  * Runs `work`, and reports its cancellation the way the platform does: by throwing the signal's reason. If `onProgress`
  * throws, the work is stopped cleanly and that is thrown, since events also come from where nobody could catch it.
  */
-export async function whileWanted<Result>(
+export async function withCancellation<Result>(
   { signal, onProgress }: RunOptions,
   work: (options: RunOptions) => Promise<Result>,
 ): Promise<Result> {

@@ -1,13 +1,13 @@
 import * as z from "zod";
-import { InputError } from "../common/errors.js";
-import { isObject } from "../common/json.js";
-import { firstProblem, knownKeys } from "../common/schema.js";
-import type { paramsSchema } from "../quantize/scheme/params.js";
-import { buildModel, type QuantizeResult } from "../search/build.js";
-import { studySchema } from "../search/config/keys.js";
-import { DEFAULT_RECIPE, parseRecipe, readRecipe } from "../search/results/recipe.js";
-import type { RunOptions } from "../search/search.js";
-import { whileWanted } from "./abort.js";
+import { studySchema } from "../config/keys.js";
+import { DEFAULT_RECIPE, parseRecipe, readRecipe } from "../config/recipe.js";
+import type { RunOptions } from "../execution/events.js";
+import type { paramsSchema } from "../quantization/config/params.js";
+import { buildModel, type QuantizeResult } from "../tools/build-model.js";
+import { InputError } from "../util/errors.js";
+import { isObject } from "../util/json.js";
+import { firstProblem, knownKeys } from "../util/validation.js";
+import { withCancellation } from "./abort.js";
 
 const { calib_data, preprocess, image, batch_size, seed, runtime } = studySchema.shape;
 
@@ -39,5 +39,5 @@ export async function quantize(options: QuantizeOptions): Promise<QuantizeResult
     ...Object.fromEntries(Object.entries(overrides).filter(([, value]) => value !== undefined)),
   };
   const request = { model_input, output, calib_data, recipe, place: String };
-  return whileWanted({ signal, onProgress }, (run) => buildModel(request, run));
+  return withCancellation({ signal, onProgress }, (run) => buildModel(request, run));
 }

@@ -1,15 +1,16 @@
 import { join } from "node:path";
-import { InputError } from "../common/errors.js";
-import { writeAtomically } from "../common/files.js";
-import { isObject } from "../common/json.js";
+import { type Config, resolveConfig } from "../config/config.js";
+import { sourceFromCode } from "../config/config-source.js";
+import type { StudyKeys } from "../config/keys.js";
+import { FILES } from "../config/output-files.js";
+import type { RunOptions } from "../execution/events.js";
 import { writeReport } from "../report/report.js";
-import { type Config, resolveConfig } from "../search/config/config.js";
-import type { StudyKeys } from "../search/config/keys.js";
-import { sourceFromCode } from "../search/config/source.js";
-import { FILES } from "../search/results/files.js";
 import { type Summary, summarize } from "../search/results/summary.js";
-import { type RunOptions, runSearch } from "../search/search.js";
-import { whileWanted } from "./abort.js";
+import { runSearch } from "../search/run-search.js";
+import { InputError } from "../util/errors.js";
+import { writeAtomically } from "../util/files.js";
+import { isObject } from "../util/json.js";
+import { withCancellation } from "./abort.js";
 
 /** A study file's keys. Paths are relative to the working directory. */
 export type SearchOptions = StudyKeys & { model_input: string } & RunOptions;
@@ -43,5 +44,5 @@ export async function search(options: SearchOptions): Promise<Summary> {
   if (!isObject(options)) throw new InputError("search takes an object, such as {model_input, calib_data}.");
   const { signal, onProgress, ...keys } = options;
   const config = resolveConfig([sourceFromCode(keys)]);
-  return whileWanted({ signal, onProgress }, (run) => searchAndReport(config, run));
+  return withCancellation({ signal, onProgress }, (run) => searchAndReport(config, run));
 }

@@ -1,11 +1,11 @@
 #!/usr/bin/env node
 import yargs from "yargs";
 import { hideBin } from "yargs/helpers";
-import { InputError } from "../common/errors.js";
-import { VERSION } from "../common/version.js";
-import { COMMANDS } from "./commands.js";
-import { exitCodeOf, reportError } from "./exit.js";
-import { flushOutput } from "./print.js";
+import { InputError } from "../util/errors.js";
+import { VERSION } from "../util/files.js";
+import { COMMANDS } from "./commands/commands.js";
+import { exitCodeOf, reportError } from "./terminal/exit.js";
+import { flushOutput } from "./terminal/print.js";
 
 const LINGER_MS = 2000;
 

@@ -1,16 +1,14 @@
-import { InputError } from "../common/errors.js";
 import type { ValueInfo } from "../onnx/graph.js";
 import { bytesOf, type Tensor, tensorFromBytes } from "../onnx/tensor.js";
-import { type NumberType, showShape } from "./array.js";
-import { fitsShape, fixedBatchSize } from "./axes.js";
-import { type Converter, createConverter } from "./convert.js";
-import type { Batch, Dataset, Extras, Preprocess } from "./dataset.js";
-import { type Field, fixedRows, type Layout } from "./format.js";
+import { InputError } from "../util/errors.js";
+import { feedType, isFloatType, type NumberType, showShape } from "./core/array.js";
+import { fitsShape, fixedBatchSize } from "./core/axes.js";
+import { transposeBytes } from "./core/bytes.js";
+import type { Batch, Dataset, Extras, Preprocess } from "./core/dataset.js";
 import type { PackedData } from "./pack.js";
-import { planBatches } from "./plan.js";
-import { PackReader } from "./reader.js";
-import { transposeBytes } from "./transpose.js";
-import { feedType, isFloatType } from "./values.js";
+import { type Converter, createConverter } from "./packing/convert.js";
+import { type Field, fixedRows, type Layout } from "./packing/pack-format.js";
+import { PackReader, planBatches } from "./packing/pack-reader.js";
 
 export interface OpenOptions {
   inputs: ValueInfo[];

@@ -1,16 +1,15 @@
 import { mkdirSync, mkdtempSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { setImmediate } from "node:timers/promises";
-import { InputError } from "../common/errors.js";
 import type { ValueInfo } from "../onnx/graph.js";
 import { elementCount } from "../onnx/tensor.js";
-import { bindPart } from "./bind.js";
-import { fixedRows, type Layout, type PackIndex } from "./format.js";
-import type { ImageOptions } from "./image-options.js";
-import { partsOf } from "./sources/index.js";
-import type { DataSource, SourceContext } from "./sources/source.js";
-import { feedType } from "./values.js";
-import { PackWriter } from "./writer.js";
+import { InputError } from "../util/errors.js";
+import { feedType } from "./core/array.js";
+import { bindPart } from "./packing/bind.js";
+import { fixedRows, type Layout, type PackIndex } from "./packing/pack-format.js";
+import { PackWriter } from "./packing/pack-writer.js";
+import type { DataSource, ImageOptions, SourceContext } from "./sources/source.js";
+import { partsOf } from "./sources/sources.js";
 
 export type { DataSource } from "./sources/source.js";
 

@@ -4,13 +4,12 @@ import { statSync } from "node:fs";
 import { createServer, type IncomingMessage } from "node:http";
 import type { AddressInfo } from "node:net";
 import { basename, resolve } from "node:path";
-import { codeOf, InputError, messageOf } from "../common/errors.js";
-import { locateStudy } from "../search/results/files.js";
+import { locateStudy } from "../config/output-files.js";
+import { openStorageReadOnly } from "../optimizer/storage/sqlite.js";
 import { readNote } from "../search/results/notes.js";
-import { openStoreReadOnly } from "../store/sqlite.js";
-import type { Page } from "./blocks.js";
-import { type Part, partsOf } from "./markup.js";
-import { renderPage } from "./page.js";
+import { codeOf, InputError, messageOf } from "../util/errors.js";
+import type { Page } from "./page/blocks.js";
+import { type Part, partsOf, renderPage } from "./page/markup.js";
 import { reportPage } from "./report.js";
 
 const LOOPBACK = "127.0.0.1";
@@ -38,7 +37,7 @@ function waitingPage(path: string, text: string): Page {
 function currentPage(path: string): Page {
   try {
     const location = locateStudy(path);
-    const store = openStoreReadOnly(location.database);
+    const store = openStorageReadOnly(location.database);
     if (readNote(store, "float")) return reportPage(store, location);
     return waitingPage(path, "The search is starting. This page updates by itself.");
   } catch (error) {

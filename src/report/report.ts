@@ -1,19 +1,18 @@
 import { basename, join } from "node:path";
-import { writeAtomically } from "../common/files.js";
-import { counted, showSeconds } from "../common/words.js";
-import { FILES, type StudyLocation } from "../search/results/files.js";
+import { FILES, type StudyLocation } from "../config/output-files.js";
+import type { StorageReader } from "../optimizer/storage/storage.js";
 import type { StopReason } from "../search/results/notes.js";
-import type { StoreReader } from "../store/store.js";
-import type { Page, Section } from "./blocks.js";
+import { writeAtomically } from "../util/files.js";
+import { counted, showSeconds } from "../util/words.js";
 import { historyChart } from "./charts/history.js";
-import { precisionChart, roundingChart, sensitivityChart } from "./charts/layers.js";
+import { precisionChart, roundingChart, sensitivityChart } from "./charts/layer-charts.js";
 import { timelineChart } from "./charts/timeline.js";
 import { tradeOffCharts } from "./charts/trade-off.js";
-import { pathFrom } from "./commands.js";
-import { effectsSection } from "./effects.js";
-import { renderPage } from "./page.js";
-import { resultSection } from "./result.js";
-import { readStudy, type StudyView } from "./study.js";
+import { effectsSection } from "./effects-section.js";
+import { readStudy, type StudyView } from "./insight/study-view.js";
+import type { Page, Section } from "./page/blocks.js";
+import { renderPage } from "./page/markup.js";
+import { pathFrom, resultSection } from "./result-section.js";
 import { failureNotices, layerTable, trialTable } from "./tables.js";
 
 const ENDINGS: Record<StopReason, string> = {
@@ -73,7 +72,7 @@ function setupSection({ summary: { study }, folder }: StudyView): Section {
 }
 
 /** The report's content, which the file, the images and the dashboard share. */
-export function reportPage(store: StoreReader, location: StudyLocation): Page {
+export function reportPage(store: StorageReader, location: StudyLocation): Page {
   const study = readStudy(store, location);
   const { summary, trials } = study;
   const progress = [
@@ -97,7 +96,7 @@ export function reportPage(store: StoreReader, location: StudyLocation): Page {
 }
 
 /** Writes `report.html` into the study's folder, and returns its path. */
-export function writeReport(store: StoreReader, location: StudyLocation): string {
+export function writeReport(store: StorageReader, location: StudyLocation): string {
   const path = join(location.folder, FILES.report);
   writeAtomically(path, renderPage(reportPage(store, location)));
   return path;

@@ -1,10 +1,10 @@
-import { counted, showBytes, showNumber, showSeconds } from "../common/words.js";
-import type { LayerPrecision } from "../quantize/coverage.js";
-import type { SearchTrial } from "../search/results/trials.js";
-import type { Block, Cell, Table, Tone } from "./blocks.js";
+import type { SearchTrial } from "../execution/events.js";
+import type { LayerPrecision } from "../quantization/planning/coverage.js";
+import { counted, showBytes, showNumber, showSeconds } from "../util/words.js";
 import { isBest } from "./charts/marks.js";
 import { varyingParameters } from "./insight/parameters.js";
-import { type StudyView, showMilliseconds, showScore } from "./study.js";
+import { type StudyView, showMilliseconds, showScore } from "./insight/study-view.js";
+import type { Block, Cell, Table, Tone } from "./page/blocks.js";
 
 const LONGEST_ERROR = 600;
 const MOST_CAUSES = 5;

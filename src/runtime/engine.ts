@@ -1,7 +1,7 @@
 import { createRequire } from "node:module";
 import { isMainThread } from "node:worker_threads";
 import type * as Ort from "onnxruntime-web";
-import { InputError } from "../common/errors.js";
+import { InputError } from "../util/errors.js";
 
 /** One build of ONNX Runtime, and the execution provider to ask it for. */
 export interface Engine {

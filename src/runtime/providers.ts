@@ -1,5 +1,5 @@
-import { InputError, messageOf } from "../common/errors.js";
 import { createNode, type Model } from "../onnx/graph.js";
+import { InputError, messageOf } from "../util/errors.js";
 import { loadEngine } from "./engine.js";
 import { withSession } from "./session.js";
 

@@ -1,5 +1,6 @@
+import { MessageChannel } from "node:worker_threads";
 import type * as Ort from "onnxruntime-web";
-import { encodeModel } from "../onnx/codec.js";
+import { encodeModel } from "../onnx/decode.js";
 import type { Model, ValueInfo } from "../onnx/graph.js";
 import type { ElementType, Tensor, TensorData } from "../onnx/tensor.js";
 import { loadEngine } from "./engine.js";
@@ -89,4 +90,23 @@ export async function withSession<Result>(
   } finally {
     await session.release();
   }
+}
+
+/** Below this, freeing early gains nothing, and the memory may be a part of Node's shared pool. */
+const SMALLEST_BYTES = 1 << 16;
+
+const { port1: nowhere } = new MessageChannel();
+nowhere.close();
+
+/**
+ * Frees a run's outputs now, which leaves them empty. The next outputs then reuse that memory while it is still in
+ * the CPU's cache; left to the collector, each takes fresh pages. A buffer is freed by sending it to a closed port.
+ */
+export function discard(tensors: Iterable<Tensor>): void {
+  const buffers = new Set<ArrayBuffer>();
+  for (const { data } of tensors) {
+    const whole = data.byteLength >= SMALLEST_BYTES && data.byteLength === data.buffer.byteLength;
+    if (whole && data.buffer instanceof ArrayBuffer) buffers.add(data.buffer);
+  }
+  if (buffers.size > 0) nowhere.postMessage(null, [...buffers]);
 }

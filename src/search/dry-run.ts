@@ -1,15 +1,13 @@
-import type { JsonObject } from "../common/json.js";
-import type { Config } from "./config/config.js";
-import { Reporter } from "./events.js";
+import type { Config } from "../config/config.js";
+import { Reporter, type RunOptions } from "../execution/events.js";
+import { Workspace } from "../execution/local/workspace.js";
+import type { RuleMatch } from "../trial/build-and-score.js";
+import type { JsonObject } from "../util/json.js";
 import type { Setup } from "./results/notes.js";
-import type { RunOptions } from "./search.js";
-import { preflight } from "./setup/preflight.js";
-import { setupOf } from "./setup/record.js";
-import { identityOf, previewStudy } from "./setup/storage.js";
-import { Workspace } from "./setup/workspace.js";
-import { previewStages } from "./stages/strategies.js";
-import type { RuleMatch } from "./trial/describe.js";
-import { previewWarmStart } from "./warm-start/warm-start.js";
+import { previewStages } from "./run-search.js";
+import { identityOf, previewStudy } from "./setup/open-study.js";
+import { preflight, setupOf } from "./setup/preflight.js";
+import { previewWarmStart } from "./setup/warm-start.js";
 
 export interface DryRun {
   study: Setup;
@@ -32,9 +30,9 @@ export async function dryRun(config: Config, { signal, onProgress }: RunOptions)
   const workspace = new Workspace({ jobs: 1 });
   try {
     const checked = await preflight(config, workspace.pool, reporter, signal);
-    const { materials } = checked;
+    const { studyInputs } = checked;
     previewStudy(config, identityOf(config, checked), reporter);
-    const warm = await previewWarmStart({ config, materials, pool: workspace.pool, reporter, signal });
+    const warm = await previewWarmStart({ config, studyInputs, pool: workspace.pool, reporter, signal });
     const stages = previewStages({ ...config, first_trials: [...warm, ...config.first_trials] });
     return {
       study: setupOf(config, checked),

@@ -3,9 +3,9 @@ import { join } from "node:path";
 import sharp from "sharp";
 import { expect, test } from "vitest";
 import { type CustomSampler, InputError, quantize, type SearchEvent, type SearchOptions } from "../../src/index.js";
+import { openStorage } from "../../src/optimizer/storage/sqlite.js";
 import { type Best, readNote, writeNote } from "../../src/search/results/notes.js";
 import { summarize } from "../../src/search/results/summary.js";
-import { openStore } from "../../src/store/sqlite.js";
 import { ENDLESS, hashOf, SIX, tinyStudy } from "../support/study.js";
 
 /** An evaluator that gives the float model 0, and the trials these scores in turn. */
@@ -107,7 +107,7 @@ test("a winner that is larger or slower than the float model is called so, and q
   const study = tinyStudy({ search_space: { activation: ["Int32Spec"], weight: ["Int32Spec"] } });
   const { warnings, files } = await study.run();
   expect(warnings.join()).toContain("larger than the float one");
-  const store = openStore(files.database);
+  const store = openStorage(files.database);
   const saysSlower = (ms: number) => {
     writeNote(store, "best", { ...(readNote(store, "best") as Best), latency: { ms, float_ms: 1 } });
     return summarize(store, { folder: study.out, database: files.database }).warnings.join().includes("slower than");

@@ -1,12 +1,12 @@
 import { existsSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { recipeFromFlags, type SchemeArgs } from "../../src/cli/scheme-flags.js";
+import { recipeFromFlags, type SchemeArgs } from "../../src/cli/flags/scheme-flags.js";
 import type { Node } from "../../src/onnx/graph.js";
-import { Links } from "../../src/onnx/links.js";
+import { GraphIndex } from "../../src/onnx/graph-index.js";
 import { loadModel } from "../../src/onnx/load.js";
 import { numbersOf, type Tensor } from "../../src/onnx/tensor.js";
-import type { ScalesTable } from "../../src/quantize/scales.js";
+import type { ScalesTable } from "../../src/quantization/planning/scales-table.js";
 import { classifier, save, saveSamples } from "../support/classifier.js";
 import { runCli } from "../support/cli.js";
 import { scratchFolder } from "../support/scratch.js";
@@ -20,11 +20,13 @@ test("the table of scales is what the written model holds", async () => {
   expect(await runCli(["quantize", model, ...flags], { cwd })).toMatchObject({ code: 0 });
   const table: ScalesTable = JSON.parse(readFileSync(join(cwd, "scales.json"), "utf8"));
   const { graph } = loadModel(join(cwd, "out.onnx")).model;
-  const links = new Links(graph);
+  const graphIndex = new GraphIndex(graph);
   expect(table.weights.map(({ layer }) => layer)).toEqual(["conv1", "conv2", "conv3", "head"]);
   for (const { layer, scales, zero_points } of table.weights) {
     const [input, weights] = [0, 1].map((at) => {
-      const dequantize = links.producer((graph.nodes.find(({ name }) => name === layer) as Node).inputs[at]) as Node;
+      const dequantize = graphIndex.producer(
+        (graph.nodes.find(({ name }) => name === layer) as Node).inputs[at],
+      ) as Node;
       return dequantize.inputs.slice(1).map((name) => numbersOf(graph.initializers.get(name) as Tensor));
     });
     expect(weights).toEqual([scales, zero_points]);

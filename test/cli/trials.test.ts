@@ -1,8 +1,8 @@
 import { statSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { trialsAsCsv } from "../../src/cli/show/trials.js";
-import type { SearchTrial } from "../../src/search/results/trials.js";
+import { trialsAsCsv } from "../../src/cli/actions/show-trials.js";
+import type { SearchTrial } from "../../src/execution/events.js";
 import { runCli } from "../support/cli.js";
 import { hashOf, SIX, tinyStudy } from "../support/study.js";
 

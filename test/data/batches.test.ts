@@ -1,11 +1,11 @@
 import { execFileSync } from "node:child_process";
 import { readdirSync, readFileSync } from "node:fs";
 import { describe, expect, it } from "vitest";
-import { Cancelled } from "../../src/common/errors.js";
-import { packagePath } from "../../src/common/files.js";
 import { chooseBatchSize, openData } from "../../src/data/open.js";
 import { type DataSource, packData } from "../../src/data/pack.js";
 import { floatTensor, int64Tensor } from "../../src/onnx/tensor.js";
+import { Cancelled } from "../../src/util/errors.js";
+import { packagePath } from "../../src/util/files.js";
 import { dataFixture, dataRefusal, fileWith, input, loadData, range } from "../support/data.js";
 import { buildModel, node, runModel } from "../support/models.js";
 import { scratchFolder } from "../support/scratch.js";

@@ -1,8 +1,7 @@
 import fc from "fast-check";
 import { describe, expect, it } from "vitest";
-import { InputError } from "../../src/common/errors.js";
-import { numberIn } from "../../src/data/sources/csv-numbers.js";
-import { RowSplitter } from "../../src/data/sources/csv-rows.js";
+import { numberIn, RowSplitter } from "../../src/data/sources/csv-table.js";
+import { InputError } from "../../src/util/errors.js";
 import { dataRefusal, fileWith, input, loadData, range } from "../support/data.js";
 
 const inputs = [input("x", ["batch", 2])];

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { finishWith, keepingBatches } from "../../src/data/keep.js";
+import { finishWith, keepingBatches } from "../../src/data/core/dataset.js";
 import { datasetOf, randomTensor } from "../support/models.js";
 
 test("reads a batch again only if it is past the budget", () => {

@@ -2,7 +2,7 @@ import { create, fromBinary, toBinary } from "@bufbuild/protobuf";
 import fc from "fast-check";
 import { ModelProtoSchema } from "onnx-buf";
 import { describe, expect, it } from "vitest";
-import { decodeModel, encodeModel } from "../../src/onnx/codec.js";
+import { decodeModel, encodeModel } from "../../src/onnx/decode.js";
 import type { Attribute } from "../../src/onnx/graph.js";
 import { floatTensor, int64Tensor } from "../../src/onnx/tensor.js";
 import { buildModel, node, randomTensor } from "../support/models.js";

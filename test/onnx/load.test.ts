@@ -11,11 +11,11 @@ import {
 import { join } from "node:path";
 import { zipSync } from "fflate";
 import { describe, expect, it } from "vitest";
-import { InputError } from "../../src/common/errors.js";
-import { encodeModel } from "../../src/onnx/codec.js";
+import { encodeModel } from "../../src/onnx/decode.js";
+import { saveModel } from "../../src/onnx/encode.js";
 import { LARGEST_MODEL_BYTES, loadModel, refuseQuantized } from "../../src/onnx/load.js";
-import { saveModel } from "../../src/onnx/save.js";
 import { floatTensor } from "../../src/onnx/tensor.js";
+import { InputError } from "../../src/util/errors.js";
 import { buildModel, node, randomTensor, runModel } from "../support/models.js";
 import { scratchFolder } from "../support/scratch.js";
 

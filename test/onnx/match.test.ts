@@ -1,6 +1,6 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { matchLayers } from "../../src/onnx/match.js";
+import { matchLayers } from "../../src/onnx/find-layers.js";
 
 const layers = (text: string) =>
   text.split(" ").map((each) => ({ name: each.split(":")[0], shape: each.split(":")[1] }));

@@ -2,7 +2,7 @@ import { create, fromBinary, toBinary } from "@bufbuild/protobuf";
 import fc from "fast-check";
 import { ModelProtoSchema } from "onnx-buf";
 import { expect, test } from "vitest";
-import { withRawFloats } from "../../src/onnx/raw-floats.js";
+import { withRawFloats } from "../../src/onnx/decode.js";
 
 test("float_data becomes the same numbers as raw_data, wherever the tensor is", () => {
   const property = fc.property(fc.float32Array({ minLength: 1, maxLength: 99, noNaN: true }), (values) => {

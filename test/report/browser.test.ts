@@ -2,9 +2,9 @@ import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import type { Page } from "playwright-core";
 import { expect, test } from "vitest";
-import { writeCharts } from "../../src/report/images.js";
+import { InMemoryStorage } from "../../src/optimizer/storage/storage.js";
+import { writeCharts } from "../../src/report/chart-images.js";
 import { reportPage, writeReport } from "../../src/report/report.js";
-import { MemoryStore } from "../../src/store/memory.js";
 import { chartsDrawn, useBrowser } from "../support/browser.js";
 import { scratchFolder } from "../support/scratch.js";
 import { fillStore, HOSTILE, SKETCHES } from "./studies.js";
@@ -12,7 +12,7 @@ import { fillStore, HOSTILE, SKETCHES } from "./studies.js";
 const open = useBrowser();
 
 function studyOf(name: keyof typeof SKETCHES) {
-  const [store, folder] = [new MemoryStore(), scratchFolder()];
+  const [store, folder] = [new InMemoryStorage(), scratchFolder()];
   fillStore(store, folder, SKETCHES[name]());
   return [store, { folder, database: join(folder, "auto_search.db") }] as const;
 }

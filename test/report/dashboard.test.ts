@@ -3,8 +3,8 @@ import { type RequestOptions, request } from "node:http";
 import { join } from "node:path";
 import { text } from "node:stream/consumers";
 import { describe, expect, onTestFinished, test } from "vitest";
+import { openStorage } from "../../src/optimizer/storage/sqlite.js";
 import { serveDashboard } from "../../src/report/dashboard.js";
-import { openStore } from "../../src/store/sqlite.js";
 import { chartsDrawn, useBrowser } from "../support/browser.js";
 import { runCli, startCli, until } from "../support/cli.js";
 import { scratchFolder } from "../support/scratch.js";
@@ -76,7 +76,7 @@ describe("the page", () => {
     const { page, complaints, requests } = await open(url);
     expect(await page.locator("main").innerText()).toContain("holds no study");
 
-    const store = openStore(join(folder, "auto_search.db"));
+    const store = openStorage(join(folder, "auto_search.db"));
     onTestFinished(() => store.close());
     const running = trial(0, 0, {}, { state: "running", finishedAt: null, details: { value: null } });
     fillStore(store, folder, { trials: [running], outcome: { stop_reason: undefined } });

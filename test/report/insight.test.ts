@@ -1,13 +1,12 @@
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
-import type { JsonObject } from "../../src/common/json.js";
-import { createRandom, type Random } from "../../src/common/random.js";
-import { scoreAxis } from "../../src/report/charts/score-axis.js";
+import { rulesOf } from "../../src/report/insight/decision-rules.js";
 import { importanceOf } from "../../src/report/insight/importance.js";
 import { varyingParameters } from "../../src/report/insight/parameters.js";
-import { rulesOf } from "../../src/report/insight/rules.js";
 import { thin } from "../../src/report/insight/statistics.js";
-import { showScore } from "../../src/report/study.js";
+import { scoreAxis, showScore } from "../../src/report/insight/study-view.js";
+import type { JsonObject } from "../../src/util/json.js";
+import { createRandom, type Random } from "../../src/util/random.js";
 import { layerNames, shrinkingTrials } from "./studies.js";
 
 type Draw = (random: Random) => [params: JsonObject, score: number];

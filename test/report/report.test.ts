@@ -3,15 +3,15 @@ import { mkdirSync, readFileSync, realpathSync, symlinkSync, writeFileSync } fro
 import { basename, join } from "node:path";
 import sharp from "sharp";
 import { describe, expect, test } from "vitest";
-import type { Block } from "../../src/report/blocks.js";
+import { InMemoryStorage } from "../../src/optimizer/storage/storage.js";
+import type { Block } from "../../src/report/page/blocks.js";
 import { reportPage } from "../../src/report/report.js";
-import { MemoryStore } from "../../src/store/memory.js";
 import { runCli } from "../support/cli.js";
 import { scratchFolder } from "../support/scratch.js";
 import { fillStore, SKETCHES, type Sketch, sampledTrials, trial, writeStudy } from "./studies.js";
 
 function blocksOf(sketch: Sketch, folder = "/studies/out"): Block[] {
-  const store = new MemoryStore();
+  const store = new InMemoryStorage();
   fillStore(store, folder, sketch);
   const { sections } = reportPage(store, { folder, database: join(folder, "auto_search.db") });
   return sections.flatMap(({ blocks }) => blocks);

@@ -1,10 +1,10 @@
 import { join } from "node:path";
-import type { JsonObject } from "../../src/common/json.js";
-import { createRandom } from "../../src/common/random.js";
-import type { Coverage } from "../../src/quantize/coverage.js";
+import { openStorage } from "../../src/optimizer/storage/sqlite.js";
+import type { Storage, TrialRecord } from "../../src/optimizer/storage/storage.js";
+import type { Coverage } from "../../src/quantization/planning/coverage.js";
 import { type Outcome, type Setup, writeNote } from "../../src/search/results/notes.js";
-import { openStore } from "../../src/store/sqlite.js";
-import type { Store, TrialRecord } from "../../src/store/store.js";
+import type { JsonObject } from "../../src/util/json.js";
+import { createRandom } from "../../src/util/random.js";
 
 export const HOSTILE = `</script><img src=x onerror="window.injected=1"><!--'&amp;\\`;
 const START = 1_700_000_000_000;
@@ -93,7 +93,7 @@ export interface Sketch {
   outcome?: Partial<Outcome>;
 }
 
-export function fillStore(store: Store, folder: string, sketch: Sketch) {
+export function fillStore(store: Storage, folder: string, sketch: Sketch) {
   const { trials = [], layers = layerNames(6), floatValue = null } = sketch;
   const setup: Setup = {
     study_name: "AutoSearch",
@@ -146,7 +146,7 @@ export function fillStore(store: Store, folder: string, sketch: Sketch) {
 /** Writes a study's database into `folder`, as a search would have left it. */
 export function writeStudy(folder: string, sketch: Sketch) {
   const location = { folder, database: join(folder, "auto_search.db") };
-  const store = openStore(location.database);
+  const store = openStorage(location.database);
   fillStore(store, folder, sketch);
   store.close();
   return location;

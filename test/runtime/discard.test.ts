@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import { floatTensor } from "../../src/onnx/tensor.js";
-import { discard } from "../../src/runtime/discard.js";
+import { discard } from "../../src/runtime/session.js";
 
 test("frees a large tensor, even one given twice, but never memory that others may share", () => {
   const [large, parent] = [new Float32Array(1 << 16), new Float32Array(1 << 16)];

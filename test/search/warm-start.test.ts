@@ -3,11 +3,11 @@ import { join } from "node:path";
 import { expect, test } from "vitest";
 import { quantize } from "../../src/api/quantize.js";
 import { search } from "../../src/api/search.js";
-import { InputError } from "../../src/common/errors.js";
-import { resolveConfig } from "../../src/search/config/config.js";
-import { sourceFromCode } from "../../src/search/config/source.js";
+import { resolveConfig } from "../../src/config/config.js";
+import { sourceFromCode } from "../../src/config/config-source.js";
+import { openStorageReadOnly } from "../../src/optimizer/storage/sqlite.js";
 import { dryRun } from "../../src/search/dry-run.js";
-import { openStoreReadOnly } from "../../src/store/sqlite.js";
+import { InputError } from "../../src/util/errors.js";
 import { classifier, foreignQdq, renamed, save, saveSamples } from "../support/classifier.js";
 import { randomTensor } from "../support/models.js";
 import { scratchFolder } from "../support/scratch.js";
@@ -22,7 +22,7 @@ const study = {
 
 const preview = (keys: object) =>
   dryRun(resolveConfig([sourceFromCode({ ...study, output_dir: join(folder, "none"), ...keys })]), {});
-const trialsIn = (output: string) => openStoreReadOnly(join(output, "auto_search.db")).trials();
+const trialsIn = (output: string) => openStorageReadOnly(join(output, "auto_search.db")).trials();
 
 test("an earlier study's best trials come first, under this model's names, even once that study is gone", async () => {
   const [earlier, later] = [scratchFolder(), scratchFolder()];

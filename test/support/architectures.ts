@@ -1,8 +1,7 @@
-import { createRandom } from "../../src/common/random.js";
-import { float, int, ints, text } from "../../src/onnx/attributes.js";
-import type { Model } from "../../src/onnx/graph.js";
+import { float, int, ints, type Model, text } from "../../src/onnx/graph.js";
 import { floatTensor, int64Tensor } from "../../src/onnx/tensor.js";
 import type { Tensors } from "../../src/runtime/session.js";
+import { createRandom } from "../../src/util/random.js";
 import { randomBatches } from "./quantizing.js";
 import { type Sketch, sketch } from "./sketch.js";
 

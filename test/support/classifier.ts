@@ -1,7 +1,6 @@
 import { join } from "node:path";
-import { int, ints } from "../../src/onnx/attributes.js";
-import { cloneModel, createNode, type Model } from "../../src/onnx/graph.js";
-import { saveModel } from "../../src/onnx/save.js";
+import { saveModel } from "../../src/onnx/encode.js";
+import { cloneModel, createNode, int, ints, type Model } from "../../src/onnx/graph.js";
 import { floatTensor, type Tensor } from "../../src/onnx/tensor.js";
 import { buildModel, node, randomTensor } from "./models.js";
 import { writeNpz } from "./npy.js";

@@ -1,5 +1,5 @@
 import { spawn } from "node:child_process";
-import { packagePath } from "../../src/common/files.js";
+import { packagePath } from "../../src/util/files.js";
 
 export const BIN = packagePath("dist/cli/main.js");
 

@@ -1,12 +1,12 @@
 import { mkdirSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { fileURLToPath } from "node:url";
-import { InputError } from "../../src/common/errors.js";
-import type { Batch } from "../../src/data/dataset.js";
+import type { Batch } from "../../src/data/core/dataset.js";
 import { type OpenOptions, openData } from "../../src/data/open.js";
 import { type DataSource, type PackOptions, packData } from "../../src/data/pack.js";
 import type { Dimension, ValueInfo } from "../../src/onnx/graph.js";
 import { type ElementType, numbersOf, type Tensor } from "../../src/onnx/tensor.js";
+import { InputError } from "../../src/util/errors.js";
 import { scratchFolder } from "./scratch.js";
 
 export const dataFixture = (name: string) => fileURLToPath(new URL(`../fixtures/data/${name}`, import.meta.url));

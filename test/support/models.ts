@@ -1,8 +1,8 @@
-import { createRandom } from "../../src/common/random.js";
-import type { Dataset } from "../../src/data/dataset.js";
+import type { Dataset } from "../../src/data/core/dataset.js";
 import { createNode, type Dimension, type Model, type Node, type ValueInfo } from "../../src/onnx/graph.js";
 import { elementCount, floatTensor, type Tensor } from "../../src/onnx/tensor.js";
 import { type SessionOptions, type Tensors, withSession } from "../../src/runtime/session.js";
+import { createRandom } from "../../src/util/random.js";
 
 /** Normal values, the same for the same seed. */
 export function randomTensor(dims: number[], seed: string | number = 0, deviation = 1, mean = 0) {

@@ -1,6 +1,6 @@
 import { cpSync, mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { packagePath } from "../../src/common/files.js";
+import { packagePath } from "../../src/util/files.js";
 import { scratchFolder } from "./scratch.js";
 
 /** Another installation of the built package, of another version or short of some dependencies. Returns its bin. */

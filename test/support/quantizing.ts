@@ -1,13 +1,13 @@
 import { join } from "node:path";
-import { StepCache } from "../../src/common/cache.js";
-import { UNCONTROLLED } from "../../src/common/control.js";
-import { encodeModel } from "../../src/onnx/codec.js";
+import { encodeModel } from "../../src/onnx/decode.js";
 import type { Model } from "../../src/onnx/graph.js";
 import { loadModel } from "../../src/onnx/load.js";
-import { Quantizer } from "../../src/quantize/quantizer.js";
-import type { Params } from "../../src/quantize/scheme/params.js";
-import { parseParams } from "../../src/quantize/scheme/scheme.js";
+import type { Params } from "../../src/quantization/config/params.js";
+import { parseParams } from "../../src/quantization/config/scheme.js";
+import { Quantizer } from "../../src/quantization/pipeline.js";
 import { type Tensors, withSession } from "../../src/runtime/session.js";
+import { UNCONTROLLED } from "../../src/util/control.js";
+import { StepCache } from "../../src/util/step-cache.js";
 import { datasetOf, randomTensor, runModel, sqnr } from "./models.js";
 import { scratchFolder } from "./scratch.js";
 

@@ -1,5 +1,4 @@
-import { int, ints } from "../../src/onnx/attributes.js";
-import { createNode, type Node } from "../../src/onnx/graph.js";
+import { createNode, int, ints, type Node } from "../../src/onnx/graph.js";
 import { ELEMENT_TYPES, type ElementType, floatTensor, int64Tensor, type Tensor } from "../../src/onnx/tensor.js";
 import { buildModel, randomTensor } from "./models.js";
 

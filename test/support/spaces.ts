@@ -1,6 +1,6 @@
 import fc from "fast-check";
-import { canonicalJson, type Json, type JsonObject } from "../../src/common/json.js";
-import type { Space } from "../../src/space/space.js";
+import type { Space } from "../../src/optimizer/space/space.js";
+import { canonicalJson, type Json, type JsonObject } from "../../src/util/json.js";
 
 export function everyPoint(space: Space) {
   return Array.from({ length: Number(space.size) }, (_, index) => space.at(BigInt(index)));

@@ -1,9 +1,9 @@
 import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { type SearchOptions, search } from "../../src/api/search.js";
-import { hashBytes } from "../../src/common/hash.js";
-import { listTrials } from "../../src/search/results/trials.js";
-import { openStoreReadOnly } from "../../src/store/sqlite.js";
+import { openStorageReadOnly } from "../../src/optimizer/storage/sqlite.js";
+import { listTrials } from "../../src/search/results/trial-view.js";
+import { hashBytes } from "../../src/util/hash.js";
 import { classifier, save, saveSamples } from "./classifier.js";
 import { randomTensor } from "./models.js";
 import { writeNpz } from "./npy.js";
@@ -43,7 +43,7 @@ export function tinyStudy(overrides: Partial<SearchOptions> = {}) {
     writeFileSync(join(folder, name), content);
     return join(folder, name);
   };
-  const trials = () => listTrials(openStoreReadOnly(join(out, "auto_search.db")));
+  const trials = () => listTrials(openStorageReadOnly(join(out, "auto_search.db")));
   return {
     folder,
     out,

@@ -1,4 +1,4 @@
-import type { TrialRecord } from "../../src/store/store.js";
+import type { TrialRecord } from "../../src/optimizer/storage/storage.js";
 
 export function trialRecord(number: number, changes: Partial<TrialRecord> = {}): TrialRecord {
   return {

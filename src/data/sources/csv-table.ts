@@ -1,7 +1,5 @@
-import { InputError } from "../../common/errors.js";
-import { streamText } from "../../common/text.js";
-import { isNumber } from "./csv-numbers.js";
-import { type Row, RowSplitter } from "./csv-rows.js";
+import { InputError } from "../../util/errors.js";
+import { streamText } from "../../util/text-file.js";
 import { someOf } from "./listing.js";
 
 /** A CSV file's structure, as its first rows show it. */
@@ -88,4 +86,128 @@ function isHeading({ cells }: Row, typical: Row, previous: Row | undefined): boo
 function isCounting(cells: string[]): boolean {
   const numbers = cells[0] === "" ? cells.slice(1) : cells;
   return cells.length >= 3 && numbers.every((cell, at) => cell === String(at));
+}
+
+export type DecimalMark = "." | ",";
+
+const PLAIN = /^[-+]?(\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?$/i;
+const GROUPED = {
+  ".": /^[-+]?[1-9]\d{0,2}([,'’\s]\d{3})+(\.\d*)?$/,
+  // With points for groups, only a decimal comma makes it certain: "1.234" alone is refused.
+  ",": /^[-+]?[1-9]\d{0,2}((\.\d{3})+,\d*|(['’\s]\d{3})+(,\d*)?)$/,
+};
+const WORDS = new Map([
+  ["true", 1],
+  ["false", 0],
+  ["-inf", Number.NEGATIVE_INFINITY],
+]);
+
+/** NaN if the cell is no number. */
+export function numberIn(cell: string, mark: DecimalMark): number {
+  if (mark === "." && PLAIN.test(cell)) return Number(cell);
+  const signed = cell.replace("−", "-");
+  const groups = mark === "." ? /[,'’\s]/g : /[.'’\s]/g;
+  const digits = GROUPED[mark].test(signed) ? signed.replace(groups, "") : signed;
+  const plain = digits.replace(mark, ".");
+  if (PLAIN.test(plain) && (mark === "." || !digits.includes("."))) return Number(plain);
+  return WORDS.get(signed.toLowerCase()) ?? Number.NaN;
+}
+
+export function isNumber(cell: string | undefined = ""): boolean {
+  return !Number.isNaN(numberIn(cell, ".")) || !Number.isNaN(numberIn(cell, ","));
+}
+
+/** The first number that only one mark can explain decides. */
+export function decimalMarkOf(path: string, rows: Row[], columns: number[], delimiter: string): DecimalMark {
+  let ambiguous: { line: number; cell: string } | undefined;
+  for (const { line, cells } of rows) {
+    for (const cell of columns.map((column) => cells[column] ?? "")) {
+      const [point, comma] = [numberIn(cell, "."), numberIn(cell, ",")];
+      if (Number.isNaN(point) !== Number.isNaN(comma)) return Number.isNaN(point) ? "," : ".";
+      if (!Object.is(point, comma)) ambiguous ??= { line, cell };
+    }
+  }
+  if (!ambiguous) return ".";
+  if (delimiter === ";") return ",";
+  throw new InputError(
+    `${path}:${ambiguous.line}: the comma in "${ambiguous.cell}" may mark decimals or thousands. ` +
+      "Save the numbers with decimal points and no thousands separators.",
+  );
+}
+
+export interface Row {
+  /** Where it starts, from 1. */
+  line: number;
+  /** Trimmed, without the empty ones at the end. Never empty. */
+  cells: string[];
+}
+
+const MOST_ROW_CHARACTERS = 2 ** 25;
+
+/** Splits text that arrives in pieces into rows (RFC 4180, with any delimiter). Spaces in a row count as one. */
+export class RowSplitter {
+  private state: "start" | "plain" | "quoted" | "closed" = "start";
+  private cell = "";
+  private cells: string[] = [];
+  private line = 1;
+  private rowLine = 1;
+  private rowLength = 0;
+  private readonly token: RegExp;
+
+  constructor(
+    private readonly path: string,
+    private readonly delimiter: string,
+  ) {
+    this.token = new RegExp(`[^"\\n${delimiter}]+|[^]`, "g");
+  }
+
+  /** The rows that `text` completes. Line ends are `\n`. */
+  push(text: string): Row[] {
+    const rows: Row[] = [];
+    this.rowLength += text.length;
+    for (const token of text.match(this.token) ?? []) {
+      if (token === "\n") this.line++;
+      if (token === '"') this.readQuote();
+      else if (this.state === "quoted") this.cell += token;
+      else if (token === "\n") this.endRow(rows);
+      else if (token === this.delimiter) this.endCell();
+      else if (this.state !== "start" || token.trim()) {
+        this.cell += token;
+        this.state = "plain";
+      }
+    }
+    if (this.rowLength > MOST_ROW_CHARACTERS) {
+      this.refuse(`this row is past the limit of ${MOST_ROW_CHARACTERS} characters. Close its quote, or use .npy`);
+    }
+    return rows;
+  }
+
+  end(): Row[] {
+    if (this.state === "quoted") this.refuse('a quote (") is never closed. Close it or remove it');
+    return this.push("\n");
+  }
+
+  private readQuote(): void {
+    if (this.state === "plain" || this.state === "closed") this.cell += '"';
+    if (this.state !== "plain") this.state = this.state === "quoted" ? "closed" : "quoted";
+  }
+
+  private endCell(): void {
+    if (this.delimiter !== " " || this.state !== "start") this.cells.push(this.cell.trim());
+    this.cell = "";
+    this.state = "start";
+  }
+
+  private endRow(rows: Row[]): void {
+    this.endCell();
+    while (this.cells.at(-1) === "") this.cells.pop();
+    if (this.cells.length) rows.push({ line: this.rowLine, cells: this.cells });
+    this.cells = [];
+    this.rowLine = this.line;
+    this.rowLength = 0;
+  }
+
+  private refuse(problem: string): never {
+    throw new InputError(`${this.path}:${this.rowLine}: ${problem}.`);
+  }
 }

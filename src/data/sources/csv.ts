@@ -1,11 +1,19 @@
-import { InputError } from "../../common/errors.js";
-import { streamText } from "../../common/text.js";
-import { type Part, type SourceArray, textArray, untypedArray } from "../array.js";
-import { asSamples } from "../shapes.js";
-import { type ColumnGroup, groupColumns } from "./csv-columns.js";
-import { decimalMarkOf, numberIn } from "./csv-numbers.js";
-import { type Row, RowSplitter } from "./csv-rows.js";
-import { sniffTable, type Table } from "./csv-table.js";
+import type { ValueInfo } from "../../onnx/graph.js";
+import { InputError } from "../../util/errors.js";
+import { streamText } from "../../util/text-file.js";
+import { type Part, type SourceArray, showShape, textArray, untypedArray } from "../core/array.js";
+import { asSamples, sampleDims } from "../core/shapes.js";
+import {
+  decimalMarkOf,
+  isNumber,
+  LABEL_COLUMN,
+  numberIn,
+  type Row,
+  RowSplitter,
+  sniffTable,
+  type Table,
+} from "./csv-table.js";
+import { someOf } from "./listing.js";
 import type { SourceContext } from "./source.js";
 
 /** A row for each sample. */
@@ -62,4 +70,69 @@ async function* dataRows(path: string, { delimiter, width, names, sample }: Tabl
       `${path}:${last.line}: the row "${last.cells[0]}" looks like totals, not a sample. Remove it.`,
     );
   }
+}
+
+/** The columns that make up one array. */
+export interface ColumnGroup {
+  name: string;
+  columns: number[];
+  isText: boolean;
+  input?: ValueInfo;
+}
+
+const ROW_NAME = /^(|unnamed: 0|id|index|#)$/i;
+
+/** Shares the columns out among the model's inputs, the labels and, as text, the extras. */
+export function groupColumns(path: string, table: Table, { inputs, notes }: SourceContext): ColumnGroup[] {
+  const { names, sample } = table;
+  const nameOf = (column: number): string => names?.[column] || `column ${column + 1}`;
+  const used = Array.from({ length: table.width }, (_, column) => column).filter(
+    (column) => names?.[column] || sample.some(({ cells }) => cells[column]),
+  );
+  const holdsNumbers = (column: number): boolean =>
+    names?.[column] !== "text" && sample.some(({ cells }) => isNumber(cells[column]));
+  const named = inputs.map(({ name }) =>
+    names ? used.filter((column) => ownerOf(names[column], inputs) === name) : [],
+  );
+  const claimed = new Set(named.flat());
+  const candidates = used.filter((column) => !claimed.has(column) && LABEL_COLUMN.test(nameOf(column)));
+  const labels = candidates.find((column) => /^label/i.test(nameOf(column))) ?? candidates.at(0);
+
+  const groups = inputs.map((input, at): ColumnGroup => {
+    const fits = (columns: number[]): boolean => columns.length > 0 && !!sampleDims(input, inputs, columns.length);
+    const isFeature = (column: number): boolean =>
+      column !== labels && holdsNumbers(column) && !(names && ROW_NAME.test(names[column]));
+    // A lone input takes every column of numbers, unless just those named after it fill it.
+    const choices = inputs.length > 1 ? [named[at]] : [used.filter(isFeature), named[at]];
+    const columns = choices.find(fits);
+    if (columns) {
+      const numberOf = (column: number): number => Number(/(\d+)\]?$/.exec(nameOf(column))?.[1] ?? 0);
+      if (columns.every((column) => claimed.has(column))) columns.sort((a, b) => numberOf(a) - numberOf(b));
+      return { name: input.name, columns, isText: false, input };
+    }
+    const fix =
+      inputs.length > 1
+        ? `Name its columns in a header: "${input.name}", or "${input.name}_0", "${input.name}_1" and so on`
+        : 'Give one for each value of a sample; a column of labels needs the header "label"';
+    const found = choices[0].length ? ` (${someOf(choices[0].map(nameOf), 8)})` : "";
+    const texts = used.filter((column) => !holdsNumbers(column)).map(nameOf);
+    throw new InputError(
+      `${path} has ${choices[0].length} columns of numbers${found} for input "${input.name}", ` +
+        `but the model expects ${showShape(input.shape ?? [])}. ${fix}.` +
+        (texts.length ? ` These hold text, not plain numbers: ${someOf(texts)}.` : ""),
+    );
+  });
+  if (labels !== undefined) groups.push({ name: "labels", columns: [labels], isText: !holdsNumbers(labels) });
+
+  const taken = new Set(groups.flatMap(({ columns }) => columns));
+  const rest = used.filter((column) => !taken.has(column));
+  if (rest.length) notes.add(`These columns of ${path} don't feed the model: ${someOf(rest.map(nameOf))}.`);
+  const extras = rest.map((column) => ({ name: nameOf(column), columns: [column], isText: true }));
+  return [...groups, ...extras.filter(({ name }) => !groups.some((group) => group.name === name))];
+}
+
+/** The input that a column is named after: x, x_0, x.0, x[0] or x0. */
+function ownerOf(column: string, inputs: ValueInfo[]): string | undefined {
+  const stems = [column, column.replace(/[_. ]\d+$|\[\d+\]$/, ""), column.replace(/\d+$/, "")];
+  return stems.find((stem) => inputs.some(({ name }) => name === stem));
 }

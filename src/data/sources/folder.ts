@@ -1,9 +1,8 @@
 import { basename, join, relative } from "node:path";
-import { InputError } from "../../common/errors.js";
-import { type Part, UNNAMED } from "../array.js";
-import { classifyImages } from "./classes.js";
+import { InputError } from "../../util/errors.js";
+import { type Part, UNNAMED } from "../core/array.js";
 import { readImages } from "./images.js";
-import { filesIn, someOf } from "./listing.js";
+import { classifyImages, filesIn, someOf } from "./listing.js";
 import { readNumpy } from "./numpy.js";
 import type { SourceContext } from "./source.js";
 

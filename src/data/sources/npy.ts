@@ -1,7 +1,7 @@
-import { InputError } from "../../common/errors.js";
 import { elementCount } from "../../onnx/tensor.js";
-import { ByteReader, blocksOf, isNumberType, type SourceArray, showShape } from "../array.js";
-import { transposed } from "../transpose.js";
+import { InputError } from "../../util/errors.js";
+import { ByteReader, blocksOf, isNumberType, type SourceArray, showShape } from "../core/array.js";
+import { transposed } from "../core/bytes.js";
 
 /* NumPy's .npy format, versions 1 to 3: a magic string, a Python dict that describes the array, then its bytes. */
 

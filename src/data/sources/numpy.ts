@@ -1,7 +1,7 @@
-import { InputError } from "../../common/errors.js";
-import { statOf } from "../../common/text.js";
-import { type Part, type SourceArray, UNNAMED } from "../array.js";
-import { fileChunks, readAt, withFile } from "../bytes.js";
+import { InputError } from "../../util/errors.js";
+import { statOf } from "../../util/text-file.js";
+import { type Part, type SourceArray, UNNAMED } from "../core/array.js";
+import { fileChunks, readAt, withFile } from "../core/bytes.js";
 import { NPY_MAGIC, readNpy, type Stream } from "./npy.js";
 import { zipMembers } from "./zip.js";
 

@@ -1,6 +1,39 @@
+import * as z from "zod";
 import type { ValueInfo } from "../../onnx/graph.js";
 import type { TensorData } from "../../onnx/tensor.js";
-import type { ImageOptions } from "../image-options.js";
+import { anyCaseEnum, knownKeys } from "../../util/validation.js";
+
+const side = z.number().int().min(1).max(16384);
+
+/** The study file's `image` key: how a folder of images becomes the model's input. */
+export const imageOptionsSchema = knownKeys({
+  size: z
+    .union([side, z.tuple([side, side])])
+    .describe("The size fed to the model: one number, or [height, width]. Default: the model's, or each image's own.")
+    .optional(),
+  resize: side
+    .describe("Scale the shorter side to this many pixels, then crop the centre to `size` (ImageNet: 256, for 224).")
+    .optional(),
+  fit: anyCaseEnum(["crop", "stretch", "pad"])
+    .describe("How an image of another aspect ratio gets to `size`: crop its centre (default), stretch it, or pad it.")
+    .optional(),
+  interpolation: anyCaseEnum(["nearest", "bilinear", "bicubic", "lanczos"])
+    .describe("The resampling filter. Default: bilinear.")
+    .optional(),
+  color: anyCaseEnum(["RGB", "BGR", "RGBA", "grey", "gray"])
+    .describe("The channels and their order. Default: grey, RGB or RGBA, by the model's number of channels.")
+    .optional(),
+  layout: anyCaseEnum(["NCHW", "NHWC"]).describe("Channels first or last. Default: from the model's input.").optional(),
+  background: z
+    .number()
+    .int()
+    .min(0)
+    .max(255)
+    .describe("The grey level of padding and behind transparent pixels. Default: 0 for padding, 255 behind pixels.")
+    .optional(),
+});
+
+export type ImageOptions = z.infer<typeof imageOptionsSchema>;
 
 type Nested = number | bigint | boolean | string | TensorData | Uint8ClampedArray | readonly Nested[];
 

@@ -1,8 +1,8 @@
 import { pipeline, Readable } from "node:stream";
 import { crc32, createInflateRaw, inflateRawSync } from "node:zlib";
-import { InputError, messageOf } from "../../common/errors.js";
-import { BLOCK_BYTES } from "../array.js";
-import { fileChunks, readAt, withFile } from "../bytes.js";
+import { InputError, messageOf } from "../../util/errors.js";
+import { BLOCK_BYTES } from "../core/array.js";
+import { fileChunks, readAt, withFile } from "../core/bytes.js";
 import { damaged, type Stream } from "./npy.js";
 
 /* As much of the zip format (PKWARE's APPNOTE, with zip64) as NumPy writes, read without holding a member in memory. */

@@ -1,5 +1,5 @@
 /// <reference lib="dom" />
-import type { Part } from "../markup.js";
+import type { Part } from "../page/markup.js";
 
 const POLL_MS = 1000;
 

@@ -1,5 +1,5 @@
 /// <reference lib="dom" />
-import type { Cell, Table } from "../blocks.js";
+import type { Cell, Table } from "../page/blocks.js";
 
 const PAGE_ROWS = 40;
 /** A longer text wraps. */

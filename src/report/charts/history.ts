@@ -1,9 +1,9 @@
-import { gain } from "../../search/ranking.js";
-import type { SearchTrial } from "../../search/results/trials.js";
-import type { Chart } from "../blocks.js";
+import { gain } from "../../evaluation/metrics/metric.js";
+import type { SearchTrial } from "../../execution/events.js";
 import { thin } from "../insight/statistics.js";
-import { describeTrial, type ScoredTrial, type StudyView } from "../study.js";
-import { COLORS } from "../theme.js";
+import { describeTrial, type ScoredTrial, type StudyView } from "../insight/study-view.js";
+import type { Chart } from "../page/blocks.js";
+import { COLORS } from "../page/style.js";
 import {
   dotOf,
   dots,

@@ -1,6 +1,6 @@
 import type { TopLevelSpec } from "vega-lite";
-import { describeTrial, type ScoredTrial, type StudyView, showScore } from "../study.js";
-import { COLORS } from "../theme.js";
+import { describeTrial, type ScoredTrial, type StudyView, showScore } from "../insight/study-view.js";
+import { COLORS } from "../page/style.js";
 
 /*
  * What the charts of trials have in common. Users' text goes only into data and titles, never into a field's name or

@@ -1,10 +1,10 @@
-import { showNumber } from "../../common/words.js";
-import { gain } from "../../search/ranking.js";
-import type { Chart } from "../blocks.js";
+import { gain } from "../../evaluation/metrics/metric.js";
+import { showNumber } from "../../util/words.js";
 import type { Parameter } from "../insight/parameters.js";
 import { extent, scatter, thin } from "../insight/statistics.js";
-import { describeTrial, type ScoredTrial, type StudyView, showScore } from "../study.js";
-import { COLORS } from "../theme.js";
+import { describeTrial, type ScoredTrial, type StudyView, showScore } from "../insight/study-view.js";
+import type { Chart } from "../page/blocks.js";
+import { COLORS } from "../page/style.js";
 import { isBest, type Layer, sampleNote, TOOLTIP } from "./marks.js";
 
 const MOST_LINES = 150;

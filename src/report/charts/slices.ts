@@ -1,9 +1,9 @@
-import { showNumber } from "../../common/words.js";
-import type { Chart } from "../blocks.js";
+import { showNumber } from "../../util/words.js";
 import type { Parameter } from "../insight/parameters.js";
 import { extent, median, scatter, thin } from "../insight/statistics.js";
-import { type ScoredTrial, type StudyView, showScore } from "../study.js";
-import { COLORS } from "../theme.js";
+import { type ScoredTrial, type StudyView, showScore } from "../insight/study-view.js";
+import type { Chart } from "../page/blocks.js";
+import { COLORS } from "../page/style.js";
 import { dotOf, dots, isBest, type Layer, sampleNote, scaleOf, scoreChannel, TOOLTIP, ticksOf } from "./marks.js";
 
 const MOST_DOTS = 400;

@@ -1,9 +1,9 @@
-import { showSeconds } from "../../common/words.js";
-import type { SearchTrial } from "../../search/results/trials.js";
-import type { Chart } from "../blocks.js";
+import type { SearchTrial } from "../../execution/events.js";
+import { showSeconds } from "../../util/words.js";
 import { median } from "../insight/statistics.js";
-import { describeTrial, type StudyView } from "../study.js";
-import { COLORS } from "../theme.js";
+import { describeTrial, type StudyView } from "../insight/study-view.js";
+import type { Chart } from "../page/blocks.js";
+import { COLORS } from "../page/style.js";
 import { isBest, type Layer, TOOLTIP } from "./marks.js";
 
 const MOST_BARS = 1000;

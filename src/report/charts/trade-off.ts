@@ -1,9 +1,9 @@
-import { showBytes } from "../../common/words.js";
-import { gain } from "../../search/ranking.js";
-import type { Chart } from "../blocks.js";
+import { gain } from "../../evaluation/metrics/metric.js";
+import { showBytes } from "../../util/words.js";
 import { extent, spansDecades, thin } from "../insight/statistics.js";
-import { type ScoredTrial, type StudyView, showMilliseconds } from "../study.js";
-import { COLORS } from "../theme.js";
+import { type ScoredTrial, type StudyView, showMilliseconds } from "../insight/study-view.js";
+import type { Chart } from "../page/blocks.js";
+import { COLORS } from "../page/style.js";
 import {
   dotOf,
   dots,

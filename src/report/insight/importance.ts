@@ -1,4 +1,4 @@
-import { createRandom, permutation, type Random } from "../../common/random.js";
+import { createRandom, permutation, type Random } from "../../util/random.js";
 import type { Parameter } from "./parameters.js";
 import { bestSplit, divide, type Feature, featureOf, INACTIVE, type Split } from "./split.js";
 import { mean, thin, variance } from "./statistics.js";

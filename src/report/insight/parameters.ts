@@ -1,7 +1,6 @@
-import { flatten } from "../../common/flatten.js";
-import { isObject, type Json, type JsonObject } from "../../common/json.js";
-import { counted } from "../../common/words.js";
-import { showValue } from "../recipe.js";
+import { flatten, isObject, type Json, type JsonObject } from "../../util/json.js";
+import { counted } from "../../util/words.js";
+import { showValue } from "./show-params.js";
 import { spreadOverDecades } from "./statistics.js";
 
 /** One parameter across some trials. `values` has an entry for each of them: undefined where it was inactive. */

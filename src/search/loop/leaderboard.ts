@@ -1,11 +1,12 @@
-import type { Rival } from "../../evaluate/pruning.js";
-import type { TrialRecord } from "../../store/store.js";
-import type { Search } from "../context.js";
-import { beats, bestOf, gain } from "../ranking.js";
-import { saveBest } from "../results/best.js";
+import { gain } from "../../evaluation/metrics/metric.js";
+import type { Incumbent } from "../../evaluation/pruner.js";
+import type { TrialRecord } from "../../optimizer/storage/storage.js";
+import type { TrialResult } from "../../trial/job.js";
 import { detailsOf } from "../results/notes.js";
-import type { Strategy, Verdict } from "../stages/stage.js";
-import type { TrialResult } from "../trial/job.js";
+import { beats, bestOf } from "../results/ranking.js";
+import type { SearchContext } from "../setup/search-context.js";
+import type { Strategy, Verdict } from "../strategies/strategy.js";
+import { saveBest } from "./best-model.js";
 
 function termsToBytes(terms: Float64Array): Uint8Array {
   return new Uint8Array(terms.buffer, terms.byteOffset, terms.byteLength);
@@ -21,7 +22,7 @@ export class Leaderboard {
 
   /** `onAnswer` is called whenever the study has a model to show. */
   constructor(
-    private readonly search: Search,
+    private readonly search: SearchContext,
     private readonly strategy: Strategy,
     private readonly onAnswer: () => void,
   ) {
@@ -37,7 +38,7 @@ export class Leaderboard {
   }
 
   /** The best of the trials numbered below `number`. */
-  rivalBefore(number: number): Rival | undefined {
+  incumbentBefore(number: number): Incumbent | undefined {
     const best = this.bestBefore(number);
     const bytes = best && this.search.store.blob(`rival/${best.number}`);
     return bytes && { terms: termsFromBytes(bytes), direction: this.search.config.direction };
@@ -57,7 +58,7 @@ export class Leaderboard {
   }
 
   /** Keeps a trial's per-sample terms if later ones may have to race it. */
-  keepIfRival(trial: TrialRecord, { score }: TrialResult): void {
+  keepIfIncumbent(trial: TrialRecord, { score }: TrialResult): void {
     const { job, config, store } = this.search;
     const terms = score.terms[job.metrics[0]];
     const best = this.bestBefore(trial.number);

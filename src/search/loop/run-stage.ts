@@ -1,10 +1,13 @@
 import { setMaxListeners } from "node:events";
-import type { TrialRecord } from "../../store/store.js";
-import type { Search } from "../context.js";
-import type { StopReason } from "../results/notes.js";
-import { viewOf } from "../results/trials.js";
-import type { Proposal, Stage } from "../stages/stage.js";
-import { earlyStop } from "./early-stop.js";
+import type { Config } from "../../config/config.js";
+import { gain } from "../../evaluation/metrics/metric.js";
+import { toLosses } from "../../optimizer/samplers/pareto.js";
+import type { TrialRecord } from "../../optimizer/storage/storage.js";
+import { detailsOf, type StopReason } from "../results/notes.js";
+import { directionsOf } from "../results/ranking.js";
+import { viewOf } from "../results/trial-view.js";
+import type { SearchContext } from "../setup/search-context.js";
+import type { Proposal, Stage } from "../strategies/strategy.js";
 import type { Leaderboard } from "./leaderboard.js";
 import { runTrial } from "./run-trial.js";
 
@@ -29,7 +32,7 @@ class StageRun {
   private done: number;
 
   constructor(
-    private readonly search: Search,
+    private readonly search: SearchContext,
     private readonly stage: Stage,
     private readonly board: Leaderboard,
   ) {
@@ -115,8 +118,8 @@ class StageRun {
   private launch(index: number, trial: TrialRecord, horizon: number): void {
     const { search, stage, board, trials, signal } = this;
     trials[index] = trial;
-    const rival = stage.pruning ? board.rivalBefore(trials[horizon].number) : undefined;
-    const flight = runTrial({ search, stage, board, rival, signal }, trial)
+    const incumbent = stage.pruning ? board.incumbentBefore(trials[horizon].number) : undefined;
+    const flight = runTrial({ search, stage, board, incumbent, signal }, trial)
       .then((ended) => {
         trials[index] = ended;
         if (ended.state === "running") return;
@@ -131,6 +134,26 @@ class StageRun {
 }
 
 /** Runs or resumes a stage, `n_jobs` trials at a time, and says why it ended. */
-export function runStage(search: Search, stage: Stage, board: Leaderboard): Promise<StopReason> {
+export function runStage(search: SearchContext, stage: Stage, board: Leaderboard): Promise<StopReason> {
   return new StageRun(search, stage, board).run();
+}
+
+const matches = (a: number[], b: number[]): boolean => a.every((loss, at) => loss <= b[at]);
+
+/** Whether `stop_at` or `patience` ends a search after these trials. A gain is a new member of the Pareto front. */
+export function earlyStop(config: Config, seen: readonly TrialRecord[]): StopReason | undefined {
+  const { stop_at, patience = Infinity, direction, objectives } = config;
+  const directions = directionsOf(objectives, direction);
+  let front: number[][] = [];
+  let sinceGain = 0;
+  for (const trial of seen) {
+    if (front.length > 0) sinceGain++;
+    if (trial.state !== "complete") continue;
+    if (stop_at !== undefined && gain(detailsOf(trial).value as number, stop_at, direction) >= 0) return "stop_at";
+    const losses = toLosses(trial.values as number[], directions);
+    if (front.some((member) => matches(member, losses))) continue;
+    front = [...front.filter((member) => !matches(losses, member)), losses];
+    sinceGain = 0;
+  }
+  return sinceGain >= patience ? "patience" : undefined;
 }

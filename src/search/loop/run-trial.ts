@@ -1,33 +1,24 @@
-import { Cancelled, isDiskError, messageOf } from "../../common/errors.js";
-import type { JsonObject } from "../../common/json.js";
-import type { Rival } from "../../evaluate/pruning.js";
-import type { TrialRecord } from "../../store/store.js";
-import type { Search } from "../context.js";
-import { valuesOf } from "../ranking.js";
+import type { Incumbent } from "../../evaluation/pruner.js";
+import type { TrialRecord } from "../../optimizer/storage/storage.js";
+import { scoresOf, type TrialJob, type TrialResult } from "../../trial/job.js";
+import { Cancelled, isDiskError, messageOf } from "../../util/errors.js";
+import type { JsonObject } from "../../util/json.js";
 import { detailsOf, type TrialDetails } from "../results/notes.js";
-import type { Stage } from "../stages/stage.js";
-import type { TrialJob, TrialResult } from "../trial/job.js";
-import { DeathWatch } from "./deaths.js";
+import { valuesOf } from "../results/ranking.js";
+import type { SearchContext } from "../setup/search-context.js";
+import type { Stage } from "../strategies/strategy.js";
+import { CrashTracker } from "./crashes.js";
 import type { Leaderboard } from "./leaderboard.js";
 
 interface Launch {
-  search: Search;
+  search: SearchContext;
   stage: Stage;
   board: Leaderboard;
-  rival?: Rival;
+  incumbent?: Incumbent;
   signal: AbortSignal;
 }
 
-/** Every number that was computed for a model, and the one among them that the study ranks by. */
-export function scoresOf(
-  job: Pick<TrialJob, "metrics" | "evaluator">,
-  { score, evaluation }: Pick<TrialResult, "score" | "evaluation">,
-): { value: number | undefined; metrics: Record<string, number> } {
-  const metrics = { ...score.values, ...evaluation?.metrics } as Record<string, number>;
-  return { value: job.evaluator ? evaluation?.value : score.values[job.metrics[0]], metrics };
-}
-
-function measure({ float }: Search, job: TrialJob, result: TrialResult): TrialDetails {
+function measure({ float }: SearchContext, job: TrialJob, result: TrialResult): TrialDetails {
   const { model, score, timing, worker, machine } = result;
   const { value, metrics } = scoresOf(job, result);
   if (!Number.isFinite(value)) throw new Error(`its score is ${value}`);
@@ -50,11 +41,11 @@ function measure({ float }: Search, job: TrialJob, result: TrialResult): TrialDe
 
 /** Runs a new or an orphaned trial, and stores it as it starts and as it ends. It stays `running` if it is stopped. */
 export async function runTrial(
-  { search, stage, board, rival, signal }: Launch,
+  { search, stage, board, incumbent, signal }: Launch,
   waiting: TrialRecord,
 ): Promise<TrialRecord> {
   const { store, runner, reporter, config } = search;
-  const watch = new DeathWatch(store, waiting);
+  const watch = new CrashTracker(store, waiting);
   const { number, params } = waiting;
   const trial: TrialRecord = { ...waiting, attempts: waiting.attempts + 1, startedAt: Date.now() };
   const put = (changes: Partial<TrialRecord>): TrialRecord => {
@@ -70,7 +61,7 @@ export async function runTrial(
   if (watch.verdict) return fail(watch.verdict);
   if (!board.applies(trial)) return fail("it was cut off, and its parameters have since left the search space");
   put({});
-  const job: TrialJob = { ...search.job, ...stage.job, params, rival };
+  const job: TrialJob = { ...search.job, ...stage.job, params, incumbent };
   let result: TrialResult;
   let details: TrialDetails;
   try {
@@ -95,7 +86,7 @@ export async function runTrial(
   const ended: TrialRecord = { ...trial, state, values, details: details as JsonObject, finishedAt: Date.now() };
   store.atomically(() => {
     if (state === "complete") {
-      board.keepIfRival(ended, result);
+      board.keepIfIncumbent(ended, result);
       stage.onComplete?.(ended, result);
     }
     put(ended);

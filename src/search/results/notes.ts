@@ -1,9 +1,9 @@
-import type { JsonObject } from "../../common/json.js";
-import type { Coverage } from "../../quantize/coverage.js";
-import type { Store, StoreReader, TrialRecord } from "../../store/store.js";
-import type { Direction } from "../../study/pareto.js";
-import type { Objective } from "../config/keys.js";
-import type { Machine } from "../trial/job.js";
+import type { Objective } from "../../config/keys.js";
+import type { Direction } from "../../optimizer/samplers/pareto.js";
+import type { Storage, StorageReader, TrialRecord } from "../../optimizer/storage/storage.js";
+import type { Coverage } from "../../quantization/planning/coverage.js";
+import type { Machine } from "../../trial/job.js";
+import type { JsonObject } from "../../util/json.js";
 
 /*
  * What a search keeps in its database beside the trials' own columns. Released studies hold these shapes, so a field
@@ -139,11 +139,11 @@ interface Notes {
   warm_start: { source: string; trials: JsonObject[] };
 }
 
-export function readNote<Key extends keyof Notes>(store: StoreReader, key: Key): Notes[Key] | undefined {
+export function readNote<Key extends keyof Notes>(store: StorageReader, key: Key): Notes[Key] | undefined {
   return store.note(key) as Notes[Key] | undefined;
 }
 
-export function writeNote<Key extends keyof Notes>(store: Store, key: Key, value: Notes[Key]): void {
+export function writeNote<Key extends keyof Notes>(store: Storage, key: Key, value: Notes[Key]): void {
   store.putNote(key, value);
 }
 

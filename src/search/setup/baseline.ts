@@ -1,14 +1,16 @@
-import { Cancelled, InputError, isDiskError, messageOf } from "../../common/errors.js";
-import { showNumber } from "../../common/words.js";
-import type { Metric } from "../../evaluate/metrics/metric.js";
-import { METRICS, type MetricName } from "../../evaluate/metrics/metrics.js";
-import type { Search } from "../context.js";
-import { scoresOf } from "../loop/run-trial.js";
+import type { Metric } from "../../evaluation/metrics/metric.js";
+import { METRICS, type MetricName } from "../../evaluation/metrics/metrics.js";
+import { scoresOf, type TrialResult } from "../../trial/job.js";
+import { Cancelled, InputError, isDiskError, messageOf } from "../../util/errors.js";
+import { showNumber } from "../../util/words.js";
 import { type Measures, readNote } from "../results/notes.js";
-import type { TrialResult } from "../trial/job.js";
-import { blameInputs } from "./preflight.js";
+import { asInputError } from "./preflight.js";
+import type { SearchContext } from "./search-context.js";
 
-type Opening = Pick<Search, "config" | "materials" | "store" | "pool" | "runner" | "job" | "reporter" | "signal">;
+type Opening = Pick<
+  SearchContext,
+  "config" | "studyInputs" | "store" | "pool" | "runner" | "job" | "reporter" | "signal"
+>;
 
 /** Below this, the data is more likely to be fed wrongly than the model to be that bad. */
 const SUSPECT_ACCURACY = 0.4;
@@ -21,7 +23,7 @@ function isFiniteForFloat(name: string): boolean {
 /** Labels that don't fit the model only cost the accuracy column, unless the study ranks by them. */
 async function scoreBuiltIn({
   config,
-  materials,
+  studyInputs,
   pool,
   job,
   reporter,
@@ -29,7 +31,7 @@ async function scoreBuiltIn({
 }: Opening): Promise<[MetricName[], TrialResult]> {
   const attempt = async (metrics: MetricName[]): Promise<[MetricName[], TrialResult]> => [
     metrics,
-    await pool.run(materials, "trial", { params: null, metrics, evaluator: false, timed: false }, { signal }),
+    await pool.run(studyInputs, "trial", { params: null, metrics, evaluator: false, timed: false }, { signal }),
   ];
   try {
     return await attempt(job.metrics).catch(async (error: unknown) => {
@@ -39,7 +41,7 @@ async function scoreBuiltIn({
       return scored;
     });
   } catch (error) {
-    throw blameInputs(error, config);
+    throw asInputError(error, config);
   }
 }
 
@@ -60,7 +62,7 @@ async function measureOnRunner({ runner, job, reporter, signal }: Opening): Prom
 export async function scoreFloat(
   opening: Opening,
   sizeBytes: number,
-): Promise<Pick<Search, "float" | "floatTerms" | "job">> {
+): Promise<Pick<SearchContext, "float" | "floatTerms" | "job">> {
   const [metrics, { score }] = await scoreBuiltIn(opening);
   const job = { ...opening.job, metrics };
   if ((score.values.accuracy ?? 1) < SUSPECT_ACCURACY) {

@@ -1,23 +1,25 @@
-import { Cancelled, InputError, isDiskError, messageOf } from "../../common/errors.js";
-import type { JsonObject } from "../../common/json.js";
-import type { Metric } from "../../evaluate/metrics/metric.js";
-import { METRICS, type MetricName } from "../../evaluate/metrics/metrics.js";
-import type { Config } from "../config/config.js";
-import type { Search } from "../context.js";
-import { checkEvaluator } from "../evaluators/identity.js";
-import type { Reporter } from "../events.js";
-import type { Description } from "../trial/describe.js";
-import type { Pool } from "../trial/pool.js";
-import { checkWarmStart } from "../warm-start/warm-start.js";
-import { type Gathered, gatherMaterials } from "./materials.js";
+import { type Config, hasGoal } from "../../config/config.js";
+import { checkEvaluator } from "../../evaluation/evaluators/run-evaluator.js";
+import type { Metric } from "../../evaluation/metrics/metric.js";
+import { METRICS, type MetricName } from "../../evaluation/metrics/metrics.js";
+import type { Reporter } from "../../execution/events.js";
+import type { Pool } from "../../execution/local/pool.js";
+import type { Description } from "../../trial/build-and-score.js";
+import { Cancelled, InputError, isDiskError, messageOf } from "../../util/errors.js";
+import { VERSION } from "../../util/files.js";
+import type { JsonObject } from "../../util/json.js";
+import type { MetricInfo, Setup } from "../results/notes.js";
+import type { SearchContext } from "./search-context.js";
+import { type LoadedInputs, loadStudyInputs } from "./study-inputs.js";
+import { checkWarmStart } from "./warm-start.js";
 
 /*
  * Everything that can be found wrong with a study before trial 0, short of scoring the float model.
  */
 
-export interface Checked extends Gathered {
+export interface PreflightResult extends LoadedInputs {
   description: Description;
-  job: Search["job"];
+  job: SearchContext["job"];
 }
 
 const RULE_KEYS = ["exclude", "specific_layer_config", "layer_type_config"];
@@ -55,7 +57,7 @@ function metricsFor(config: Config, hasLabels: boolean): MetricName[] {
 }
 
 /** An error from the first use of the model and data together is the user's to fix. */
-export function blameInputs(error: unknown, config: Config): unknown {
+export function asInputError(error: unknown, config: Config): unknown {
   if (error instanceof Cancelled || isDiskError(error)) return error;
   const problem = error instanceof InputError ? error.message : `it does not run on this data: ${messageOf(error)}`;
   const key = RULE_KEYS.find((each) => problem.startsWith(each));
@@ -67,12 +69,12 @@ export async function preflight(
   pool: Pool,
   reporter: Reporter,
   signal?: AbortSignal,
-): Promise<Checked> {
+): Promise<PreflightResult> {
   const { search_evaluator: evaluator, place } = config;
   if (evaluator) checkEvaluator(evaluator, place("search_evaluator"));
   checkWarmStart(config);
-  const gathered = await gatherMaterials(config, pool.site.scratch, reporter, signal);
-  const { materials, calibration, evaluation } = gathered;
+  const gathered = await loadStudyInputs(config, pool.environment.scratch, reporter, signal);
+  const { studyInputs, calibration, evaluation } = gathered;
   const metrics = metricsFor(config, evaluation?.hasLabels === true);
   const bringsOwnData = evaluator !== undefined && "command" in evaluator;
   if (evaluation?.hash === calibration?.hash && !bringsOwnData) {
@@ -90,12 +92,12 @@ export async function preflight(
 
   // The other threads start on the float model's outputs meanwhile; any failure will show again when it is scored.
   for (let helper = 1; metrics.length > 0 && helper < pool.size; helper++) {
-    pool.run(materials, "runFloat", null, { signal }).catch(() => {});
+    pool.run(studyInputs, "runFloat", null, { signal }).catch(() => {});
   }
   const description = await pool
-    .run(materials, "describe", configurationsWithRules(config), { signal })
+    .run(studyInputs, "describe", configurationsWithRules(config), { signal })
     .catch((error) => {
-      throw blameInputs(error, config);
+      throw asInputError(error, config);
     });
   for (const warning of description.warnings) reporter.warn(warning);
   if (description.layers === 0)
@@ -103,4 +105,32 @@ export async function preflight(
   const timed = config.objectives.includes("latency") || config.optimize === "latency";
   const job = { metrics, evaluator: evaluator !== undefined, timed, timeoutSeconds: config.trial_timeout };
   return { ...gathered, description, job };
+}
+
+function metricInfo({ search_metric, search_evaluator, direction }: Config): MetricInfo {
+  if (search_evaluator || !search_metric) return { name: "score", direction };
+  const { unit }: Metric = METRICS[search_metric];
+  return { name: search_metric, direction, unit };
+}
+
+/** The facts about a study that its summary and report show. */
+export function setupOf(config: Config, { studyInputs, calibration, evaluation, description }: PreflightResult): Setup {
+  const { study_name, calib_data, objectives, search_algo, preset, search_space, seed, n_jobs } = config;
+  return {
+    study_name,
+    version: VERSION,
+    model: config.model_input,
+    calib_data: typeof calib_data === "string" ? calib_data : undefined,
+    metric: metricInfo(config),
+    objectives,
+    sampler: typeof search_algo === "string" ? search_algo : "custom",
+    preset,
+    ...(hasGoal(config) && !config.spaceGiven && { own_schemes: true }),
+    search_space,
+    seed,
+    n_jobs,
+    batch_size: studyInputs.batchSize,
+    samples: { calibration: calibration?.samples ?? 0, evaluation: evaluation?.samples ?? 0 },
+    machine: description.machine,
+  };
 }

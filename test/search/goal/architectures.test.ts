@@ -1,9 +1,9 @@
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { search } from "../../../src/api/search.js";
-import { analyze } from "../../../src/search/analyze/analyze.js";
-import { resolveConfig } from "../../../src/search/config/config.js";
-import { sourceFromCode } from "../../../src/search/config/source.js";
+import { resolveConfig } from "../../../src/config/config.js";
+import { sourceFromCode } from "../../../src/config/config-source.js";
+import { analyze } from "../../../src/tools/analyze.js";
 import { ARCHITECTURES } from "../../support/architectures.js";
 import { save } from "../../support/classifier.js";
 import { scratchFolder } from "../../support/scratch.js";

@@ -1,15 +1,12 @@
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
-import { createRandom } from "../../../src/common/random.js";
-import { allocations } from "../../../src/search/goal/allocate.js";
-import type { Goal } from "../../../src/search/goal/goal.js";
-import { Judge } from "../../../src/search/goal/judge.js";
-import { bisection } from "../../../src/search/goal/ladder.js";
-import { latencyLadder, regionsOf } from "../../../src/search/goal/latency.js";
-import { marginOf } from "../../../src/search/goal/margin.js";
+import { InMemoryStorage, type TrialRecord } from "../../../src/optimizer/storage/storage.js";
 import type { TrialDetails } from "../../../src/search/results/notes.js";
-import { MemoryStore } from "../../../src/store/memory.js";
-import type { TrialRecord } from "../../../src/store/store.js";
+import { AcceptanceTest } from "../../../src/search/strategies/goal/acceptance.js";
+import { allocations, bisection } from "../../../src/search/strategies/goal/allocate.js";
+import { type Goal, marginOf } from "../../../src/search/strategies/goal/goal.js";
+import { latencyCandidates, regionsOf } from "../../../src/search/strategies/goal/minimize-latency.js";
+import { createRandom } from "../../../src/util/random.js";
 
 function trialWith(number: number, details: TrialDetails, more: Partial<TrialRecord> = {}): TrialRecord {
   const blank = { stage: "base", params: {}, values: null, error: null, attempts: 1, startedAt: 0, finishedAt: 1 };
@@ -36,10 +33,10 @@ test("no assignment of the same size has less noise than an allocation", () => {
 });
 
 test.for([1, 3])("bisection finds the lowest good rung, %i trials at a time", (flying) => {
-  const rungs = Array.from({ length: 60 }, (_, at) => ({ position: at / 60, params: () => ({ at }) }));
-  for (let lowest = 0; lowest <= rungs.length; lowest++) {
+  const candidates = Array.from({ length: 60 }, (_, at) => ({ position: at / 60, params: () => ({ at }) }));
+  for (let lowest = 0; lowest <= candidates.length; lowest++) {
     const good = ({ state, params }: TrialRecord) => state === "complete" && (params.at as number) >= lowest;
-    const propose = bisection(rungs, good);
+    const propose = bisection(candidates, good);
     const history: TrialRecord[] = [];
     do {
       for (const trial of history) trial.state = "complete";
@@ -48,7 +45,7 @@ test.for([1, 3])("bisection finds the lowest good rung, %i trials at a time", (f
         if (next) history.push(trialWith(history.length, {}, { params: next.params, state: "running" }));
       }
     } while (history.some(({ state }) => state === "running"));
-    const found = Math.min(rungs.length, ...history.filter(good).map(({ params }) => params.at as number));
+    const found = Math.min(candidates.length, ...history.filter(good).map(({ params }) => params.at as number));
     expect(found).toBe(lowest);
     expect(new Set(history.map(({ params }) => params.at)).size).toBe(history.length);
     expect(history.length).toBeLessThanOrEqual(flying === 1 ? 7 : 13);
@@ -102,12 +99,9 @@ test("layers are left float in order of their noise for the work that they do", 
   });
   const measured = Object.entries({ heavy: 20, light: 30, quiet: 50, gone: 0, clean: 90 });
   const sensitivity = { method: "", layers: measured.map(([name, sqnr]) => ({ name, sqnr })) };
-  expect(latencyLadder({ exclude: "gone" }, layers, sensitivity).map((rung) => rung.params().exclude)).toEqual([
-    ["gone"],
-    ["gone", "light"],
-    ["gone", "light", "heavy"],
-    ["gone", "light", "heavy", "quiet"],
-  ]);
+  expect(
+    latencyCandidates({ exclude: "gone" }, layers, sensitivity).map((candidate) => candidate.params().exclude),
+  ).toEqual([["gone"], ["gone", "light"], ["gone", "light", "heavy"], ["gone", "light", "heavy", "quiet"]]);
 });
 
 describe("the judge", () => {
@@ -118,14 +112,14 @@ describe("the judge", () => {
     const hits = 0.9 * samples;
     const floatTerms = new Float64Array(samples).fill(1, 0, hits);
     const evidence = { metric: "accuracy", samples, floatTerms: labelled(floatTerms) } as const;
-    const judge = new Judge({ goal, store: new MemoryStore(), floatBytes: 1000, evidence });
+    const acceptance = new AcceptanceTest({ goal, store: new InMemoryStorage(), floatBytes: 1000, evidence });
     const trials = models.map(({ lost, won = 0, ...details }, number) => {
       const trial = trialWith(number, { value: (hits - lost + won) / samples, ...details });
       const terms = { accuracy: labelled(new Float64Array(samples).fill(1, lost, hits + won)) };
-      judge.record(trial, { score: { values: {}, terms, samples, pruned: false } });
+      acceptance.record(trial, { score: { values: {}, terms, samples, pruned: false } });
       return trial;
     });
-    return judge.verdict(trials);
+    return acceptance.verdict(trials);
   }
 
   test("prefers the model that clears the bound safely, and gives its interval", () => {

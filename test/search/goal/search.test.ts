@@ -2,10 +2,10 @@ import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { search } from "../../../src/api/search.js";
-import type { SearchEvent } from "../../../src/search/events.js";
+import type { SearchEvent } from "../../../src/execution/events.js";
+import { openStorageReadOnly } from "../../../src/optimizer/storage/sqlite.js";
 import { readNote } from "../../../src/search/results/notes.js";
-import { listTrials } from "../../../src/search/results/trials.js";
-import { openStoreReadOnly } from "../../../src/store/sqlite.js";
+import { listTrials } from "../../../src/search/results/trial-view.js";
 import { runCli } from "../../support/cli.js";
 import { randomTensor, runModel, sqnr } from "../../support/models.js";
 import { plantedStudy } from "../../support/planted.js";
@@ -13,7 +13,7 @@ import { tinyStudy } from "../../support/study.js";
 
 const TARGET = { search_metric: "sqnr", target_value: 14 } as const;
 
-const storeOf = ({ output_dir }: { output_dir: string }) => openStoreReadOnly(join(output_dir, "auto_search.db"));
+const storeOf = ({ output_dir }: { output_dir: string }) => openStorageReadOnly(join(output_dir, "auto_search.db"));
 const historyOf = (keys: { output_dir: string }) =>
   listTrials(storeOf(keys)).map(({ number, stage, state, params, value }) => ({ number, stage, state, params, value }));
 

@@ -1,0 +1,47 @@
+import type { Argv, Options } from "yargs";
+import { InputError } from "../../util/errors.js";
+import { reserveStdout } from "../terminal/print.js";
+
+export type Flags = Record<string, Options>;
+
+interface Definition<Args> {
+  /** Such as `resume <dir>`. */
+  usage: string;
+  summary: string;
+  /** What each argument in `usage` is. */
+  positionals?: Record<string, string>;
+  flags: Flags;
+  examples?: string[];
+  /** Resolves to the exit code. Import what it needs in here, so that `--help` stays quick. */
+  run(args: Args): Promise<number>;
+}
+
+export type Command = (parser: Argv) => void;
+
+export const text = (describe: string): Options => ({ type: "string", requiresArg: true, describe });
+export const toggle = (describe: string): Options => ({ type: "boolean", describe });
+
+export const JSON_FLAG = { json: toggle("Print the result as JSON") };
+
+/** A flag's text as a number if it is one; otherwise as it is, for a schema to accept or refuse. */
+export function numeric(given: string | undefined): number | string | undefined {
+  return given?.trim() && Number.isFinite(Number(given)) ? Number(given) : given;
+}
+
+export function defineCommand<Args>(definition: Definition<Args>): Command {
+  const { usage, summary, positionals = {}, flags, examples = [] } = definition;
+  const build = (parser: Argv): Argv => {
+    for (const [name, describe] of Object.entries<string>(positionals))
+      parser.positional(name, { type: "string", describe });
+    for (const example of examples) parser.example(`$0 ${example}`, "");
+    return parser.options(flags);
+  };
+  return (parser) => {
+    parser.command(usage, summary, build, async (args) => {
+      const repeated = Object.keys(flags).find((name) => Array.isArray(args[name]) && !flags[name].array);
+      if (repeated) throw new InputError(`--${repeated} is given more than once. Keep one.`);
+      reserveStdout();
+      process.exitCode = await definition.run(args as Args);
+    });
+  };
+}

@@ -1,0 +1,117 @@
+import { DEFAULT_RECIPE, type Recipe, readRecipe } from "../../config/recipe.js";
+import { NAMED_VALUES } from "../../quantization/config/params.js";
+import { layerScheme, parseParams } from "../../quantization/config/scheme.js";
+import { FORMATS } from "../../quantization/formats/formats.js";
+import { InputError } from "../../util/errors.js";
+import type { JsonObject } from "../../util/json.js";
+import { anyCaseEnum } from "../../util/validation.js";
+import { withDataFlags } from "./flag-sources.js";
+
+/*
+ * The plain flags of `quantize`, as changes to a recipe.
+ */
+
+export type SchemeArgs = {
+  calib?: string;
+  params?: string;
+  bits?: string;
+  "activation-bits"?: string;
+  "weight-only"?: boolean;
+  "per-channel"?: boolean;
+  "group-size"?: string;
+  method?: string;
+  scale?: string;
+  mean?: string;
+  std?: string;
+  "batch-size"?: string;
+};
+
+const SCHEME_FLAGS = ["bits", "activation-bits", "weight-only", "per-channel", "group-size", "method"] as const;
+const SPECS = {
+  bits: { 4: "Int4Spec", 8: "Int8Spec", 16: "Int16Spec" },
+  "activation-bits": { 8: "UInt8Spec", 16: "UInt16Spec" },
+};
+
+function specFor(args: SchemeArgs, flag: keyof typeof SPECS): string | undefined {
+  const [given, specs] = [args[flag], new Map(Object.entries(SPECS[flag]))];
+  if (given === undefined || specs.has(given)) return specs.get(given as string);
+  throw new InputError(`--${flag}: "${given}" is not one of ${[...specs.keys()].join(", ")}.`);
+}
+
+function methodOf(given: string): string {
+  const { data, error } = anyCaseEnum(NAMED_VALUES.calibration_method).safeParse(given.replace(/^mse$/i, "MinMSE"));
+  if (error) throw new InputError(`--method: ${error.issues[0].message}`);
+  return data;
+}
+
+function granularityOf({ "group-size": size, "per-channel": perChannel }: SchemeArgs): JsonObject {
+  if (size === undefined)
+    return perChannel === undefined ? {} : { quant_granularity: perChannel ? "Channel" : "Tensor" };
+  if (perChannel !== undefined) {
+    throw new InputError(`--group-size and --${perChannel ? "" : "no-"}per-channel exclude each other. Keep one.`);
+  }
+  if (!/^\d+$/.test(size) || Number(size) < 2) {
+    throw new InputError(`--group-size: expected a whole number, 2 or more, not "${size}".`);
+  }
+  return { quant_granularity: "Group", group_size: Number(size) };
+}
+
+function withSchemeFlags(base: JsonObject, args: SchemeArgs, weightOnly: boolean | undefined): JsonObject {
+  const params = structuredClone(base);
+  const optionsOf = (side: string): JsonObject => (params[`${side}_params`] ?? {}) as JsonObject;
+  const setSpec = (side: string, spec: string | undefined): void => {
+    if (!spec) return;
+    params[side] = spec;
+    delete optionsOf(side).data_type;
+  };
+  const tune = (side: "activation" | "weight", flag: string, options: JsonObject): void => {
+    if (Object.keys(options).length === 0) return;
+    const type = layerScheme(parseParams(params))[side]?.dataType;
+    if (!type || !FORMATS[type].calibrated) {
+      throw new InputError(`${flag}: the recipe's ${side}s are ${type ?? "float"}, which has no scales. Remove it.`);
+    }
+    params[`${side}_params`] = { ...optionsOf(side), ...options };
+  };
+  setSpec("weight", specFor(args, "bits"));
+  const switchedOn = weightOnly === false && params.activation === null;
+  const usual = args.bits === "16" ? "UInt16Spec" : switchedOn ? "UInt8Spec" : undefined;
+  setSpec(
+    "activation",
+    specFor(args, "activation-bits") ?? (params.activation !== null || switchedOn ? usual : undefined),
+  );
+  if (weightOnly) params.activation = null;
+  tune("weight", args["group-size"] ? "--group-size" : "--per-channel", granularityOf(args));
+  if (args.method !== undefined) {
+    tune(params.activation === null ? "weight" : "activation", "--method", {
+      calibration_method: methodOf(args.method),
+    });
+  }
+  return params;
+}
+
+/** The recipe that the flags ask for, and what to tell the user about it. */
+export function recipeFromFlags(args: SchemeArgs): { recipe: Recipe; note?: string } {
+  const { calib, "weight-only": weightOnly } = args;
+  if (weightOnly && args["activation-bits"] !== undefined) {
+    throw new InputError("--weight-only and --activation-bits exclude each other. Keep one.");
+  }
+  const recipe = withDataFlags(args.params ? readRecipe(args.params) : DEFAULT_RECIPE, args);
+  const idle = (["scale", "mean", "std", "batch-size"] as const).find((flag) => args[flag] !== undefined);
+  if (idle && !calib) throw new InputError(`--${idle} applies to the calibration data. Give it with --calib.`);
+  if (!recipe.params) {
+    const flag = SCHEME_FLAGS.find((each) => args[each] !== undefined);
+    if (flag) throw new InputError(`--${flag}: ${args.params} keeps the model float, so it has no scheme to change.`);
+    return { recipe };
+  }
+  const wantsActivations = weightOnly === false || args["activation-bits"] !== undefined || args.method !== undefined;
+  const implied = !calib && !args.params && !weightOnly && !wantsActivations;
+  const params = withSchemeFlags(recipe.params, args, implied || weightOnly);
+  const { activation } = layerScheme(parseParams(params));
+  if (!calib && activation && FORMATS[activation.dataType].calibrated) {
+    throw new InputError("Quantizing activations needs data. Give it with --calib, or add --weight-only.");
+  }
+  const note =
+    "There is no --calib, so only the weights are quantized: the file shrinks, but may run slower. " +
+    "Give calibration data to quantize the activations too.";
+  return { recipe: { ...recipe, params }, note: implied ? note : undefined };
+}

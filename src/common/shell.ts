@@ -1,4 +1,0 @@
-/** A word as a POSIX shell must be given it, for commands that users copy. */
-export function shellWord(word: string): string {
-  return /^[\w@%+=:,./-]+$/.test(word) ? word : `'${word.replaceAll("'", "'\\''")}'`;
-}

@@ -1,0 +1,203 @@
+import { availableParallelism } from "node:os";
+import { join } from "node:path";
+import type { DataSource } from "../data/pack.js";
+import type { Evaluator } from "../evaluation/evaluators/evaluator.js";
+import type { Metric } from "../evaluation/metrics/metric.js";
+import { isRate, METRICS, type MetricName } from "../evaluation/metrics/metrics.js";
+import type { Direction } from "../optimizer/samplers/pareto.js";
+import type { Space } from "../optimizer/space/space.js";
+import { InputError } from "../util/errors.js";
+import { isObject, type JsonObject } from "../util/json.js";
+import { firstProblem } from "../util/validation.js";
+import { showNumber } from "../util/words.js";
+import { type ConfigSource, resolvePath } from "./config-source.js";
+import { type ParsedKeys, studySchema } from "./keys.js";
+import { FILES } from "./output-files.js";
+import { parseAddress } from "./queue-address.js";
+import { readSearchSpace } from "./search-space.js";
+
+const DEFAULTS = {
+  search_algo: "TPE",
+  seed: 0,
+  objectives: ["metric"],
+  load_study_if_exists: true,
+  runtime: "cpu",
+  study_name: "AutoSearch",
+  study_storage_db: "auto_search.db",
+  plot_results: true,
+} satisfies ParsedKeys;
+
+type Settled = keyof typeof DEFAULTS | "model_input" | "n_jobs" | "output_dir" | "two_stage_search";
+
+/** A study's keys, checked, with defaults filled in and paths made absolute. */
+export interface Config extends Omit<ParsedKeys, Settled | "search_evaluator">, Required<Pick<ParsedKeys, Settled>> {
+  calib_data: DataSource;
+  /** Absent only with an evaluator. */
+  search_metric?: MetricName;
+  search_evaluator?: Evaluator;
+  direction: Direction;
+  search_space: JsonObject;
+  first_trials: JsonObject[];
+  space: Space;
+  /** The preset's name, if the space is one. */
+  preset?: string;
+  /** Without a space of the user's, `max_drop` and `target_value` choose schemes of their own. */
+  spaceGiven: boolean;
+  warnings: string[];
+  /** How a message names a key. */
+  place(...path: (string | number)[]): string;
+}
+
+const ALIASES = { calib_data_reader: "calib_data", eval_data_reader: "eval_data" } as const;
+const QUOTED_BY_MISTAKE = /^(-?\d*\.?\d+(e-?\d+)?|true|false)$/i;
+const PATH_KEYS = ["model_input", "calib_data", "eval_data", "output_dir", "temp_dir", "warm_start"] as const;
+
+function parseSource(source: ConfigSource): ParsedKeys {
+  const unset = (key: string, value: unknown): boolean => (value ?? null) === null && key in studySchema.shape;
+  const given = Object.entries(source.keys).filter(([key, value]) => !unset(key, value));
+  const parsed = studySchema.safeParse(Object.fromEntries(given));
+  if (!parsed.success) {
+    const { path, message } = firstProblem(parsed.error);
+    const value = path.reduce<unknown>((inner, key) => Object(inner)[key], source.keys);
+    const quoted = typeof value === "string" && QUOTED_BY_MISTAKE.test(value) && /number|true or false/.test(message);
+    throw new InputError(`${source.place(path)}: ${message}${quoted ? `. Write ${value} without quotes.` : ""}`);
+  }
+  const keys = parsed.data;
+  for (const [alias, key] of Object.entries(ALIASES) as [keyof typeof ALIASES, "calib_data" | "eval_data"][]) {
+    if (keys[alias] && keys[key]) throw new InputError(`${source.place([alias])}: it means ${key}. Keep one of them.`);
+    if (keys[alias]) keys[key] = keys[alias];
+    delete keys[alias];
+  }
+  for (const key of PATH_KEYS) {
+    const value = keys[key];
+    const isPath = typeof value === "string" && !(value === "random" && key.endsWith("_data"));
+    if (isPath) keys[key] = resolvePath(source.folder, value);
+  }
+  return keys;
+}
+
+function evaluatorOf(given: ParsedKeys["search_evaluator"], folder: string): Evaluator | undefined {
+  if (typeof given === "string") return { module: resolvePath(folder, given) };
+  return isObject(given) ? { command: given.command, folder } : given;
+}
+
+/** Later sources override earlier ones, and their nulls unset. Reads no model and no data. */
+export function resolveConfig(sources: readonly ConfigSource[]): Config {
+  const parsed = sources.map(parseSource);
+  const keys: ParsedKeys = {};
+  for (const [at, source] of sources.entries()) {
+    for (const key of Object.keys(keys)) if (source.keys[key] === null) delete keys[key as keyof ParsedKeys];
+    Object.assign(keys, parsed[at]);
+  }
+  if (keys.preprocess) keys.preprocess = Object.assign({}, ...parsed.map(({ preprocess }) => preprocess));
+  const sourceOf = (key: string | number): ConfigSource => sources.findLast((_, at) => key in parsed[at]) ?? sources[0];
+  const place: Config["place"] = (...path) => sourceOf(path[0]).place(path);
+  const { model_input, calib_data } = keys;
+  if (!model_input) throw new InputError(`${place("model_input")}: missing. Give the path of the float ONNX model.`);
+  if (!calib_data) {
+    throw new InputError(
+      `${place("calib_data")}: missing. Give a few hundred typical inputs (.npz, .npy, CSV or a folder of images), ` +
+        'or "random" for a smoke test.',
+    );
+  }
+  const evaluator = evaluatorOf(keys.search_evaluator, sourceOf("search_evaluator").folder);
+  const metric = keys.search_metric ?? (evaluator ? undefined : "L2");
+  const direction = keys.direction ?? (metric && !evaluator ? METRICS[metric].direction : undefined);
+  if (!direction) {
+    throw new InputError(`${place("direction")}: missing. Say whether to minimize or maximize the evaluator's score.`);
+  }
+  const { twoStage, ...space } = readSearchSpace(keys, sourceOf("search_space"), sourceOf("first_trials"));
+  const config: Config = {
+    ...DEFAULTS,
+    ...keys,
+    ...space,
+    ...(hasGoal(keys) && !keys.search_space && !keys.first_trials && { first_trials: [] }),
+    spaceGiven: keys.search_space !== undefined,
+    model_input,
+    calib_data,
+    search_metric: metric,
+    search_evaluator: evaluator,
+    direction,
+    n_jobs: keys.n_jobs && keys.n_jobs > 0 ? keys.n_jobs : availableParallelism(),
+    output_dir: keys.output_dir ?? join(sources[0].folder, "output"),
+    two_stage_search: keys.two_stage_search ?? twoStage,
+    place,
+  };
+  return checkCombinations(config);
+}
+
+/** The study asks for the smallest or fastest model that is good enough, rather than for the best score. */
+export function hasGoal({ max_drop, target_value }: Pick<ParsedKeys, "max_drop" | "target_value">): boolean {
+  return max_drop !== undefined || target_value !== undefined;
+}
+
+/** Refuses keys that contradict each other, and warns of those that another key switches off. */
+export function checkCombinations(config: Config): Config {
+  const { place, search_metric, search_evaluator, max_drop, target_value, objectives } = config;
+  const warnings = [...config.warnings];
+  const refuse = (key: string, problem: string): never => {
+    throw new InputError(`${place(key)}: ${problem}`);
+  };
+  const metric: Metric | undefined = search_metric && !search_evaluator ? METRICS[search_metric] : undefined;
+  const goal = max_drop !== undefined ? "max_drop" : target_value !== undefined ? "target_value" : undefined;
+
+  if (max_drop !== undefined && target_value !== undefined) refuse("target_value", "max_drop is set too. Keep one.");
+  if (config.optimize && !goal) refuse("optimize", "it needs max_drop or target_value, to say what is good enough.");
+  if (goal && objectives.length > 1) refuse("objectives", `${goal} seeks one model, not a Pareto front. Keep one.`);
+  if (max_drop !== undefined && metric?.unbounded) {
+    refuse(
+      "max_drop",
+      `the float model's ${search_metric} is infinite, so there is no drop to measure. Bound the value itself ` +
+        "with target_value (--target), such as 30.",
+    );
+  }
+  if (typeof max_drop === "string" && metric?.direction === "minimize") {
+    refuse("max_drop", `the float model's ${search_metric} is 0, and so is ${max_drop} of it. Give a number.`);
+  }
+
+  if (metric && metric.direction !== config.direction) {
+    if (goal) refuse("direction", `${search_metric} is a score to ${metric.direction}. Remove direction.`);
+    warnings.push(`${place("direction")}: to ${config.direction} ${search_metric} seeks the worst model.`);
+  }
+  // People often quote a rate in percent.
+  for (const key of ["max_drop", "target_value", "stop_at"] as const) {
+    const value = config[key];
+    if (!metric || !search_metric || !isRate(search_metric) || typeof value !== "number") continue;
+    if (value > 1 || (value === 1 && key === "max_drop")) {
+      const effect = key === "max_drop" ? `every model is within ${value}` : `no model reaches ${value}`;
+      const meant = showNumber(value / 100);
+      warnings.push(`${place(key)}: ${search_metric} runs from 0 to 1, so ${effect}. Did you mean ${meant}?`);
+    }
+  }
+  if (search_metric && search_evaluator) {
+    warnings.push(`${place("search_metric")}: trials are ranked by search_evaluator; ${search_metric} is only shown.`);
+  }
+  if ([...Object.values(FILES), ".", ".."].includes(config.study_storage_db)) {
+    refuse("study_storage_db", "that name is taken in output_dir. Choose another, such as auto_search.db.");
+  }
+  if (config.queue !== undefined) parseAddress(config.queue, place("queue"));
+  if (config.queue && typeof search_evaluator === "function") {
+    refuse("search_evaluator", "a function can't be sent to workers. Put it in a module, and give them --evaluator.");
+  }
+  if (config.runtime === "wasm" && (config.threads ?? 1) > 1) refuse("threads", "wasm runs on one thread. Remove it.");
+  const unprunable = search_evaluator ? "search_evaluator" : objectives.length > 1 ? "several objectives" : undefined;
+  if (config.pruning && unprunable) warnings.push(`${place("pruning")}: it is off with ${unprunable}.`);
+
+  if (goal && config.two_stage_search) {
+    warnings.push(`${place("two_stage_search")}: it is off with ${goal}, which has stages of its own.`);
+  }
+  if (goal && !config.spaceGiven && config.search_algo !== "TPE") {
+    warnings.push(`${place("search_algo")}: with ${goal}, it is used only on a search_space that you give.`);
+  }
+
+  const exhaustive = goal ?? (config.two_stage_search ? "two_stage_search" : undefined);
+  for (const key of ["stop_at", "patience"] as const) {
+    if (exhaustive && config[key] !== undefined) warnings.push(`${place(key)}: it is off with ${exhaustive}.`);
+  }
+  return {
+    ...config,
+    ...(exhaustive && { stop_at: undefined, patience: undefined }),
+    pruning: (config.pruning ?? true) && !unprunable,
+    warnings,
+  };
+}

@@ -1,0 +1,162 @@
+import type { Leaf, Space } from "../optimizer/space/space.js";
+import type { Observation } from "../optimizer/study/custom-sampler.js";
+import { createSuggester } from "../optimizer/study/suggester.js";
+import type { Calibrator } from "../quantization/calibration/calibrator.js";
+import { CALIBRATORS, type CalibrationMethod } from "../quantization/calibration/calibrators.js";
+import { FINETUNE_METHODS, paramsSchema, type Spec } from "../quantization/config/params.js";
+import { DEFAULT_SPECS, dataTypeOf, defaultMethodOf, layerScheme } from "../quantization/config/scheme.js";
+import { type DataType, FORMATS } from "../quantization/formats/formats.js";
+import { InputError } from "../util/errors.js";
+import { isObject, type Json, type JsonObject } from "../util/json.js";
+import { firstProblem, type Problem } from "../util/validation.js";
+import type { ConfigSource } from "./config-source.js";
+
+/** The values that a parameter can take, if the space has it. */
+type Choices = (...path: string[]) => Json[] | undefined;
+
+const OVERRIDING_KEYS = ["specific_layer_config", "layer_type_config"];
+
+function methodsUsing(option: string): CalibrationMethod[] {
+  const calibrators = Object.entries(CALIBRATORS) as [CalibrationMethod, Calibrator][];
+  return calibrators.filter(([, { options }]) => options.some((name) => name === option)).map(([method]) => method);
+}
+
+function whyIdleOnSide(side: "activation" | "weight", name: string, choices: Choices): string | undefined {
+  const group = `${side}_params`;
+  const specs = (choices(side) ?? [DEFAULT_SPECS[side]]).filter((spec) => spec !== null) as Spec[];
+  if (specs.length === 0) return `${side} is always null`;
+  const types = (choices(group, "data_type") ?? specs.map(dataTypeOf)) as DataType[];
+  if (name !== "data_type" && !types.some((type) => FORMATS[type].calibrated)) return `${types[0]} has no scale to set`;
+  if (name === "group_size" && !choices(group, "quant_granularity")?.includes("Group")) {
+    return "quant_granularity is never Group";
+  }
+  const users = methodsUsing(name);
+  const methods = choices(group, "calibration_method") ?? specs.map(defaultMethodOf);
+  const used = users.length === 0 || users.some((method) => methods.includes(method));
+  return used ? undefined : `calibration_method is never ${users.join(" or ")}`;
+}
+
+/** Why no configuration of the space can use a parameter. */
+function whyIdle([group, name]: readonly string[], choices: Choices): string | undefined {
+  if (group === "cle_params") return choices("cle_algo")?.includes("cle") ? undefined : "cle_algo is never cle";
+  const method = FINETUNE_METHODS.find((each) => group === `${each}_params`);
+  if (method) return choices("algorithms")?.includes(method) ? undefined : `algorithms is never ${method}`;
+  const side = (["activation", "weight"] as const).find((each) => group === `${each}_params`);
+  // Per-layer rules inherit these, and may well use them.
+  const inherited = OVERRIDING_KEYS.some((key) => choices(key)?.some(Boolean));
+  return side && name && !inherited ? whyIdleOnSide(side, name, choices) : undefined;
+}
+
+const choicesOfSpace =
+  ({ leaves }: Space): Choices =>
+  (...path) =>
+    leaves.find((leaf) => String(leaf.path) === String(path))?.values;
+
+/** The parameters of one configuration that the others leave unused, and why. */
+function idleIn(params: JsonObject): { path: string[]; message: string }[] {
+  const choices: Choices = (...path) => {
+    const value = path.reduce<Json | undefined>((at, key) => (isObject(at) ? at[key] : undefined), params);
+    return value === undefined ? undefined : [value];
+  };
+  return Object.entries(params).flatMap(([group, values]) =>
+    Object.keys(isObject(values) ? values : {}).flatMap((name) => {
+      const message = whyIdle([group, name], choices)?.replace("never", "not").replace("always ", "");
+      return message ? [{ path: [group, name], message }] : [];
+    }),
+  );
+}
+
+export function idleParameters(params: JsonObject): string[] {
+  return idleIn(params).map(({ path, message }) => `${path.join(".")} has no effect, as ${message}.`);
+}
+
+/** Parameters that vary in some of `configurations` to no effect, so that trials would build one model again. */
+export function repetitions(space: Space, configurations: readonly JsonObject[]): Problem[] {
+  const choices = choicesOfSpace(space);
+  // A joint parameter may tie one unused value to a choice, and then nothing repeats.
+  const seen = new Map<string, Set<string>>();
+  const idle = configurations.flatMap((params) =>
+    idleIn(params).filter(({ path: [group, name] }) => {
+      const key = String([group, name]);
+      const values = seen.get(key) ?? new Set();
+      seen.set(key, values.add(JSON.stringify((params[group] as JsonObject)[name])));
+      return values.size > 1 && !whyIdle([group, name], choices);
+    }),
+  );
+  return [...new Map(idle.map((each) => [each.path[0], each])).values()].map(({ path, message }) => ({
+    path,
+    message: `it varies also where ${message}, so trials will repeat a model. Add an only_if.`,
+  }));
+}
+
+function namesOtherDevice({ path, values = [] }: Leaf): boolean {
+  return /^(optim|infer)_device$/.test(path.at(-1) as string) && values.some((device) => !/^cpu/i.test(String(device)));
+}
+
+/** What is valid in a space, but will not do what its author meant. */
+export function spaceWarnings(space: Space): Problem[] {
+  const [{ leaves }, choices] = [space, choicesOfSpace(space)];
+  const warnings = leaves.flatMap(({ path }): Problem[] => {
+    const reason = whyIdle(path, choices);
+    return reason ? [{ path, message: `it has no effect, as ${reason}.` }] : [];
+  });
+  const layers = choices("exclude")?.filter((value) => typeof value === "string") ?? [];
+  if (layers.length > 1) {
+    const message = `each trial leaves just one of these float. To leave them all, write [${JSON.stringify(layers)}].`;
+    warnings.push({ path: ["exclude"], message });
+  }
+  const device = leaves.find(namesOtherDevice);
+  if (device) warnings.push({ path: device.path, message: "that device is not available; finetuning uses the CPU." });
+  return warnings;
+}
+
+/*
+ * Faults of a space that show only in whole configurations, where each value is valid alone.
+ */
+
+const MOST_DRAWS = 128;
+
+/** All of a small space; of a larger one, always the same sample. */
+function draw(space: Space): JsonObject[] {
+  const suggester = createSuggester({ space, sampler: "Random", seed: 0, directions: ["minimize"] });
+  const drawn: Observation[] = [];
+  while (drawn.length < MOST_DRAWS) {
+    const params = suggester.next(drawn);
+    if (!params) break;
+    drawn.push({ params, state: "running", values: null });
+  }
+  return drawn.map(({ params }) => params);
+}
+
+/** Why a trial with these parameters would fail on any model. */
+function faultOf(configuration: JsonObject): Problem | undefined {
+  const { data: params, error } = paramsSchema.safeParse(configuration);
+  if (!params) {
+    const { path, message } = firstProblem(error);
+    const fix = message.startsWith("expected int") ? "it takes whole numbers. Give its range type: int." : undefined;
+    return { path, message: fix ?? `${message}.` };
+  }
+  try {
+    const { weight } = layerScheme(params);
+    const mayBeInteger =
+      (weight && FORMATS[weight.dataType].integer) || params.specific_layer_config || params.layer_type_config;
+    if (!params.algorithms || mayBeInteger) return undefined;
+    const message = `${params.algorithms} tunes integer weights, and these are ${weight?.dataType ?? "left float"}.`;
+    return { path: ["algorithms"], message };
+  } catch (refusal) {
+    if (refusal instanceof InputError) return { path: [], message: refusal.message };
+    throw refusal;
+  }
+}
+
+/** Returns warnings. Throws `InputError` if every trial would fail. */
+export function spotCheck(space: Space, { place }: ConfigSource): string[] {
+  const configurations = draw(space);
+  const warnings = repetitions(space, configurations).map(({ path, message }) => `${place(path)}: ${message}`);
+  const faults = configurations.flatMap((configuration) => faultOf(configuration) ?? []);
+  if (faults.length === 0) return warnings;
+  const first = `${place(faults[0].path)}: ${faults[0].message}`;
+  if (faults.length === configurations.length) throw new InputError(first);
+  const share = Math.round((100 * faults.length) / configurations.length);
+  return [...warnings, `${first} About ${share}% of the space will fail; only_if or a joint parameter avoids that.`];
+}

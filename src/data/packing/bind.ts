@@ -1,0 +1,190 @@
+import type { ValueInfo } from "../../onnx/graph.js";
+import { bytesOf, elementCount } from "../../onnx/tensor.js";
+import { didYouMean, InputError } from "../../util/errors.js";
+import {
+  blocksOf,
+  feedType,
+  isFloatType,
+  isNumberType,
+  type NumberType,
+  numbersIn,
+  type Part,
+  type SourceArray,
+  showShape,
+  UNNAMED,
+  type ValueCheck,
+  valueCheck,
+} from "../core/array.js";
+import { leadInput } from "../core/axes.js";
+import { type Reading, readSamples } from "../core/shapes.js";
+import type { Field } from "./pack-format.js";
+
+/** An array, and what it is to the model. */
+export interface Column extends Reading, Pick<Field, "name" | "role"> {
+  /** Stored once and given whole with every batch. Other columns of one sample are repeated for each sample. */
+  shared: boolean;
+  check?: ValueCheck;
+}
+
+export interface BoundPart extends Pick<Part, "origin" | "lines"> {
+  count: number;
+  columns: Column[];
+}
+
+export interface BindContext {
+  inputs: ValueInfo[];
+  scratch: string;
+  notes: Set<string>;
+  warnings: Set<string>;
+}
+
+const LABEL_NAMES = ["labels", "label"];
+const NEGATIVE_LABELS =
+  "Some samples have a negative label, and accuracy leaves those out. If it is a class, number the classes from 0.";
+const MOST_SHARED_EXTRA_BYTES = 2 ** 24;
+
+/** Matches a part's arrays to the model's inputs, and checks their shapes and types. */
+export async function bindPart(part: Part, context: BindContext): Promise<BoundPart> {
+  const { inputs, scratch, notes, warnings } = context;
+  const { origin } = part;
+  const names = inputs.map((input) => arrayNameFor(input, part, inputs));
+  const arrays = names.map((name) => part.arrays.get(name) as SourceArray);
+  const others = new Map([...part.arrays].filter(([name]) => !names.includes(name)));
+  const labelsName = LABEL_NAMES.find((name) => isNumberType(others.get(name)?.type));
+  const labels = labelsName === undefined ? undefined : others.get(labelsName);
+
+  const lead = inputs.indexOf(leadInput(inputs));
+  if (arrays[lead].dims.includes(0)) {
+    throw new InputError(
+      `${origin}: the data is empty: its shape is ${showShape(arrays[lead].dims)}. Give it samples.`,
+    );
+  }
+  const readings = readSamples(origin, inputs, arrays, labels?.dims[0]);
+  const { count } = readings[lead];
+  const columns = readings.map((reading, at): Column => {
+    const { name } = inputs[at];
+    const check = valueCheck(origin, reading.array, inputs[at], at !== lead || /mask/i.test(name));
+    const shared = at !== lead && reading.count === 1 && reading.axis === null;
+    if (!shared && reading.count < count) notes.add(`Input "${name}" is given once, and is repeated for every sample.`);
+    return { ...reading, name, role: "input", shared, check };
+  });
+  if (labels) {
+    const tokens = readings.filter((_, at) => !isFloatType(feedType(inputs[at]))).map(({ dims }) => dims);
+    const onNegative = (): void => void warnings.add(NEGATIVE_LABELS);
+    const reading = await readLabels(origin, labels, { count, tokens, scratch, onNegative });
+    columns.push({ ...reading, name: "labels", role: "labels", shared: false });
+  }
+  for (const [name, why] of part.unreadable ?? []) {
+    if (name === LABEL_NAMES[0]) throw new InputError(`${origin}: the array "${name}" can't be used: ${why}.`);
+    notes.add(`Skipped the array "${name}": ${why}.`);
+  }
+  for (const name of [...others.keys()].sort()) {
+    if (name !== labelsName) columns.push(...extraColumn(name, others.get(name) as SourceArray, count, notes));
+  }
+  return { origin, lines: part.lines, count, columns };
+}
+
+function arrayNameFor({ name }: ValueInfo, { origin, arrays, unreadable }: Part, inputs: ValueInfo[]): string {
+  if (arrays.has(name)) return name;
+  const present = [...arrays.keys(), ...(unreadable?.keys() ?? [])];
+  const candidates = present.filter((each) => !LABEL_NAMES.includes(each));
+  const standIn = candidates.length === 1 ? candidates[0] : candidates.find((each) => each === "arr_0");
+  const chosen = inputs.length === 1 && !present.includes(name) ? (standIn ?? name) : name;
+  if (arrays.has(chosen)) return chosen;
+  const why = unreadable?.get(chosen);
+  if (why) throw new InputError(`${origin}: the array "${chosen}" can't be used: ${why}.`);
+
+  const wanted = inputs.map((input) => `"${input.name}"`).join(", ");
+  if (arrays.has(UNNAMED)) {
+    const fix = "Give an array for each by name, as in a .npz file.";
+    throw new InputError(`${origin} holds one array, but the model has ${inputs.length} inputs: ${wanted}. ${fix}`);
+  }
+  const found = present.slice(0, 20).map((each) => `"${each}"`);
+  const spare = candidates.filter((each) => !inputs.some((input) => input.name === each));
+  throw new InputError(
+    `${origin} has no array for the model's input "${name}". It holds ${found.join(", ") || "nothing"}; ` +
+      `name the arrays after the inputs: ${wanted}.${didYouMean(name, spare)}`,
+  );
+}
+
+function extraColumn(name: string, array: SourceArray, count: number, notes: Set<string>): Column[] {
+  if (LABEL_NAMES.includes(name) && !isNumberType(array.type)) {
+    notes.add(`"${name}" holds text, so only a custom evaluator sees it. For accuracy, give class numbers.`);
+  }
+  const dims = [...array.dims];
+  const column = { name, role: "extra", array, axis: 0, shared: false } as const;
+  if (dims[0] === count) return [{ ...column, count, dims: dims.slice(1) }];
+  if (!dims.length) return [{ ...column, count: 1, dims }];
+  if (elementCount(dims) * array.itemSize <= MOST_SHARED_EXTRA_BYTES) {
+    return [{ ...column, count: 1, dims, axis: null, shared: true }];
+  }
+  notes.add(`Skipped the array "${name}": it is large, and its first axis doesn't count the samples.`);
+  return [];
+}
+
+interface LabelContext {
+  count: number;
+  tokens: number[][];
+  scratch: string;
+  /** Called if a sample's only label is a negative whole number, and so no class. */
+  onNegative(): void;
+}
+
+/**
+ * Labels as float64 [count, labels per sample], with one-hot rows turned into class numbers.
+ * `tokens` are the shapes of the samples of integer inputs: labels of such a shape are per token, never one-hot.
+ */
+export async function readLabels(
+  origin: string,
+  array: SourceArray,
+  { count, tokens, scratch, onNegative }: LabelContext,
+): Promise<Reading> {
+  const isRow = array.dims.length === 2 && array.dims[0] === 1 && array.dims[1] === count;
+  if (array.dims[0] !== count && count !== 1 && !isRow) {
+    const found = `there are ${count} samples, but "labels" has shape ${showShape(array.dims)}`;
+    throw new InputError(`${origin}: ${found}. Its first axis must count the samples.`);
+  }
+  const dims = isRow ? [] : array.dims.slice(array.dims[0] === count ? 1 : 0);
+  const classes = dims.at(-1) ?? 1;
+  const isPerToken = tokens.some((shape) => String(shape) === String(dims));
+  const width = classes > 1 && !isPerToken && (await isOneHot(array, classes, scratch)) ? classes : 1;
+  const perSample = elementCount(dims) / width;
+  if (!perSample) throw new InputError(`${origin}: "labels" is empty: its shape is ${showShape(array.dims)}.`);
+
+  async function* chunks(): AsyncGenerator<Uint8Array> {
+    let done = 0;
+    for await (const values of rowsOf(array, width, scratch)) {
+      const bad = values.findIndex((value) => !Number.isFinite(value));
+      if (bad >= 0) {
+        const sample = Math.floor((done + bad) / perSample);
+        throw new InputError(`${origin}: the label of sample ${sample} is ${values[bad]}. Fix or remove that sample.`);
+      }
+      if (perSample === 1 && values.some((value) => value < 0 && Number.isInteger(value))) onNegative();
+      done += values.length;
+      const classOf = (_: unknown, row: number): number => values.indexOf(1, row * width) - row * width;
+      yield bytesOf({ data: width > 1 ? Float64Array.from({ length: values.length / width }, classOf) : values });
+    }
+  }
+  return {
+    array: { type: "float64", itemSize: 8, dims: [count, perSample], chunks },
+    count,
+    dims: [perSample],
+    axis: 0,
+  };
+}
+
+async function* rowsOf(array: SourceArray, width: number, scratch: string): AsyncGenerator<Float64Array> {
+  for await (const block of blocksOf(array, width * array.itemSize, scratch)) {
+    yield Float64Array.from(numbersIn(array.type as NumberType, block), Number);
+  }
+}
+
+async function isOneHot(array: SourceArray, classes: number, scratch: string): Promise<boolean> {
+  for await (const values of rowsOf(array, classes, scratch)) {
+    for (let start = 0; start < values.length; start += classes) {
+      const set = values.subarray(start, start + classes).filter((value) => value !== 0);
+      if (set.length !== 1 || set[0] !== 1) return false;
+    }
+  }
+  return true;
+}

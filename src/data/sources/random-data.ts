@@ -1,0 +1,49 @@
+import type { ValueInfo } from "../../onnx/graph.js";
+import { ELEMENT_TYPES, elementCount } from "../../onnx/tensor.js";
+import { InputError } from "../../util/errors.js";
+import { createRandom, type Random } from "../../util/random.js";
+import { feedType, isFloatType, numberArray, type Part, type SourceArray } from "../core/array.js";
+import { batchAxis, fixedBatchSize, leadInput } from "../core/axes.js";
+import type { SourceContext } from "./source.js";
+
+const SAMPLES = 32;
+/** For an axis that the model leaves open. It survives the five halvings of a usual image network. */
+const OPEN_SIZE = 64;
+
+export function* randomParts({ inputs, seed, role, warnings }: SourceContext): Generator<Part> {
+  warnings.add(
+    "RANDOM DATA, for a smoke test only. Ranges and scores from noise say nothing about real inputs: " +
+      "don't deploy this model. Give a few hundred real samples.",
+  );
+  const random = createRandom("random data", seed, role);
+  const draw = (input: ValueInfo): SourceArray => randomArray(input, feedDims(input, inputs), random);
+  // An input with no batch axis keeps one value, or no two samples could share a batch.
+  const steady = inputs.map((input) =>
+    input !== leadInput(inputs) && batchAxis(input, inputs) === undefined ? draw(input) : undefined,
+  );
+  for (let done = 0; done < SAMPLES; done += fixedBatchSize(inputs) ?? 1) {
+    yield { origin: "random", arrays: new Map(inputs.map((input, at) => [input.name, steady[at] ?? draw(input)])) };
+  }
+}
+
+function feedDims(input: ValueInfo, inputs: ValueInfo[]): number[] {
+  const { name, shape } = input;
+  if (!shape) throw new InputError(`the model gives no shape for input "${name}", so it needs real data, not random.`);
+  return shape.map((size, axis) => {
+    if (typeof size === "number") return size;
+    if (axis === batchAxis(input, inputs)) return fixedBatchSize(inputs) ?? 1;
+    return /channel|^c$/i.test(size) ? 3 : OPEN_SIZE;
+  });
+}
+
+function randomArray(input: ValueInfo, dims: number[], random: Random): SourceArray {
+  const type = feedType(input);
+  const length = elementCount(dims);
+  const isOnes = /mask/i.test(input.name) || (dims.length < 2 && !isFloatType(type));
+  if (isFloatType(type)) return numberArray("float32", dims, new Float32Array(length).map(isOnes ? () => 1 : random));
+  // Wider integers are mostly indices, and 0 and 1 are in every table.
+  const values = type.endsWith("int8") ? 256 : 2;
+  const stored = type === "int8" ? type : "uint8";
+  const data = new ELEMENT_TYPES[stored].array(length).map(() => (isOnes ? 1 : Math.floor(random() * values)));
+  return numberArray(stored, dims, data);
+}

@@ -1,0 +1,84 @@
+import { type ChildProcess, spawn } from "node:child_process";
+import { Cancelled, codeOf } from "../../util/errors.js";
+
+export interface Launch {
+  command: string[];
+  folder?: string;
+  /** Sent over Node's IPC channel. */
+  message?: object;
+  signal?: AbortSignal;
+}
+
+export interface Ending {
+  /** How it ended, if that was badly. */
+  failure?: string;
+  /** The last of what it printed. */
+  stdout: string;
+  stderr: string;
+  reply?: unknown;
+}
+
+const KEPT_CHARACTERS = 1 << 16;
+const LAST_OUTPUT_MS = 500;
+const WINDOWS = process.platform === "win32";
+/** Kills a process group when its input closes, which the system sees to even if we are killed outright. */
+const WATCHDOG = 'read -r _; kill -s KILL -- "-$0"';
+
+function killTree(child: ChildProcess): void {
+  if (child.pid === undefined) return;
+  if (WINDOWS) return void spawn("taskkill", ["/pid", String(child.pid), "/t", "/f"]).on("error", () => child.kill());
+  try {
+    process.kill(-child.pid, "SIGKILL");
+  } catch {
+    // The group is already gone.
+  }
+}
+
+/** Runs a program without a shell, in a process group of its own, so that all it starts can be ended with it. */
+export function runProcess({ command: [program, ...words], folder, message, signal }: Launch): Promise<Ending> {
+  return new Promise((resolve, reject) => {
+    if (signal?.aborted) return reject(new Cancelled("the evaluator was stopped"));
+    const child = spawn(program, words, {
+      cwd: folder,
+      detached: !WINDOWS,
+      stdio: ["ignore", "pipe", "pipe", ...(message ? (["ipc"] as const) : [])],
+    });
+    const watchdog =
+      child.pid === undefined || WINDOWS
+        ? undefined
+        : spawn("/bin/sh", ["-c", WATCHDOG, String(child.pid)], {
+            detached: true,
+            stdio: ["pipe", "ignore", "ignore"],
+          });
+    watchdog?.on("error", () => {});
+    const ending: Ending = { stdout: "", stderr: "" };
+    const stop = (): void => killTree(child);
+    signal?.addEventListener("abort", stop);
+    for (const name of ["stdout", "stderr"] as const) {
+      child[name]?.setEncoding("utf8").on("data", (text: string) => {
+        ending[name] = (ending[name] + text).slice(-KEPT_CHARACTERS);
+      });
+    }
+    child.on("message", (reply) => (ending.reply = reply));
+    child.on("error", (error) => {
+      ending.failure ??=
+        codeOf(error) === "ENOENT" ? `could not start: there is no program "${program}"` : error.message;
+    });
+    // What it left running would keep its output open. A daemon, such as adb's, has left the group and is let be.
+    child.on("exit", () => {
+      stop();
+      const hangUp = (): void => {
+        for (const stream of [child.stdout, child.stderr]) stream?.destroy();
+      };
+      setTimeout(() => setImmediate(hangUp), LAST_OUTPUT_MS).unref();
+    });
+    child.on("close", (code, killer) => {
+      watchdog?.kill("SIGKILL");
+      signal?.removeEventListener("abort", stop);
+      if (signal?.aborted) return reject(new Cancelled("the evaluator was stopped"));
+      if (code !== 0) ending.failure ??= killer ? `was killed by ${killer}` : `exited with code ${code}`;
+      resolve(ending);
+    });
+    if (message) child.send(message, () => {});
+  });
+}

@@ -1,0 +1,107 @@
+import { inspect } from "node:util";
+import type { Batch, Dataset, Preprocess, StoredFile } from "../../data/core/dataset.js";
+import { openData } from "../../data/open.js";
+import type { ValueInfo } from "../../onnx/graph.js";
+import type { Tensor } from "../../onnx/tensor.js";
+import { createSession, type Session } from "../../runtime/session.js";
+import { Cancelled } from "../../util/errors.js";
+import { isObject } from "../../util/json.js";
+
+/** What a custom evaluator is given. */
+export interface EvaluatorContext {
+  /** The model to score. The file is removed afterwards. */
+  modelPath: string;
+  /** Runs that model on one batch's feeds. */
+  run(feeds: Record<string, Tensor>): Promise<Record<string, Tensor>>;
+  /** The evaluation data in its own order, preprocessed. It can be walked more than once. */
+  data: Iterable<Batch>;
+}
+
+/** A score, or a score as `value` with other named numbers to show beside it. */
+export type EvaluatorResult = number | { value: number; metrics?: Record<string, number>; [name: string]: unknown };
+
+export type EvaluatorFunction = (context: EvaluatorContext) => EvaluatorResult | Promise<EvaluatorResult>;
+
+export type Evaluator = { module: string } | { command: string[]; folder: string } | EvaluatorFunction;
+
+/** What an evaluator is to score. */
+export interface Subject {
+  modelPath: string;
+  studyInputs: {
+    inputs: ValueInfo[];
+    evaluation?: StoredFile;
+    preprocess?: Preprocess;
+    batchSize: number;
+    runtime: string;
+  };
+  threads: number;
+}
+
+export function evaluationOf(result: unknown): Evaluation {
+  const { value, metrics, ...others } = isObject(result) ? result : { value: result, metrics: undefined };
+  if (typeof value !== "number" || !Number.isFinite(value)) {
+    const shown = inspect(result, { depth: 1, breakLength: Infinity }).slice(0, 200);
+    throw new Error(`the evaluator gave ${shown}, not a finite number or {value: number}`);
+  }
+  const named = Object.entries({ ...others, ...(isObject(metrics) && metrics) });
+  return {
+    value,
+    metrics: Object.fromEntries(named.filter((entry): entry is [string, number] => Number.isFinite(entry[1]))),
+  };
+}
+
+/** What it throws is its own failure, even if that looks like one of ours, such as a full disk. */
+async function attempt(evaluate: EvaluatorFunction, context: EvaluatorContext): Promise<unknown> {
+  try {
+    return await evaluate(context);
+  } catch (error) {
+    throw new Error(`the evaluator threw ${error instanceof Error ? error : inspect(error)}`, { cause: error });
+  }
+}
+
+/** Calls an evaluator in this thread. Once `signal` aborts, its result is no longer waited for. */
+export async function callEvaluator(
+  evaluate: EvaluatorFunction,
+  { modelPath, studyInputs, threads }: Subject,
+  signal?: AbortSignal,
+): Promise<Evaluation> {
+  const { evaluation, inputs, preprocess, batchSize, runtime } = studyInputs;
+  let session: Promise<Session> | undefined;
+  let data: Dataset | undefined;
+  let giveUp = (): void => {};
+  const check = (): void => {
+    if (signal?.aborted) throw new Cancelled("the evaluator was stopped");
+  };
+  const context: EvaluatorContext = {
+    modelPath,
+    async run(feeds) {
+      check();
+      session ??= createSession(modelPath, { runtime, threads });
+      return (await session).run(feeds);
+    },
+    data: {
+      *[Symbol.iterator](): Generator<Batch> {
+        if (!evaluation) return;
+        check();
+        data ??= openData(evaluation.path, { inputs, preprocess, batchSize });
+        for (let index = 0; index < data.batchCount; index++, check()) yield data.batch(index);
+      },
+    },
+  };
+  try {
+    check();
+    const aborted = new Promise<void>((resolve) => (giveUp = resolve));
+    signal?.addEventListener("abort", giveUp);
+    const result = await Promise.race([attempt(evaluate, context), aborted]).finally(check);
+    return evaluationOf(result);
+  } finally {
+    signal?.removeEventListener("abort", giveUp);
+    data?.close();
+    await session?.then((open) => open.release()).catch(() => {});
+  }
+}
+
+export interface Evaluation {
+  value: number;
+  metrics: Record<string, number>;
+}

@@ -1,0 +1,35 @@
+import { pathToFileURL } from "node:url";
+import { InputError, messageOf } from "../../util/errors.js";
+import { callEvaluator, type Evaluation, type Subject } from "./evaluator.js";
+
+/*
+ * The entry point of the process that runs an evaluator module once.
+ */
+
+export interface ModuleRequest {
+  module: string;
+  subject: Subject;
+}
+
+/** `unusable`: the module could score no model at all. */
+export type ModuleReply = Evaluation | { error: string; unusable: boolean };
+
+async function evaluate({ module, subject }: ModuleRequest): Promise<Evaluation> {
+  const exported: { default?: unknown } = await import(pathToFileURL(module).href).catch((error: unknown) => {
+    throw new InputError(`the evaluator ${module} can't be loaded: ${error}`);
+  });
+  const evaluator = exported.default;
+  if (typeof evaluator !== "function") {
+    throw new InputError(`the evaluator ${module} must export a function as its default.`);
+  }
+  return callEvaluator((context) => evaluator(context), subject);
+}
+
+process.on("message", async (request: ModuleRequest) => {
+  const reply: ModuleReply = await evaluate(request).catch((error: unknown) => ({
+    error: messageOf(error),
+    unusable: error instanceof InputError,
+  }));
+  process.send?.(reply, () => process.exit());
+});
+process.on("disconnect", () => process.exit(1));

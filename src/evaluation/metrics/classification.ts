@@ -1,0 +1,118 @@
+import { InputError } from "../../util/errors.js";
+import { mean } from "../../util/math.js";
+import { type Metric, meanOf, type OutputPair } from "./metric.js";
+
+/** The score of class c at position p is at `p * positionStride + c * classStride`. */
+interface Layout {
+  positions: number;
+  classes: number;
+  positionStride: number;
+  classStride: number;
+}
+
+/** Classes come last, except in a stack of maps [classes, height, width]. `labelCount` settles it when known. */
+function layoutOf({ dims, exact }: OutputPair, labelCount?: number): Layout | undefined {
+  const sizes = dims.filter((size) => size > 1);
+  const [first, last] = [sizes[0] ?? 1, sizes.at(-1) ?? 1];
+  const classesFirst = {
+    positions: exact.length / first,
+    classes: first,
+    positionStride: 1,
+    classStride: exact.length / first,
+  };
+  const classesLast = { positions: exact.length / last, classes: last, positionStride: last, classStride: 1 };
+  const layouts = sizes.length > 2 ? [classesFirst, classesLast] : [classesLast, classesFirst];
+  return layouts.find(({ positions, classes }) => classes > 1 && positions === (labelCount ?? positions));
+}
+
+function topClass(scores: Float32Array, position: number, { classes, positionStride, classStride }: Layout): number {
+  const start = position * positionStride;
+  let top = 0;
+  let highest = scores[start];
+  for (let index = 1; index < classes; index++) {
+    const score = scores[start + index * classStride];
+    if (score > highest) {
+      top = index;
+      highest = score;
+    }
+  }
+  return top;
+}
+
+/** How many classes beat the label's. As in an argmax, a tie goes to the lower index. */
+function rankOf(scores: Float32Array, position: number, label: number, layout: Layout): number {
+  const scoreOf = (index: number): number => scores[position * layout.positionStride + index * layout.classStride];
+  const own = scoreOf(label);
+  let rank = 0;
+  for (let index = 0; index < layout.classes; index++) {
+    if (scoreOf(index) > own || (scoreOf(index) === own && index < label)) rank++;
+  }
+  return rank;
+}
+
+/** The threshold, for an output that scores one yes-or-no question, or one for each pixel of a map. */
+function binaryThreshold({ dims, exact, discrete, threshold }: OutputPair): number | undefined {
+  const isMap = dims.length > 2 && (dims[0] === 1 || dims.at(-1) === 1) && dims.filter((size) => size > 1).length > 1;
+  return !discrete && (exact.length === 1 || isMap) ? threshold : undefined;
+}
+
+function hitRate(pair: OutputPair, labels: Float64Array, counted: number[], within: number): number {
+  if (pair.discrete && within === 1 && pair.actual.length === labels.length) {
+    return mean(counted.map((position) => Number(pair.actual[position] === labels[position])));
+  }
+  const threshold = within === 1 && pair.actual.length === labels.length ? binaryThreshold(pair) : undefined;
+  if (threshold !== undefined && counted.every((position) => labels[position] === 0 || labels[position] === 1)) {
+    return mean(counted.map((position) => Number(Number(pair.actual[position] > threshold) === labels[position])));
+  }
+  const layout = layoutOf(pair, labels.length);
+  if (!layout) {
+    throw new InputError(
+      `a sample has ${labels.length} label(s), but the model's first output, [${pair.dims.join(", ")}] a sample, is ` +
+        "not a row of class scores for each. Choose another search_metric, or write a search_evaluator.",
+    );
+  }
+  const stray = counted.find((position) => !Number.isInteger(labels[position]) || labels[position] >= layout.classes);
+  if (stray !== undefined) {
+    throw new InputError(
+      `the label ${labels[stray]} is not one of the model's classes, 0 to ${layout.classes - 1}. Number them from 0.`,
+    );
+  }
+  return mean(counted.map((position) => Number(rankOf(pair.actual, position, labels[position], layout) < within)));
+}
+
+/** How often the label is among the first output's `within` highest scores. The second term is 1 if a sample counts. */
+export function topAccuracy(within: number): Metric {
+  return {
+    direction: "maximize",
+    needsLabels: true,
+    terms([first], labels = new Float64Array()) {
+      // As in PyTorch, a negative label marks a position that does not count.
+      const counted = [...labels.keys()].filter((position) => labels[position] >= 0);
+      return counted.length > 0 ? [hitRate(first, labels, counted, within), 1] : [0, 0];
+    },
+    value([hits, counted]) {
+      if (counted > 0) return hits / counted;
+      throw new InputError("every label is negative, which stands for none. Number the classes from 0.");
+    },
+    flawless: ([, counted]) => [counted, counted],
+  };
+}
+
+const firstOutputAgreement = meanOf("maximize", 1, (pair) => {
+  const { exact, actual } = pair;
+  if (pair.discrete) return mean(Array.from(exact, (value, at) => Number(value === actual[at])));
+  const threshold = binaryThreshold(pair);
+  // Without labels, a lone logit can't be told from a regression's result, whose sign says nothing.
+  if (threshold !== undefined && (threshold > 0 || exact.length > 1)) {
+    return mean(Array.from(exact, (value, at) => Number(value > threshold === actual[at] > threshold)));
+  }
+  const layout = layoutOf(pair);
+  if (!layout) {
+    throw new InputError("agreement compares top classes, but the model's first output is one number. Use L2 or sqnr.");
+  }
+  const agrees = (_: unknown, at: number): number =>
+    Number(topClass(exact, at, layout) === topClass(actual, at, layout));
+  return mean(Array.from({ length: layout.positions }, agrees));
+});
+
+export const agreement: Metric = { ...firstOutputAgreement, terms: ([first]) => firstOutputAgreement.terms([first]) };

@@ -1,0 +1,109 @@
+import { batchAxis, isBatchName, leadInput } from "../data/core/axes.js";
+import type { Batch } from "../data/core/dataset.js";
+import { fromFloat16Bits } from "../onnx/float16.js";
+import type { ValueInfo } from "../onnx/graph.js";
+import { elementCount, type Tensor } from "../onnx/tensor.js";
+import type { Tensors } from "../runtime/session.js";
+import { OutputPair } from "./metrics/metric.js";
+
+export function asFloats({ type, data }: Tensor): Float32Array {
+  if (data instanceof Float32Array) return data;
+  if (type === "float16" && data instanceof Uint16Array) return Float32Array.from(data, fromFloat16Bits);
+  return Float32Array.from(data as ArrayLike<number | bigint>, Number);
+}
+
+/** One sample's part of an output. If no axis counts samples, each sample is given the whole. */
+function sampleOf(values: Float32Array, dims: readonly number[], axis: number, row: number): Float32Array {
+  if (axis < 0) return values;
+  const inner = elementCount(dims.slice(axis + 1));
+  if (axis === 0) return values.subarray(row * inner, (row + 1) * inner);
+  const part = new Float32Array(values.length / dims[axis]);
+  for (let outer = 0; outer * inner < part.length; outer++) {
+    const start = (outer * dims[axis] + row) * inner;
+    part.set(values.subarray(start, start + inner), outer * inner);
+  }
+  return part;
+}
+
+/** Finds the axis that counts samples, or -1. An output such as [samples × tokens, classes] gets its own back. */
+function bySample(
+  dims: readonly number[],
+  rows: number,
+  declared: readonly number[] = [],
+): { dims: readonly number[]; axis: number } {
+  for (const axes of [declared, [...dims.keys()]]) {
+    const axis = axes.find((each) => dims[each] === rows);
+    if (axis !== undefined) return { dims, axis };
+    if (axes.includes(0) && dims[0] > 0 && dims[0] % rows === 0) {
+      return { dims: [rows, dims[0] / rows, ...dims.slice(1)], axis: 0 };
+    }
+  }
+  return { dims, axis: -1 };
+}
+
+/** Where the float model itself gives NaN or infinity there is nothing to compare, so those places count as zero. */
+function withoutNonFinite(name: string, pair: OutputPair): OutputPair {
+  if (Number.isFinite(pair.energy.noise)) return pair;
+  const masked = (values: Float32Array): Float32Array =>
+    values.map((value, at) => (Number.isFinite(pair.exact[at]) ? value : 0));
+  const finite = new OutputPair(masked(pair.exact), masked(pair.actual), pair.dims, pair.discrete, pair.threshold);
+  if (Number.isFinite(finite.energy.noise)) return finite;
+  throw new Error(`the output "${name}" holds NaN or infinity where the float model's does not`);
+}
+
+/** What one batch alone does not tell about the outputs. */
+export interface OutputHints {
+  /** The model's first output. An object puts keys such as "495", which PyTorch gives, before all others. */
+  first?: string;
+  axes?: SampleAxes;
+  /** The first output's, which alone is read as classes: see `OutputPair.threshold`. */
+  threshold?: number;
+}
+
+/** Splits a batch's outputs by sample: [batch.size][outputs]. */
+export function pairsOf(
+  exact: Tensors,
+  actual: Tensors,
+  { size, rows }: Batch,
+  { first, axes = {}, threshold }: OutputHints = {},
+): OutputPair[][] {
+  const outputs = Object.entries(exact).sort(([a], [b]) => Number(b === first) - Number(a === first));
+  const byOutput = outputs.map(([name, tensor]) => {
+    const { dims, axis } = bySample(tensor.dims, rows, axes[name]);
+    if (String(actual[name]?.dims) !== String(tensor.dims)) {
+      throw new Error(
+        `the output "${name}" is [${actual[name]?.dims}] where the float model's is [${tensor.dims}]. ` +
+          "Outputs whose size depends on their values need a search_evaluator.",
+      );
+    }
+    const shape = dims.filter((_, index) => index !== axis);
+    const both = [asFloats(tensor), asFloats(actual[name])];
+    return Array.from({ length: size }, (_, row) => {
+      const [left, right] = both.map((values) => sampleOf(values, dims, axis, row));
+      return withoutNonFinite(name, new OutputPair(left, right, shape, !tensor.type.includes("float"), threshold));
+    });
+  });
+  return Array.from({ length: size }, (_, row) => byOutput.map((pairs) => pairs[row]));
+}
+
+export function labelsOf({ labels, size }: Batch, row: number): Float64Array | undefined {
+  const each = (labels?.length ?? 0) / size;
+  return labels?.subarray(row * each, (row + 1) * each);
+}
+
+/** By output, the axes that its declared shape says may count samples. Empty where the shape tells nothing. */
+export type SampleAxes = Record<string, readonly number[] | undefined>;
+
+/** Sizes alone can't tell [steps, samples, classes] from [samples, steps, classes] when the two are equal. */
+export function sampleAxesOf({ inputs, outputs }: { inputs: ValueInfo[]; outputs: ValueInfo[] }): SampleAxes {
+  const lead = leadInput(inputs);
+  const batch = lead?.shape?.[batchAxis(lead, inputs) ?? -1];
+  const axesOf = ({ shape = [] }: ValueInfo): number[] => {
+    const free = [...shape.keys()].filter((axis) => typeof shape[axis] === "string");
+    const named = free.filter((axis) => (batch !== "" && shape[axis] === batch) || isBatchName(shape[axis]));
+    if (named.length > 0 || typeof batch !== "string") return named;
+    // A size named after another of the inputs' axes, such as the sequence's length, is not the batch.
+    return free.filter((axis) => shape[axis] === "" || !inputs.some((input) => input.shape?.includes(shape[axis])));
+  };
+  return Object.fromEntries(outputs.map((output) => [output.name, axesOf(output)]));
+}

@@ -1,0 +1,94 @@
+import type { Metric } from "./metrics/metric.js";
+
+/** The best trial so far, as each sample's terms of the metric: [samples, width]. */
+export interface Incumbent {
+  terms: Float64Array;
+  direction: Metric["direction"];
+}
+
+/** Standard errors by which a trial must trail. High, because we look again after every batch. */
+const CONFIDENCE = 2.5;
+const FEWEST_SAMPLES = 16;
+/** A relative gap that is surely no tie. */
+const ROUNDING = 1e-9;
+
+export function columnMeans(terms: ArrayLike<number>, width: number): number[] {
+  const means = new Array<number>(width).fill(0);
+  for (let at = 0; at < terms.length; at++) means[at % width] += terms[at];
+  return means.map((sum) => (sum * width) / terms.length);
+}
+
+/** How the metric moves with each of its terms, near `means`. */
+export function slopesOf(metric: Metric, means: readonly number[]): number[] {
+  return means.map((value, at) => {
+    // Decibels have no slope where there is no noise.
+    if (metric.unbounded && value === 0) return 0;
+    const step = Math.abs(value) * 1e-6 || 1e-12;
+    return (metric.value(means.with(at, value + step)) - metric.value(means)) / step;
+  });
+}
+
+/**
+ * A paired t-test against the rival, on the samples seen so far, which come in a fixed random order. The metric is
+ * linearised around the rival's score (the delta method), so one test serves means and ratios alike.
+ */
+export class Pruner {
+  private readonly means: number[];
+  private readonly slopes: number[];
+  private readonly differences: number[];
+  private readonly sums: number[];
+  private seen = 0;
+  private lead = 0;
+  private squares = 0;
+
+  constructor(
+    private readonly metric: Metric,
+    private readonly incumbent: Incumbent,
+    private readonly samples: number,
+  ) {
+    this.means = columnMeans(incumbent.terms, incumbent.terms.length / samples);
+    this.slopes = slopesOf(metric, this.means).map((slope) => (incumbent.direction === "maximize" ? slope : -slope));
+    this.differences = this.means.map(() => 0);
+    this.sums = this.means.map(() => 0);
+  }
+
+  add(terms: readonly number[]): void {
+    let gain = 0;
+    terms.forEach((term, at) => {
+      const difference = term - this.incumbent.terms[this.seen * terms.length + at];
+      this.differences[at] += difference;
+      this.sums[at] += term;
+      gain += difference * this.slopes[at];
+    });
+    this.seen++;
+    this.lead += gain;
+    this.squares += gain * gain;
+  }
+
+  /** Whether the rest of the samples are too unlikely to make up for these. */
+  shouldPrune(): boolean {
+    const { seen, samples, lead, squares } = this;
+    if (seen < FEWEST_SAMPLES || seen >= samples) return false;
+    if (this.isOutOfReach()) return true;
+    const variance = Math.max(0, squares - (lead * lead) / seen) / (seen - 1);
+    // Sampling is without replacement: the uncertainty shrinks to nothing at the end of the data.
+    const error = Math.sqrt((variance / seen) * (1 - seen / samples));
+    return lead / seen + CONFIDENCE * error < 0;
+  }
+
+  /** The score that the whole data would likely give: the rival's, moved by the differences seen so far. */
+  estimate(): number {
+    return this.metric.value(this.means.map((value, at) => value + this.differences[at] / this.seen));
+  }
+
+  /** Whether it would lose even if the rest were flawless. One huge error can do that, and never moves a t-test. */
+  private isOutOfReach(): boolean {
+    const { metric, means, sums, samples, seen, incumbent } = this;
+    if (!metric.flawless || incumbent.direction !== metric.direction) return false;
+    const unseenMeans = means.map((mean, at) => (mean * samples - sums[at] + this.differences[at]) / (samples - seen));
+    const rest = metric.flawless(unseenMeans);
+    const atBest = metric.value(sums.map((sum, at) => (sum + rest[at] * (samples - seen)) / samples));
+    const toBeat = metric.value(means);
+    return (incumbent.direction === "maximize" ? toBeat - atBest : atBest - toBeat) > ROUNDING * Math.abs(toBeat);
+  }
+}

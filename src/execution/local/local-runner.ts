@@ -1,0 +1,71 @@
+import { randomUUID } from "node:crypto";
+import { rmSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import type { Evaluation, Evaluator } from "../../evaluation/evaluators/evaluator.js";
+import { runEvaluator } from "../../evaluation/evaluators/run-evaluator.js";
+import type { StudyInputs, TrialJob, TrialResult } from "../../trial/job.js";
+import { startTimer } from "../../util/control.js";
+import { Cancelled } from "../../util/errors.js";
+import { EVALUATOR_STEP, ReadWriteLock, type TaskHooks, type TrialRunner } from "../runner.js";
+import type { Pool } from "./pool.js";
+
+export const TIMING_BUDGET_MS = 300;
+
+/** Runs trials on this machine: quantize and score in the pool, then the user's evaluator, then the stopwatch. */
+export class LocalRunner implements TrialRunner {
+  /** Runners that share a pool share its `turns` too. */
+  constructor(
+    private readonly pool: Pool,
+    private readonly studyInputs: StudyInputs,
+    private readonly evaluator?: Evaluator,
+    private readonly turns = new ReadWriteLock(),
+  ) {}
+
+  async run(job: TrialJob, hooks: TaskHooks): Promise<TrialResult> {
+    const result = await this.turns.together(() =>
+      withDeadline(job.timeoutSeconds, hooks, (timed) => this.score(job, timed)),
+    );
+    const { bytes } = result.model;
+    if (!job.timed || result.score.pruned || !bytes) return result;
+    const input = { bytes, budgetMs: TIMING_BUDGET_MS };
+    return { ...result, timing: await this.turns.alone(() => this.pool.run(this.studyInputs, "time", input, hooks)) };
+  }
+
+  private async score(job: TrialJob, hooks: TaskHooks): Promise<TrialResult> {
+    const result = await this.pool.run(this.studyInputs, "trial", job, hooks);
+    if (!job.evaluator || result.score.pruned) return result;
+    return { ...result, evaluation: await this.evaluate(result.model.bytes, hooks) };
+  }
+
+  private async evaluate(bytes: Uint8Array, { signal, onProgress }: TaskHooks): Promise<Evaluation> {
+    if (!this.evaluator) throw new Error("the study has an evaluator, but this worker was started without one");
+    const { scratch, threads } = this.pool.environment;
+    const modelPath = join(scratch, `${randomUUID()}.onnx`);
+    try {
+      writeFileSync(modelPath, bytes);
+      onProgress?.(EVALUATOR_STEP, 0, 1);
+      return await runEvaluator(this.evaluator, { modelPath, studyInputs: this.studyInputs, threads }, signal);
+    } finally {
+      rmSync(modelPath, { force: true });
+    }
+  }
+}
+
+async function withDeadline<Result>(
+  seconds: number | undefined,
+  hooks: TaskHooks,
+  work: (hooks: TaskHooks) => Promise<Result>,
+): Promise<Result> {
+  if (seconds === undefined) return work(hooks);
+  const deadline = new AbortController();
+  const stopTimer = startTimer(seconds, () => deadline.abort());
+  const signal = hooks.signal ? AbortSignal.any([hooks.signal, deadline.signal]) : deadline.signal;
+  try {
+    return await work({ ...hooks, signal });
+  } catch (error) {
+    const late = error instanceof Cancelled && !hooks.signal?.aborted;
+    throw late ? new Error(`timed out: it ran past the trial_timeout of ${seconds} s`) : error;
+  } finally {
+    stopTimer();
+  }
+}

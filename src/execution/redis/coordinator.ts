@@ -1,0 +1,137 @@
+import { randomUUID } from "node:crypto";
+import { statSync } from "node:fs";
+import type { Config } from "../../config/config.js";
+import { parseAddress } from "../../config/queue-address.js";
+import type { StoredFile } from "../../data/core/dataset.js";
+import { evaluatorHash } from "../../evaluation/evaluators/run-evaluator.js";
+import type { Storage } from "../../optimizer/storage/storage.js";
+import type { Machine, StudyInputs, TrialJob, TrialResult } from "../../trial/job.js";
+import { unlessStopped } from "../../util/control.js";
+import { Cancelled, InputError, messageOf } from "../../util/errors.js";
+import { VERSION } from "../../util/files.js";
+import { hashBytes, hashJson } from "../../util/hash.js";
+import type { Reporter } from "../events.js";
+import { TIMING_BUDGET_MS } from "../local/local-runner.js";
+import type { Pool } from "../local/pool.js";
+import { ReadWriteLock, type TaskHooks, type TrialRunner } from "../runner.js";
+import { type Connection, connect } from "./connection.js";
+import { Dispatcher, type Posting } from "./dispatcher.js";
+import { jobSchema, type Manifest, outcomeSchema, read, type SharedFile, write } from "./messages.js";
+import { StudyKeys } from "./redis-keys.js";
+import { receiveBytes } from "./transfer.js";
+import { WorkerRegistry } from "./worker-registry.js";
+
+const LEASE_SECONDS = 10;
+
+function leaseMs(): number {
+  const seconds = Number(process.env.QUANTSEARCH_QUEUE_LEASE || LEASE_SECONDS);
+  if (seconds >= 1 && seconds <= 3600) return Math.round(seconds * 1000);
+  throw new InputError("QUANTSEARCH_QUEUE_LEASE: expected a number of seconds from 1 to 3600.");
+}
+
+function postingOf({ study_name, search_evaluator }: Config, studyInputs: StudyInputs, store: Storage): Posting {
+  const { model, calibration, evaluation } = studyInputs;
+  const shared = ({ hash, path }: StoredFile): SharedFile => ({ hash, size: statSync(path).size });
+  const manifest: Manifest = {
+    version: VERSION,
+    name: study_name,
+    leaseMs: leaseMs(),
+    evaluator: search_evaluator && evaluatorHash(search_evaluator),
+    studyInputs: {
+      ...studyInputs,
+      model: shared(model),
+      calibration: calibration && shared(calibration),
+      evaluation: evaluation && shared(evaluation),
+    },
+  };
+  // The name is the database's, so that a resumed study finds its jobs wherever it is resumed.
+  const name = store.note("queue") ?? randomUUID();
+  store.putNote("queue", name);
+  const id = hashJson([name, VERSION, manifest.evaluator, manifest.studyInputs]).slice(0, 32);
+  const files = [model, calibration ?? [], evaluation?.hash === calibration?.hash ? [] : (evaluation ?? [])].flat();
+  return { keys: new StudyKeys(id), manifest, files };
+}
+
+interface Study {
+  studyInputs: StudyInputs;
+  store: Storage;
+  /** The coordinator's own. */
+  pool: Pool;
+  machine: Machine;
+}
+
+/** Has workers quantize and score trials. Latency is measured here, so that all of it is from one machine. */
+class QueueRunner implements TrialRunner {
+  private readonly turns = new ReadWriteLock();
+
+  constructor(
+    private readonly connection: Connection,
+    private readonly dispatcher: Dispatcher,
+    private readonly keys: StudyKeys,
+    private readonly study: Study,
+  ) {}
+
+  async run(job: TrialJob, hooks: TaskHooks): Promise<TrialResult> {
+    const text = write(jobSchema, job);
+    const id = `job-${hashBytes(text).slice(0, 32)}`;
+    const reply = await unlessStopped(this.dispatcher.submit(id, text, hooks.onProgress), hooks.signal);
+    const spent = [this.keys.outcome(id)];
+    try {
+      const outcome = read(outcomeSchema, reply, "the worker's result");
+      if ("error" in outcome) throw new Error(outcome.error);
+      const { model, score } = outcome.result;
+      if (score.pruned) return outcome.result;
+      const key = this.keys.model(id, model.hash);
+      spent.push(key);
+      const file = { hash: model.hash, size: model.sizeBytes };
+      const bytes = await unlessStopped(receiveBytes(this.connection.redis, key, file), hooks.signal);
+      const result: TrialResult = { ...outcome.result, model: { ...model, bytes } };
+      return job.timed ? { ...result, timing: await this.turns.alone(() => this.time(job, bytes, hooks)) } : result;
+    } finally {
+      this.dispatcher.discard(...spent);
+    }
+  }
+
+  private async time(job: TrialJob, sent: Uint8Array | undefined, hooks: TaskHooks): Promise<TrialResult["timing"]> {
+    const { pool, studyInputs } = this.study;
+    const bytes = sent ?? (await pool.run(studyInputs, "build", job.params, hooks)).bytes;
+    return pool.run(studyInputs, "time", { bytes, budgetMs: TIMING_BUDGET_MS }, hooks);
+  }
+}
+
+export interface Coordinator {
+  /** Sends the study's model and data to Redis, and returns a runner of trials on its workers. */
+  open(study: Study): Promise<TrialRunner>;
+  close(): Promise<void>;
+}
+
+/** Connects at once, so that a wrong address shows before any slow work. */
+export async function coordinate(
+  url: string,
+  config: Config,
+  reporter: Reporter,
+  signal: AbortSignal,
+): Promise<Coordinator> {
+  const place = config.place("queue");
+  const connection = await connect(parseAddress(url, place), place, reporter, signal);
+  const { shown } = connection;
+  let dispatcher: Dispatcher | undefined;
+  return {
+    async open(study) {
+      const posting = postingOf(config, study.studyInputs, study.store);
+      const { leaseMs } = posting.manifest;
+      const registry = new WorkerRegistry({ reporter, shown, leaseMs, jobs: config.n_jobs, machine: study.machine });
+      dispatcher = new Dispatcher(connection, posting, registry, reporter);
+      await unlessStopped(dispatcher.open(), signal).catch((error: unknown) => {
+        if (error instanceof Cancelled) throw error;
+        throw new InputError(`${place}: Redis at ${shown} did not take the model and data: ${messageOf(error)}`);
+      });
+      reporter.note(`Trials run on the workers of ${shown}.`);
+      return new QueueRunner(connection, dispatcher, posting.keys, study);
+    },
+    async close() {
+      await dispatcher?.close();
+      connection.close();
+    },
+  };
+}

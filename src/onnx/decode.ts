@@ -1,0 +1,176 @@
+import { fromBinary, toBinary } from "@bufbuild/protobuf";
+import {
+  type AttributeProto,
+  AttributeProtoSchema,
+  AttributeProto_AttributeType as AttributeType,
+  TensorProto_DataLocation as DataLocation,
+  TensorProto_DataType as DataType,
+  FunctionProtoSchema,
+  type GraphProto,
+  ModelProtoSchema,
+  type TensorProto,
+  TensorProtoSchema,
+  TypeProtoSchema,
+  type ValueInfoProto,
+} from "onnx-buf";
+import type { ExternalPlace } from "./encode.js";
+import type { Attribute, Graph, Model, ValueInfo } from "./graph.js";
+import { byteCount, ELEMENT_TYPES, elementTypeOf, type Tensor, tensorFromBytes } from "./tensor.js";
+
+export { encodeModel } from "./encode.js";
+
+/** A sound file holds something that we cannot represent. The message names it. */
+export class Unsupported extends Error {}
+
+export const standardDomain = (domain: string): string => (domain === "ai.onnx" ? "" : domain);
+
+/** Fetches the bytes of a tensor that is stored outside the model's file. */
+export type ExternalReader = (place: ExternalPlace) => Uint8Array;
+
+function refuseExternal({ location }: ExternalPlace): never {
+  throw new Error(`its weights are in another file, "${location}"`);
+}
+
+export function decodeModel(bytes: Uint8Array, external: ExternalReader = refuseExternal): Model {
+  const proto = fromBinary(ModelProtoSchema, withRawFloats(bytes), { readUnknownFields: false });
+  if (!proto.graph) throw new Error("it holds no graph");
+  const { "": opset = 0, ...domains } = Object.fromEntries(
+    proto.opsetImport.map(({ domain, version }) => [standardDomain(domain), Number(version)]),
+  );
+  return {
+    graph: decodeGraph(proto.graph, external),
+    opset,
+    domains,
+    metadata: Object.fromEntries(proto.metadataProps.map(({ key, value }) => [key, value])),
+    functions: proto.functions.map((body) => toBinary(FunctionProtoSchema, body)),
+  };
+}
+
+export function decodeGraph(proto: GraphProto, external: ExternalReader = refuseExternal): Graph {
+  if (proto.sparseInitializer.length > 0) throw new Unsupported("sparse initializers");
+  const initializers = new Map(proto.initializer.map((tensor) => [tensor.name, decodeTensor(tensor, external)]));
+  return {
+    name: proto.name,
+    nodes: proto.node.map((node) => ({
+      name: node.name,
+      op: node.opType,
+      domain: standardDomain(node.domain),
+      inputs: node.input,
+      outputs: node.output,
+      attributes: Object.fromEntries(
+        node.attribute.map((item) => [item.name, decodeAttribute(item, node.domain, external)]),
+      ),
+      aliases: [],
+    })),
+    initializers,
+    // Old exporters list every weight as an input too.
+    inputs: proto.input.filter(({ name }) => !initializers.has(name)).map(decodeValueInfo),
+    outputs: proto.output.map(decodeValueInfo),
+  };
+}
+
+function decodeValueInfo({ name, type }: ValueInfoProto): ValueInfo {
+  if (!type?.value.case) return { name };
+  if (type.value.case !== "tensorType") return { name, opaqueType: toBinary(TypeProtoSchema, type) };
+  const { elemType, shape } = type.value.value;
+  return {
+    name,
+    type: elementTypeOf(elemType),
+    shape: shape?.dim.map(({ value }) => {
+      if (value.case === "dimValue" && value.value >= 0n) return Number(value.value);
+      return value.case === "dimParam" ? value.value : "";
+    }),
+  };
+}
+
+function decodeAttribute(proto: AttributeProto, domain: string, external: ExternalReader): Attribute {
+  // Other domains use attributes for 64-bit keys and raw bytes, which numbers and strings would damage.
+  if (standardDomain(domain) === "" || proto.type === AttributeType.GRAPH) {
+    if (proto.type === AttributeType.INT) return { kind: "int", value: Number(proto.i) };
+    if (proto.type === AttributeType.FLOAT) return { kind: "float", value: proto.f };
+    if (proto.type === AttributeType.INTS) return { kind: "ints", value: proto.ints.map(Number) };
+    if (proto.type === AttributeType.FLOATS) return { kind: "floats", value: proto.floats };
+    if (proto.type === AttributeType.STRING) return { kind: "string", value: Buffer.from(proto.s).toString() };
+    if (proto.type === AttributeType.TENSOR && proto.t)
+      return { kind: "tensor", value: decodeTensor(proto.t, external) };
+    if (proto.type === AttributeType.GRAPH && proto.g) return { kind: "graph", value: decodeGraph(proto.g, external) };
+  }
+  return { kind: "opaque", value: toBinary(AttributeProtoSchema, proto) };
+}
+
+function decodeTensor(proto: TensorProto, external: ExternalReader): Tensor {
+  const type = elementTypeOf(proto.dataType);
+  if (!type) throw new Unsupported(`the tensor "${proto.name}" of type ${DataType[proto.dataType] ?? proto.dataType}`);
+  const dims = proto.dims.map(Number);
+  if (type === "string") return { type, dims, data: toBinary(TensorProtoSchema, proto) };
+  if (proto.dataLocation === DataLocation.EXTERNAL) {
+    const {
+      location = "",
+      offset = 0,
+      length,
+    } = Object.fromEntries(proto.externalData.map(({ key, value }) => [key, value]));
+    const place = { location, offset: Number(offset), length: Number(length ?? byteCount(type, dims)) };
+    return tensorFromBytes(type, dims, external(place));
+  }
+  // A copy, so that one small tensor does not keep the whole file in memory.
+  if (proto.rawData.length > 0) return tensorFromBytes(type, dims, new Uint8Array(proto.rawData));
+  if (type === "float32") return { type, dims, data: new Float32Array(proto.floatData) };
+  if (type === "float64") return { type, dims, data: Float64Array.from(proto.doubleData) };
+  if (type === "int64") return { type, dims, data: BigInt64Array.from(proto.int64Data) };
+  if (type === "uint64") return { type, dims, data: BigUint64Array.from(proto.uint64Data) };
+  if (type === "uint32") return { type, dims, data: Uint32Array.from(proto.uint64Data, Number) };
+  return { type, dims, data: new ELEMENT_TYPES[type].array(proto.int32Data) };
+}
+
+/*
+ * Some exporters store weights as `float_data`, which a protobuf library reads into an array of numbers, one at a
+ * time. Packed, that field has the very bytes of `raw_data`, so changing its tag makes it read as one block.
+ */
+
+const DELIMITED = 2;
+const FLOAT_DATA = 4;
+const RAW_DATA = 9;
+
+type Message = "model" | "graph" | "node" | "attribute" | "tensor";
+
+/** By field number of onnx.proto, the messages that lead to tensors. */
+const CHILDREN: Record<Message, Record<number, Message>> = {
+  model: { 7: "graph" },
+  graph: { 1: "node", 5: "tensor" },
+  node: { 5: "attribute" },
+  attribute: { 5: "tensor", 6: "graph" },
+  tensor: {},
+};
+
+/** A model with the same meaning. Whatever is damaged in it is left for the decoder to report. */
+export function withRawFloats(model: Uint8Array): Uint8Array {
+  const tags: number[] = [];
+  let at = 0;
+  const varint = (): number => {
+    let value = 0;
+    for (let factor = 1, more = true; more; factor *= 128) {
+      value += (model[at] & 127) * factor;
+      more = model[at++] > 127;
+    }
+    return value;
+  };
+  const walk = (message: Message, end: number): void => {
+    const dataTags: number[] = [];
+    while (at < end) {
+      const start = at;
+      const tag = varint();
+      const [field, wireType] = [tag >>> 3, tag & 7];
+      const number = wireType === 0 || wireType === DELIMITED ? varint() : 0;
+      const next = at + (wireType === DELIMITED ? number : wireType === 1 ? 8 : wireType === 5 ? 4 : 0);
+      if (message === "tensor" && (field === FLOAT_DATA || field === RAW_DATA)) dataTags.push(start);
+      if (wireType === DELIMITED && CHILDREN[message][field]) walk(CHILDREN[message][field], Math.min(next, end));
+      at = next;
+    }
+    if (dataTags.length === 1 && model[dataTags[0]] === FLOAT_DATA * 8 + DELIMITED) tags.push(dataTags[0]);
+  };
+  walk("model", model.length);
+  if (tags.length === 0) return model;
+  const changed = new Uint8Array(model);
+  for (const tag of tags) changed[tag] = RAW_DATA * 8 + DELIMITED;
+  return changed;
+}

@@ -1,0 +1,127 @@
+import { type Graph, isOp, type Node } from "./graph.js";
+import { GraphIndex } from "./graph-index.js";
+import { elementCount, type Tensor } from "./tensor.js";
+
+/** A convolution or matrix product of any model, float or quantized, by any tool. */
+export interface FoundLayer extends Matchable {
+  node: Node;
+  convolves: boolean;
+  /** The input that takes its weights. */
+  weightInput: number;
+  /** As they are stored. Absent for a product of two activations. */
+  weights?: Tensor;
+}
+
+const WEIGHT_INPUTS = new Map([
+  ...["Conv", "ConvTranspose", "ConvInteger", "Gemm", "MatMul", "MatMulInteger"].map((op) => [op, 1] as const),
+  ...["QLinearConv", "QLinearMatMul", "QGemm"].map((op) => [op, 3] as const),
+]);
+
+/** Other tools have their own variants, such as ExtendedQuantizeLinear. */
+export const isQuantize = (node: Node | undefined): node is Node => /QuantizeLinear$/.test(node?.op ?? "");
+export const isDequantize = (node: Node | undefined): node is Node => /DequantizeLinear$/.test(node?.op ?? "");
+
+/** Questions about a graph that has not been prepared. */
+export class GraphView extends GraphIndex {
+  constructor(readonly graph: Graph) {
+    super(graph);
+  }
+
+  /** The constant that a tensor is, or that it is converted or reshaped from. */
+  stored(name: string): Tensor | undefined {
+    const seen = new Set<string>();
+    for (let tensor = name; !seen.has(tensor); ) {
+      seen.add(tensor);
+      const node = this.producer(tensor);
+      if (!node) return this.graph.initializers.get(tensor);
+      const { value } = node.attributes;
+      if (node.op === "Constant") return value?.kind === "tensor" ? value.value : undefined;
+      const passes = isOp(node, "Identity", "Cast", "Reshape", "Transpose", "Unsqueeze") || this.scalesCodes(node);
+      if (passes || [isQuantize, isDequantize].some((converts) => converts(node))) tensor = node.inputs[0];
+    }
+    return undefined;
+  }
+
+  /** Whether it is a step of dequantizing by plain operators: Cast, perhaps Sub, and Mul. */
+  private scalesCodes(node: Node): boolean {
+    return (
+      isOp(node, "Mul", "Sub") && isOp(this.producer(node.inputs[0]), "Cast", "Sub") && this.isFixed(node.inputs[1])
+    );
+  }
+
+  private isFixed(tensor: string): boolean {
+    const node = this.producer(tensor);
+    return this.graph.initializers.has(node && isOp(node, "Cast") ? node.inputs[0] : tensor);
+  }
+
+  /** In order. */
+  layers(): FoundLayer[] {
+    return this.graph.nodes.flatMap((node) => {
+      const weightInput = WEIGHT_INPUTS.get(node.op);
+      if (weightInput === undefined) return [];
+      const weights = this.stored(node.inputs[weightInput]);
+      const convolves = node.op.includes("Conv");
+      // Tools transpose and reshape matrices, and turn MatMul into Gemm.
+      const shape = !weights ? "" : convolves ? `[${weights.dims}]` : String(elementCount(weights.dims));
+      return [{ name: node.name, shape, node, convolves, weightInput, weights }];
+    });
+  }
+}
+
+/** What is known of a layer in each of two models. */
+export interface Matchable {
+  name: string;
+  /** Equal for layers that could be the same one. */
+  shape: string;
+}
+
+export interface Match<Left, Right> {
+  left: Left;
+  right: Right;
+  by: "name" | "order";
+}
+
+/** The most pairs of equal shape that keep both orders: a longest common subsequence. */
+function alignShapes<Left extends Matchable, Right extends Matchable>(left: Left[], right: Right[]): [Left, Right][] {
+  const longest = Array.from({ length: left.length + 1 }, () => new Uint32Array(right.length + 1));
+  for (let row = left.length - 1; row >= 0; row--) {
+    for (let column = right.length - 1; column >= 0; column--) {
+      longest[row][column] =
+        left[row].shape === right[column].shape
+          ? longest[row + 1][column + 1] + 1
+          : Math.max(longest[row + 1][column], longest[row][column + 1]);
+    }
+  }
+  const pairs: [Left, Right][] = [];
+  for (let row = 0, column = 0; row < left.length && column < right.length; ) {
+    if (left[row].shape === right[column].shape) pairs.push([left[row++], right[column++]]);
+    else if (longest[row + 1][column] >= longest[row][column + 1]) row++;
+    else column++;
+  }
+  return pairs;
+}
+
+/** Such as Conv_12: a name that passes to another layer when one is added, so it counts for less than a shape. */
+const NUMBERED = /^[\w.]*(Conv|Gemm|MatMul)[a-zA-Z]*[._]?\d+$/;
+
+/** Pairs layers by name, and the rest by order and shape. The result is in `left`'s order. */
+export function matchLayers<Left extends Matchable, Right extends Matchable>(
+  left: readonly Left[],
+  right: readonly Right[],
+): Match<Left, Right>[] {
+  const matches = new Map<Left, Match<Left, Right>>();
+  const free = new Set(right);
+  const unmatched = (): Left[] => left.filter((layer) => !matches.has(layer));
+  const pair = (one: Left, other: Right | undefined, by: "name" | "order"): void => {
+    if (other && free.delete(other)) matches.set(one, { left: one, right: other, by });
+  };
+  const named = new Map(right.filter(({ name }) => name !== "").map((layer) => [layer.name, layer]));
+  const sameNames = left.length === right.length && left.every(({ name }) => named.has(name));
+  for (const layer of left) {
+    const namesake = named.get(layer.name);
+    if (sameNames || !NUMBERED.test(layer.name) || namesake?.shape === layer.shape) pair(layer, namesake, "name");
+  }
+  for (const [one, other] of alignShapes(unmatched(), [...free])) pair(one, other, "order");
+  for (const layer of unmatched()) pair(layer, named.get(layer.name), "name");
+  return left.flatMap((layer) => matches.get(layer) ?? []);
+}

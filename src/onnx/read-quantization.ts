@@ -1,0 +1,95 @@
+import { type FoundLayer, type GraphView, isDequantize, isQuantize } from "./find-layers.js";
+import { isOp, type Node, numberAttribute } from "./graph.js";
+import { ELEMENT_TYPES, type ElementType, elementCount, elementTypeOf, isFloat, type Tensor } from "./tensor.js";
+
+/*
+ * What a Q/DQ model, from any tool, says about how it was quantized.
+ */
+
+export interface Rounding {
+  type: ElementType;
+  /** The rest is absent for a type that has no scale. */
+  symmetric?: boolean;
+  powerOfTwo?: boolean;
+  granularity?: "Tensor" | "Channel" | "Group";
+  groupSize?: number;
+  /** Written with plain operators, as `dequantize_on_load` does. */
+  onLoad?: true;
+}
+
+/** An absent side is float. */
+export interface ReadLayer extends FoundLayer {
+  weight?: Rounding;
+  activation?: Rounding;
+}
+
+const bitsOf = (type: ElementType): number =>
+  type.endsWith("int4") ? 4 : 8 * ELEMENT_TYPES[type].array.BYTES_PER_ELEMENT;
+
+/** The values of an integer tensor. */
+export function codesOf({ type, dims, data }: Tensor): Int32Array {
+  if (bitsOf(type) !== 4) return Int32Array.from(data as ArrayLike<number>);
+  return new Int32Array(elementCount(dims)).map((_, at) => {
+    const nibble = (Number(data[at >> 1]) >> (4 * (at & 1))) & 15;
+    return type === "int4" && nibble > 7 ? nibble - 16 : nibble;
+  });
+}
+
+function affineRounding(view: GraphView, dequantize: Node): Rounding {
+  const [codes, scales, zeroPoints] = [0, 1, 2].map((input) => view.stored(dequantize.inputs[input]));
+  const source = view.producer(dequantize.inputs[0]);
+  const made = isQuantize(source) ? elementTypeOf(numberAttribute(source, "output_dtype", 0)) : codes?.type;
+  const type = zeroPoints?.type ?? made ?? "uint8";
+  const middle = type.startsWith("u") ? 2 ** (bitsOf(type) - 1) : 0;
+  const groupSize = numberAttribute(dequantize, "block_size", 0) || undefined;
+  return {
+    type,
+    symmetric: !type.includes("int") || [...(zeroPoints ? codesOf(zeroPoints) : [0])].every((zero) => zero === middle),
+    powerOfTwo: isFloat(scales) && scales.data.every((scale) => Number.isInteger(Math.log2(scale))),
+    granularity: groupSize ? "Group" : elementCount(scales?.dims ?? []) > 1 ? "Channel" : "Tensor",
+    groupSize,
+  };
+}
+
+/** Weights written as Cast, perhaps Sub, and Mul, read as the DequantizeLinear that those stand for. */
+function roundingOnLoad(view: GraphView, mul: Node): Rounding | undefined {
+  const codes = view.stored(mul.outputs[0]);
+  if (!codes?.type.includes("int")) return undefined;
+  const shift = view.producer(mul.inputs[0]);
+  const zeroPoints = shift?.op === "Sub" ? [shift.inputs[1]] : [];
+  const inputs = [mul.outputs[0], mul.inputs[1], ...zeroPoints];
+  return { ...affineRounding(view, { ...mul, inputs }), onLoad: true };
+}
+
+function roundingOf(view: GraphView, tensor: string): Rounding | undefined {
+  let node = view.producer(tensor);
+  const passes = (): boolean => isOp(node, "Identity", "Sum") && node?.inputs.length === 1;
+  if (node && passes()) node = view.producer(node.inputs[0]);
+  if (node?.op === "Mul") return roundingOnLoad(view, node);
+  if (node?.op === "Cast") {
+    const before = view.producer(node.inputs[0]);
+    const type =
+      before?.op === "Cast" ? elementTypeOf(numberAttribute(before, "to", 0)) : view.stored(node.inputs[0])?.type;
+    return type === "float16" || type === "bfloat16" ? { type } : undefined;
+  }
+  return isDequantize(node) ? affineRounding(view, node) : undefined;
+}
+
+export function readLayers(view: GraphView): ReadLayer[] {
+  return view.layers().map((layer) => {
+    const [first, second] = [0, layer.weightInput].map((input) => roundingOf(view, layer.node.inputs[input]));
+    return layer.weights ? { ...layer, activation: first, weight: second } : { ...layer, activation: second && first };
+  });
+}
+
+/** Where activations are rounded: how often each operator writes to a Q, and reads from a DQ. */
+export function roundingSites(view: GraphView): Map<string, number> {
+  const sites = view.graph.nodes.flatMap((node) => {
+    if (!node.inputs[0] || view.stored(node.inputs[0])) return [];
+    if (node.op.endsWith("QuantizeLinear")) return [`${view.producer(node.inputs[0])?.op ?? "input"} Q`];
+    return isDequantize(node) ? view.consumers(node.outputs[0]).map(({ op }) => `DQ ${op}`) : [];
+  });
+  const counts = new Map<string, number>();
+  for (const site of sites.map((each) => each.replace("Gemm", "MatMul"))) counts.set(site, (counts.get(site) ?? 0) + 1);
+  return counts;
+}

@@ -1,0 +1,127 @@
+import type { Axis, Position } from "./encoding.js";
+import { choleskyInPlace, dot, solveInPlace, type Triangle, triangle } from "./numeric.js";
+
+const FIT_STEPS = 12;
+const LEAST_NOISE = 1e-6;
+/** Log-normal priors. `relevance` is shared out among the axes; the variances are those of the logarithms. */
+const PRIOR = { relevance: 8, relevanceVariance: 1.5, logNoise: -6, noiseVariance: 6 };
+
+/** A Matérn 5/2 kernel of unit variance, with a relevance (1 / length²) for each axis. */
+export interface Kernel {
+  relevances: Float64Array;
+  noise: number;
+}
+
+/** Squared distances along each axis, in a form that keeps the kernel positive definite. */
+export class Metric {
+  /** The squared distance along axis d is slopes[d] · gap² + jumps[d] when the two differ. */
+  private readonly slopes: Float64Array;
+  private readonly jumps: Float64Array;
+
+  constructor(readonly axes: readonly Axis[]) {
+    this.slopes = Float64Array.from(axes, ({ ordered, listed }) => (ordered ? (listed ? 1 : 3) : 0));
+    // The order of a list of numbers may mean little, so even neighbours are held apart.
+    this.jumps = Float64Array.from(axes, ({ ordered, listed }) => (ordered ? (listed ? 0.03 : 0) : 0.3));
+  }
+
+  /** An inactive number sits in the middle; an inactive choice is a choice of its own. */
+  filled(position: Position): Position {
+    return position.map((unit, at) => (Number.isNaN(unit) ? (this.axes[at].ordered ? 0.5 : -1) : unit));
+  }
+
+  along(a: Position, b: Position, at: number): number {
+    const gap = a[at] - b[at];
+    return this.slopes[at] * gap * gap + Number(gap !== 0) * this.jumps[at];
+  }
+
+  /** √5 times the distance, as the Matérn formula wants it. */
+  between(a: Position, b: Position, relevances: Float64Array): number {
+    let total = 0;
+    for (let at = 0; at < a.length; at++) total += relevances[at] * this.along(a, b, at);
+    return Math.sqrt(5 * total);
+  }
+}
+
+export function matern(distance: number): number {
+  return (1 + distance + (distance * distance) / 3) * Math.exp(-distance);
+}
+
+/**
+ * The most probable kernel for `targets` [n] at filled `positions`, by Rprop (Riedmiller and Braun, 1993) on the
+ * logarithms of its parameters. Prior lengths grow with the dimension (Hvarfner, Hellsten and Nardi, 2024).
+ */
+export function fitKernel(metric: Metric, positions: readonly Position[], targets: Float64Array): Kernel {
+  const size = metric.axes.length;
+  const prior = Float64Array.from({ length: size + 1 }, (_, at) =>
+    at < size ? Math.log(PRIOR.relevance / size) : PRIOR.logNoise,
+  );
+  const logs = prior.slice();
+  const strides = prior.map(() => 0.5);
+  const lastSigns = prior.map(() => 0);
+  const kernel = (): Kernel => ({
+    relevances: logs.slice(0, size).map(Math.exp),
+    noise: LEAST_NOISE + Math.exp(logs[size]),
+  });
+  for (let step = 0; step < FIT_STEPS; step++) {
+    likelihoodGradient(metric, kernel(), positions, targets).forEach((slope, at) => {
+      const sign = Math.sign(
+        slope - (logs[at] - prior[at]) / (at < size ? PRIOR.relevanceVariance : PRIOR.noiseVariance),
+      );
+      strides[at] *= sign * lastSigns[at] < 0 ? 0.5 : 1.2;
+      logs[at] += sign * strides[at];
+      lastSigns[at] = sign;
+    });
+  }
+  return kernel();
+}
+
+/**
+ * Of the log marginal likelihood, with the variance at its best value: ½ tr((ααᵀ/σ² − K⁻¹) ∂K), α = K⁻¹y (Rasmussen
+ * and Williams, 2006, eq. 5.9). One entry for each log relevance, then one for the log noise.
+ */
+function likelihoodGradient(
+  metric: Metric,
+  { relevances, noise }: Kernel,
+  positions: readonly Position[],
+  targets: Float64Array,
+): Float64Array {
+  const count = positions.length;
+  const distances = triangle(count, (row, column) => metric.between(positions[row], positions[column], relevances));
+  const factor = choleskyInPlace(
+    triangle(count, (row, column) => (row === column ? 1 + noise : matern(distances[row][column]))),
+  );
+  const columns = inverseColumns(factor);
+  const whitened = solveInPlace(factor, targets.slice());
+  const variance = dot(whitened, whitened) / count || 1;
+  const alpha = columns.map((column, at) => dotFrom(column, whitened, at));
+  const gradient = new Float64Array(relevances.length + 1);
+  for (let row = 0; row < count; row++) {
+    for (let column = 0; column <= row; column++) {
+      const pull = (alpha[row] * alpha[column]) / variance - dotFrom(columns[row], columns[column], row);
+      if (column === row) gradient[relevances.length] += 0.5 * pull * noise;
+      const distance = distances[row][column];
+      const weight = -pull * (5 / 6) * (1 + distance) * Math.exp(-distance);
+      for (let at = 0; at < relevances.length; at++) {
+        gradient[at] += weight * relevances[at] * metric.along(positions[row], positions[column], at);
+      }
+    }
+  }
+  return gradient;
+}
+
+/** The columns of L⁻¹; column j is zero above entry j. */
+function inverseColumns(lower: Triangle): Float64Array[] {
+  return lower.map((_, first) => {
+    const column = new Float64Array(lower.length);
+    for (let row = first; row < lower.length; row++) {
+      column[row] = (Number(row === first) - dotFrom(lower[row], column, first)) / lower[row][row];
+    }
+    return column;
+  });
+}
+
+function dotFrom(a: Float64Array, b: Float64Array, first: number): number {
+  let total = 0;
+  for (let index = first; index < a.length; index++) total += a[index] * b[index];
+  return total;
+}

@@ -1,0 +1,63 @@
+import type { Random } from "../../util/random.js";
+import type { Point } from "../space/layout.js";
+import { Axes, type Position } from "./encoding.js";
+import { Surrogate } from "./gaussian-process.js";
+import { gaussian, highest } from "./numeric.js";
+import { evidenceOf, requireOneObjective, type Sampler, type Setup } from "./sampler.js";
+import { spreadOut } from "./startup-trials.js";
+
+const STARTUP = 8;
+const CAPACITY = 150;
+const RANDOM_STARTS = 64;
+const CLIMBS_FROM_TRIALS = 2;
+const CLIMB_STEPS = 60;
+
+interface Rated {
+  point: Point;
+  position: Position;
+  score: number;
+}
+
+/** Bayesian optimization: the untried point of highest expected improvement, found by stochastic hill climbing. */
+export function gpSampler(setup: Setup): Sampler {
+  requireOneObjective("GPS", setup);
+  const axes = new Axes(setup.space.layout);
+  const surrogate = new Surrogate(axes, CAPACITY);
+  return {
+    startup: STARTUP,
+    propose(situation) {
+      const { count, tried, random } = situation;
+      const evidence = evidenceOf(situation.samples(), axes);
+      if (count < STARTUP || evidence.scored.length < 2) return spreadOut(axes, situation);
+      const improvement = surrogate.improvement(evidence);
+      const rate = (point: Point): Rated => {
+        const position = axes.position(point);
+        return { point, position, score: tried.has(point) ? -Infinity : improvement(position) };
+      };
+      const climb = (start: Position): Rated => {
+        let top = rate(neighbour(start, axes, random));
+        for (let step = 0; step < CLIMB_STEPS; step++) {
+          const next = rate(neighbour(step < CLIMB_STEPS / 4 ? start : top.position, axes, random));
+          if (next.score > top.score) top = next;
+        }
+        return top;
+      };
+      const scattered = Array.from({ length: RANDOM_STARTS }, () => rate(axes.point(random)));
+      const leaders = evidence.scored.toSorted((a, b) => a.losses[0] - b.losses[0]).slice(0, CLIMBS_FROM_TRIALS);
+      const scout = highest(scattered, ({ score }) => score);
+      const tops = [scout, ...leaders].map(({ position }) => climb(position));
+      return highest([scout, ...tops], ({ score }) => score).point;
+    },
+  };
+}
+
+/** Moves about two axes, by a distance that is anything from fine to coarse. */
+function neighbour(from: Position, axes: Axes, random: Random): Point {
+  const chance = 2 / Math.max(3, from.filter((unit) => !Number.isNaN(unit)).length);
+  const reach = 0.3 * 0.02 ** random();
+  return axes.point(({ ordered, count }, at) => {
+    if (Number.isNaN(from[at])) return random();
+    if (random() > chance) return from[at];
+    return ordered ? from[at] + Math.max(reach, 1 / count) * gaussian(random) : random();
+  });
+}

@@ -1,0 +1,59 @@
+import type { Random } from "../../util/random.js";
+import { Axes, type Axis } from "./encoding.js";
+import { bestFirst } from "./pareto.js";
+import { evidenceOf, type Sampler, type Setup } from "./sampler.js";
+import { spreadOut } from "./startup-trials.js";
+
+/** Small, because trials are expensive. */
+const POPULATION = 16;
+/** Distribution indices: the higher, the nearer a child stays to its parent. Low values suit few generations. */
+const CROSSOVER_INDEX = 5;
+const MUTATION_INDEX = 10;
+const ATTEMPTS = 16;
+
+/**
+ * NSGA-II (Deb et al., 2002) in its steady-state form, which never waits for a generation to end: the population is
+ * the best trials so far by front and crowding distance, and each trial is one child of two tournament winners.
+ */
+export function nsga2Sampler({ space }: Setup): Sampler {
+  const axes = new Axes(space.layout);
+  return {
+    startup: POPULATION,
+    propose(situation) {
+      const { count, tried, random } = situation;
+      const { scored } = evidenceOf(situation.samples(), axes);
+      if (count < POPULATION || scored.length < 2) return spreadOut(axes, situation);
+      const population = bestFirst(
+        scored.map(({ losses }) => losses),
+        POPULATION,
+      ).map((index) => scored[index].position);
+      const tournament = (): Float64Array => population[Math.floor(Math.min(random(), random()) * population.length)];
+      for (let attempt = 1; ; attempt++) {
+        const [mother, father] = [tournament(), tournament()];
+        const rate = 1 / Math.max(2, mother.filter((unit) => !Number.isNaN(unit)).length);
+        const child = axes.point((axis, at) => {
+          const gene = crossed(axis, mother[at], father[at], random);
+          return random() < rate ? mutated(axis, gene, random) : gene;
+        });
+        if (!tried.has(child) || attempt === ATTEMPTS) return child;
+      }
+    },
+  };
+}
+
+/** Uniform crossover for choices, simulated binary crossover (Deb and Agrawal, 1995) for numbers. */
+function crossed({ ordered }: Axis, mother: number, father: number, random: Random): number {
+  const [near, far] = random() < 0.5 ? [mother, father] : [father, mother];
+  if (Number.isNaN(near)) return Number.isNaN(far) ? random() : far;
+  if (!ordered || Number.isNaN(far)) return near;
+  const draw = random();
+  const spread = (draw < 0.5 ? 2 * draw : 1 / (2 - 2 * draw)) ** (1 / (CROSSOVER_INDEX + 1));
+  return (near + far + spread * (near - far)) / 2;
+}
+
+/** Polynomial mutation, of at least one step; a fresh draw for a list. */
+function mutated({ ordered, listed, count }: Axis, gene: number, random: Random): number {
+  if (listed || !ordered) return random();
+  const size = Math.max(1 - random() ** (1 / (MUTATION_INDEX + 1)), 1 / count);
+  return gene + (random() < 0.5 ? size : -size);
+}

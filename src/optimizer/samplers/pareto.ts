@@ -1,0 +1,85 @@
+/** One loss per objective. */
+type Losses = readonly number[];
+
+/**
+ * Indices of `losses` by non-domination rank, best first; at least `wanted` of them, and whole fronts only.
+ * In lexicographic order a point can only be dominated by an earlier one (Kung, Luccio and Preparata, 1975).
+ */
+export function sortIntoFronts(losses: readonly Losses[], wanted: number): number[][] {
+  let rest = [...losses.keys()].sort((a, b) => compare(losses[a], losses[b]));
+  const fronts: number[][] = [];
+  while (rest.length > 0 && losses.length - rest.length < wanted) {
+    const front: number[] = [];
+    rest = rest.filter((index) => {
+      // With two objectives the front's last member has its best second loss, so it speaks for all.
+      const rivals = losses[index].length <= 2 ? front.slice(-1) : front;
+      const beaten = rivals.findLast((incumbent) => dominates(losses[incumbent], losses[index])) !== undefined;
+      if (!beaten) front.push(index);
+      return beaten;
+    });
+    fronts.push(front);
+  }
+  return fronts;
+}
+
+/** The best `wanted` indices, best first: by front, and within one by crowding distance (Deb et al., 2002). */
+export function bestFirst(losses: readonly Losses[], wanted: number): number[] {
+  if (losses[0]?.length === 1) return [...losses.keys()].sort((a, b) => losses[a][0] - losses[b][0]).slice(0, wanted);
+  return sortIntoFronts(losses, wanted)
+    .flatMap((front) => loneliestFirst(front, losses))
+    .slice(0, wanted);
+}
+
+function loneliestFirst(front: number[], losses: readonly Losses[]): number[] {
+  const room = new Float64Array(front.length);
+  for (const objective of losses[front[0]].keys()) {
+    const values = front.map((index) => losses[index][objective]);
+    const order = [...front.keys()].sort((a, b) => values[a] - values[b]);
+    const span = values[order[order.length - 1]] - values[order[0]];
+    if (span === 0) continue;
+    order.forEach((member, place) => {
+      const isEnd = place === 0 || place === order.length - 1;
+      room[member] += isEnd ? Infinity : (values[order[place + 1]] - values[order[place - 1]]) / span;
+    });
+  }
+  return [...front.keys()].sort((a, b) => room[b] - room[a] || a - b).map((member) => front[member]);
+}
+
+function dominates(a: Losses, b: Losses): boolean {
+  let better = false;
+  for (let objective = 0; objective < a.length; objective++) {
+    if (a[objective] > b[objective]) return false;
+    better ||= a[objective] < b[objective];
+  }
+  return better;
+}
+
+function compare(a: Losses, b: Losses): number {
+  for (let objective = 0; objective < a.length; objective++) {
+    if (a[objective] !== b[objective]) return a[objective] - b[objective];
+  }
+  return 0;
+}
+
+export type Direction = "minimize" | "maximize";
+
+/** Values turned so that lower is better. */
+export function toLosses(values: readonly number[], directions: readonly Direction[]): number[] {
+  return values.map((value, objective) => (directions[objective] === "maximize" ? -value : value));
+}
+
+/** The items that no other beats in one objective while matching in the rest, in their own order. NaN never counts. */
+export function paretoFront<T>(
+  items: readonly T[],
+  valuesOf: (item: T) => number[],
+  directions: readonly Direction[],
+): T[] {
+  const scored = items
+    .map((item) => ({ item, losses: toLosses(valuesOf(item), directions) }))
+    .filter(({ losses }) => !losses.some(Number.isNaN));
+  const [front = []] = sortIntoFronts(
+    scored.map(({ losses }) => losses),
+    1,
+  );
+  return front.sort((a, b) => a - b).map((index) => scored[index].item);
+}

@@ -1,0 +1,192 @@
+import type { Random } from "../../util/random.js";
+import type { Point } from "../space/layout.js";
+import { Axes, type Axis, type Position } from "./encoding.js";
+import { Surrogate } from "./gaussian-process.js";
+import { gaussian, highest, pickWeighted, sum, thinned } from "./numeric.js";
+import { bestFirst } from "./pareto.js";
+import { type Evidence, evidenceOf, type Sampler, type SamplerInput, type Setup } from "./sampler.js";
+import { spreadOut } from "./startup-trials.js";
+
+const STARTUP = 8;
+const GOOD_SHARE = 0.15;
+const MOST_GOOD = 25;
+const CANDIDATES = 48;
+const PROBES = 16;
+/** The chance that a candidate takes an axis from a second good trial. */
+const CROSSOVER = 0.15;
+/** How many trials each model looks at, so that the cost levels off. */
+const DENSITY_CAPACITY = 100;
+const SURROGATE_CAPACITY = 72;
+/** For a branch that the good trials say nothing about. */
+const WIDE: Bandwidth = { width: 0.15, leak: 0.2 };
+
+/**
+ * The tree-structured Parzen estimator (Bergstra et al., 2011), with joint kernels (Falkner, Klein and Hutter, 2018):
+ * candidates are drawn near the good trials, and ranked by their density among those over that among the rest.
+ * Densities know only the order of the losses. So with one objective the last word goes to a small Gaussian process,
+ * which knows their sizes: it picks among the better half of the candidates and some one-step changes to the best trial.
+ */
+export function tpeSampler({ space, objectives }: Setup): Sampler {
+  const axes = new Axes(space.layout);
+  const surrogate = new Surrogate(axes, SURROGATE_CAPACITY);
+  return {
+    startup: STARTUP,
+    propose(situation) {
+      const { count, tried, random } = situation;
+      const evidence = evidenceOf(situation.samples(), axes);
+      if (count < STARTUP || evidence.scored.length < 2) return spreadOut(axes, situation);
+      const model = new DensityRatio(axes, evidence, objectives);
+      const candidates = rankedCandidates(model, situation);
+      if (objectives > 1) return candidates[0] ?? model.draw(random);
+      const probes = Array.from({ length: PROBES }, () => probe(model.good[0], axes, random));
+      const finalists = [...candidates.slice(0, Math.ceil(candidates.length / 2)), ...probes];
+      const improvement = surrogate.improvement(evidence);
+      return highest(finalists, (point) => (tried.has(point) ? -Infinity : improvement(axes.position(point))));
+    },
+  };
+}
+
+function rankedCandidates(model: DensityRatio, { tried, random }: SamplerInput): Point[] {
+  return Array.from({ length: CANDIDATES }, () => model.draw(random))
+    .filter((point) => !tried.has(point))
+    .map((point) => ({ point, score: model.logRatio(point) }))
+    .sort((a, b) => b.score - a.score)
+    .map(({ point }) => point);
+}
+
+/** `from` with one axis drawn afresh. That can open a branch which the densities have written off. */
+function probe(from: Position, axes: Axes, random: Random): Point {
+  const active = [...from.keys()].filter((at) => !Number.isNaN(from[at]));
+  const moved = active[Math.floor(random() * active.length)];
+  return axes.point((_, at) => (at === moved || Number.isNaN(from[at]) ? random() : from[at]));
+}
+
+/** The paper's l(x) and g(x). Failed trials count among the rest, and so do running ones, which keeps jobs apart. */
+class DensityRatio {
+  /** Best first. */
+  readonly good: Position[];
+  private readonly ranked: Position[];
+  private readonly weights: number[];
+  private readonly bandwidths: Bandwidth[];
+  private readonly amongGood: Parzen;
+  private readonly amongRest: Parzen;
+
+  constructor(
+    private readonly axes: Axes,
+    { scored, failed, running }: Evidence,
+    objectives: number,
+  ) {
+    const losses = scored.map((trial) => trial.losses);
+    this.ranked = bestFirst(losses, DENSITY_CAPACITY).map((index) => scored[index].position);
+    this.good = this.ranked.slice(0, Math.min(MOST_GOOD, Math.ceil(GOOD_SHARE * scored.length)));
+    this.weights = this.good.map((_, rank) => (objectives > 1 ? 1 : 1 / (rank + 1)));
+    this.bandwidths = bandwidthsOf(axes.all, this.good, scored.length);
+    const isGood = new Set(this.good);
+    const others = scored.map(({ position }) => position).filter((position) => !isGood.has(position));
+    const rest = [
+      ...thinned(others, DENSITY_CAPACITY),
+      ...failed.slice(-DENSITY_CAPACITY / 2),
+      ...running.slice(-DENSITY_CAPACITY / 2),
+    ];
+    const meanWeight = sum(this.weights) / this.good.length;
+    this.amongGood = new Parzen(axes.all, this.bandwidths, this.good, this.weights, meanWeight);
+    this.amongRest = new Parzen(axes.all, this.bandwidths, rest, new Array(rest.length).fill(1), 1);
+  }
+
+  logRatio(point: Point): number {
+    const position = this.axes.position(point);
+    return this.amongGood.logDensity(position) - this.amongRest.logDensity(position);
+  }
+
+  /** Near a good trial, at a scale that varies from draw to draw, because no one bandwidth suits every objective. */
+  draw(random: Random): Point {
+    const pickGood = (): Position => this.good[pickWeighted(this.weights, random)];
+    const centre = pickGood();
+    const zoom = Math.exp(2 * random() - 1.3);
+    let donor: Position | undefined;
+    return this.axes.point((axis, at) => {
+      if (Number.isNaN(centre[at])) {
+        // The draw has left its centre's branch: go on from one of the better trials in the new one.
+        if (!donor || Number.isNaN(donor[at]))
+          donor = this.ranked.find((to) => !Number.isNaN(to[at]) && random() < 0.5);
+        return donor ? drawNear(donor[at], axis, WIDE, random) : random();
+      }
+      const unit = random() < CROSSOVER ? pickGood()[at] : centre[at];
+      const { width, leak } = this.bandwidths[at];
+      return drawNear(Number.isNaN(unit) ? centre[at] : unit, axis, { width: width * zoom, leak }, random);
+    });
+  }
+}
+
+/** The shape of a kernel along one axis. */
+export interface Bandwidth {
+  /** The deviation of the normal kernel on an ordered axis. */
+  width: number;
+  /** The share of the kernel that is spread evenly over the axis. */
+  leak: number;
+}
+
+/**
+ * Widths follow the spread of the `good` trials, drawn towards a prior width that narrows as `trials` grow. Leaks
+ * shrink with the number of active axes, so that a draw changes about the same number of choices in any space.
+ */
+export function bandwidthsOf(axes: readonly Axis[], good: readonly Position[], trials: number): Bandwidth[] {
+  const active = good[0].filter((unit) => !Number.isNaN(unit)).length;
+  const prior = 0.2 * Math.sqrt(Math.min(1, 10 / trials));
+  return axes.map(({ ordered, listed, count }, at) => {
+    if (!ordered) return { width: 0, leak: Math.min(0.5, 2 / active) };
+    const units = good.map((position) => position[at]).filter((unit) => !Number.isNaN(unit));
+    const mean = sum(units) / units.length;
+    const variance = (sum(units.map((unit) => (unit - mean) ** 2)) / 2 + 2 * prior ** 2) / (units.length + 2);
+    return { width: Math.max(Math.sqrt(variance), 0.5 / count), leak: Math.min(0.2, (listed ? 1 : 0.3) / active) };
+  });
+}
+
+/** A weighted mixture of product kernels, one on each trial, and of a uniform prior. Flat where a trial has no value. */
+export class Parzen {
+  constructor(
+    private readonly axes: readonly Axis[],
+    private readonly bandwidths: readonly Bandwidth[],
+    private readonly centres: readonly Position[],
+    private readonly weights: readonly number[],
+    private readonly priorWeight: number,
+  ) {}
+
+  /** Relative to the uniform density, so that branches with different numbers of parameters compare. */
+  logDensity(position: Position): number {
+    const logs = this.centres.map((centre, index) => Math.log(this.weights[index]) + this.logKernel(position, centre));
+    logs.push(Math.log(this.priorWeight));
+    const top = Math.max(...logs);
+    return top + Math.log(sum(logs.map((log) => Math.exp(log - top))));
+  }
+
+  private logKernel(position: Position, centre: Position): number {
+    let log = 0;
+    let product = 1;
+    for (let at = 0; at < position.length; at++) {
+      const gap = position[at] - centre[at];
+      if (Number.isNaN(gap)) continue;
+      const { ordered, count } = this.axes[at];
+      const { width, leak } = this.bandwidths[at];
+      const peak = ordered
+        ? Math.exp(-0.5 * (gap / width) ** 2) / (Math.sqrt(2 * Math.PI) * width)
+        : Number(gap === 0) * count;
+      product *= leak + (1 - leak) * peak;
+      // A logarithm now and then is enough to stay in range, and much cheaper than one for each axis.
+      if (product < 1e-100 || product > 1e100) {
+        log += Math.log(product);
+        product = 1;
+      }
+    }
+    return log + Math.log(product);
+  }
+}
+
+/** A draw from the kernel at `centre`. */
+export function drawNear(centre: number, { ordered }: Axis, { width, leak }: Bandwidth, random: Random): number {
+  if (random() < leak) return random();
+  if (!ordered) return centre;
+  const unit = centre + width * gaussian(random);
+  // Past an end, a draw is mostly reflected. Some stay, to be clamped, because the best value is often at the end.
+  return random() < 0.3 ? unit : 1 - Math.abs(1 - Math.abs(unit));
+}

@@ -1,0 +1,58 @@
+import { InputError } from "../../util/errors.js";
+import { isObject, type Json } from "../../util/json.js";
+import type { Domain } from "./domain.js";
+
+export type Path = string[];
+
+/** Holds when the thing at `path` is active and has one of `values`; without `values`, when it isn't null. */
+export interface Condition {
+  path: Path;
+  values?: Json[];
+}
+
+/** A parameter, or a group when it has no domain. A space is a list of these, each after the group that holds it. */
+export interface Entry {
+  /** As the user wrote it, for messages. */
+  key: Path;
+  /** Where its values go in `params`: one path, or several for a joint parameter. */
+  paths: Path[];
+  domain?: Domain;
+  /** Its own; those of the groups around it apply too. */
+  conditions: Condition[];
+}
+
+/** A fault in a search space. `path` leads from the top of the space to the key at fault. */
+export class SpaceError extends InputError {
+  constructor(
+    readonly path: Path,
+    readonly problem: string,
+    where?: string,
+  ) {
+    super(`${placeOf(path, where)}: ${problem}`);
+  }
+}
+
+export function placeOf(path: Path, where?: string): string {
+  return (where ? [where, ...path] : path).join(".") || "search space";
+}
+
+/** A map key for a path. Names may hold dots, as layer names do. */
+export function pathId(path: Path): string {
+  return JSON.stringify(path);
+}
+
+/** Which entry defines each path. */
+export function entriesByPath(entries: readonly Entry[]): Map<string, Entry> {
+  return new Map(entries.flatMap((entry) => entry.paths.map((path) => [pathId(path), entry])));
+}
+
+/** Which of a joint parameter's values goes to `path`. */
+export function memberOf(entry: Entry, path: Path): number {
+  return entry.paths.findIndex((own) => own.at(-1) === path.at(-1));
+}
+
+export function valueAt(params: unknown, path: Path): Json | undefined {
+  let value = params;
+  for (const name of path) value = isObject(value) && Object.hasOwn(value, name) ? value[name] : undefined;
+  return value as Json | undefined;
+}

@@ -1,0 +1,149 @@
+import { existsSync, mkdirSync, readFileSync, realpathSync } from "node:fs";
+import { dirname, resolve } from "node:path";
+import { codeOf, InputError } from "../../util/errors.js";
+import { connect, type Database, explained, formatVersion, lockForWriting, migrate } from "./database.js";
+import { InMemoryStorage, type Storage, type StorageReader, type TrialRecord } from "./storage.js";
+
+type TrialRow = Omit<TrialRecord, "params" | "values" | "details"> & Record<"params" | "values" | "details", string>;
+
+/** Opens or creates the study at `path`, and holds it against other writers until `close` or the process's end. */
+export function openStorage(path: string): Storage {
+  return explained(path, () => {
+    mkdirSync(dirname(path), { recursive: true });
+    const database = connect(resolve(path));
+    let unlock: (() => void) | undefined;
+    try {
+      // Before anything is written in or beside a file that may not be ours.
+      formatVersion(database, path);
+      unlock = lockForWriting(realpathSync(path));
+      database.pragma("journal_mode = WAL");
+      database.pragma("synchronous = FULL");
+      migrate(database, formatVersion(database, path));
+      return new SqliteStore(path, database, unlock);
+    } catch (error) {
+      database.close();
+      unlock?.();
+      throw error;
+    }
+  });
+}
+
+/** Each call sees the study as it is now. Nothing is held between calls, so the study may even be replaced. */
+export function openStorageReadOnly(path: string): StorageReader {
+  const read = <Result>(query: (database: Database) => Result): Result | undefined =>
+    explained(path, () => {
+      const database = connectForReading(path);
+      try {
+        return formatVersion(database, path) === 0 ? undefined : query(database);
+      } finally {
+        database.close();
+      }
+    });
+  read(() => undefined);
+  return {
+    trials: () => read(readTrials) ?? [],
+    note: (key) => read((database) => readNote(database, key)),
+    blob: (key) => read((database) => readBlob(database, key)),
+    close() {},
+  };
+}
+
+class SqliteStore implements Storage {
+  private readonly cache: InMemoryStorage;
+
+  constructor(
+    private readonly path: string,
+    private readonly database: Database,
+    private readonly unlock: () => void,
+  ) {
+    this.cache = new InMemoryStorage(readTrials(database));
+  }
+
+  trials(): readonly TrialRecord[] {
+    return this.cache.trials();
+  }
+
+  note(key: string): unknown {
+    return explained(this.path, () => readNote(this.database, key));
+  }
+
+  blob(key: string): Uint8Array | undefined {
+    return explained(this.path, () => readBlob(this.database, key));
+  }
+
+  putTrial(trial: TrialRecord): void {
+    const [params, values, details] = [trial.params, trial.values, trial.details].map((part) => JSON.stringify(part));
+    this.run(
+      `REPLACE INTO trials
+       VALUES (@number, @stage, @state, @params, @values, @error, @attempts, @startedAt, @finishedAt, @details)`,
+      { ...trial, params, values, details },
+    );
+    this.cache.putTrial(trial);
+  }
+
+  putNote(key: string, value: unknown): void {
+    this.put("notes", key, JSON.stringify(value));
+  }
+
+  putBlob(key: string, bytes: Uint8Array | undefined): void {
+    this.put("blobs", key, bytes);
+  }
+
+  atomically(writes: () => void): void {
+    this.cache.atomically(() => explained(this.path, this.database.transaction(writes)));
+  }
+
+  close(): void {
+    if (!this.database.open) return;
+    this.database.close();
+    this.unlock();
+  }
+
+  private put(table: "notes" | "blobs", key: string, value: string | Uint8Array | undefined): void {
+    if (value === undefined) this.run(`DELETE FROM ${table} WHERE key = @key`, { key });
+    else this.run(`REPLACE INTO ${table} VALUES (@key, @value)`, { key, value });
+  }
+
+  private run(sql: string, bindings: object): void {
+    explained(this.path, () => this.database.prepare(sql).run(bindings));
+  }
+}
+
+function connectForReading(path: string): Database {
+  if (!existsSync(path)) throw new InputError(`There is no study at ${path}. Check the path, or run a search first.`);
+  const database = connect(resolve(path), { readonly: true });
+  try {
+    database.pragma("schema_version");
+    return database;
+  } catch (error) {
+    database.close();
+    if (!/^SQLITE_(CANTOPEN|READONLY)/.test(codeOf(error) ?? "") || existsSync(`${path}-wal`)) throw error;
+  }
+  // WAL needs side files, which a read-only folder refuses. With no log beside it the file is whole, so read a copy
+  // whose header (bytes 18 and 19) says that it doesn't use WAL.
+  return connect(readFileSync(path).fill(1, 18, 20), { readonly: true });
+}
+
+function readTrials(database: Database): TrialRecord[] {
+  const select = database.prepare<[], TrialRow>(
+    `SELECT number, stage, state, params, objective_values AS "values", error, attempts,
+       started_at AS startedAt, finished_at AS finishedAt, details
+     FROM trials ORDER BY number`,
+  );
+  return select.all().map((row) => ({
+    ...row,
+    params: JSON.parse(row.params),
+    values: JSON.parse(row.values),
+    details: JSON.parse(row.details),
+  }));
+}
+
+function readNote(database: Database, key: string): unknown {
+  const text = database.prepare<[string], string>("SELECT value FROM notes WHERE key = ?").pluck().get(key);
+  return text === undefined ? undefined : JSON.parse(text);
+}
+
+function readBlob(database: Database, key: string): Uint8Array | undefined {
+  const bytes = database.prepare<[string], Buffer>("SELECT value FROM blobs WHERE key = ?").pluck().get(key);
+  return bytes && new Uint8Array(bytes.buffer, bytes.byteOffset, bytes.length);
+}

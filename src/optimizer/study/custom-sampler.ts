@@ -1,0 +1,65 @@
+import { InputError } from "../../util/errors.js";
+import { canonicalJson, isObject, type JsonObject } from "../../util/json.js";
+import { randomUntried } from "../samplers/exhaustive.js";
+import type { Direction } from "../samplers/pareto.js";
+import type { SamplerInput } from "../samplers/sampler.js";
+import { valueAt } from "../space/definition.js";
+import type { Point } from "../space/layout.js";
+import type { Leaf, Space } from "../space/space.js";
+import type { TrialRecord } from "../storage/storage.js";
+
+/** What a custom sampler is told. It is a copy, so changing it does no harm. */
+export interface SamplerContext {
+  /** Every parameter, with its choices or its range. */
+  parameters: Leaf[];
+  /** Oldest first. `values` is null for running and failed trials. */
+  trials: Observation[];
+  directions: Direction[];
+  /** Uniform on [0, 1), seeded by the study's seed and the number of trials. */
+  random(): number;
+  /** A random configuration that has not been tried. */
+  randomParams(): JsonObject;
+}
+
+export interface CustomSampler {
+  /** The next trial's params. If they have been tried, an untried configuration near them is run instead. */
+  suggest(context: SamplerContext): JsonObject;
+}
+
+export function askCustomSampler(
+  sampler: CustomSampler,
+  space: Space,
+  directions: readonly Direction[],
+  history: readonly Observation[],
+  situation: SamplerInput,
+): Point {
+  const trials = history.map(({ params, state, values }) => ({
+    params,
+    state,
+    values: state === "running" ? null : values,
+  }));
+  const params = sampler.suggest({
+    ...structuredClone({ parameters: space.leaves, trials, directions: [...directions] }),
+    random: situation.random,
+    randomParams: () => space.layout.decode(randomUntried(space, situation)),
+  });
+  if (!isObject(params) || params instanceof Promise) {
+    throw new InputError("The custom sampler's suggest() must return an object of params, and must not be async.");
+  }
+  const { point, exact } = space.layout.encode(params);
+  if (exact) return point;
+  throw new InputError(`The custom sampler suggested ${canonicalJson(params)}, but ${faultOf(params, point, space)}.`);
+}
+
+function faultOf(params: JsonObject, point: Point, { layout }: Space): string {
+  const faults: string[] = [];
+  layout.build((_, at) => {
+    const { key, paths } = layout.dimensions[at];
+    const fault = paths.some((path) => valueAt(params, path) === undefined) ? "is missing" : "can't take that value";
+    if (Number.isNaN(point[at])) faults.push(`${key.join(".")} ${fault}`);
+    return point[at];
+  });
+  return faults[0] ?? "that has a key which is unknown or inactive, or lacks an active group";
+}
+
+export type Observation = Pick<TrialRecord, "params" | "state" | "values">;

@@ -1,0 +1,209 @@
+import { didYouMean, InputError, messageOf } from "../../util/errors.js";
+import { canonicalJson, isObject, type JsonObject } from "../../util/json.js";
+import { type Direction, paretoFront } from "../samplers/pareto.js";
+import { SAMPLER_NAMES, type SamplerName } from "../samplers/sampler-names.js";
+import { parseSpace, type Space } from "../space/space.js";
+import { openStorage } from "../storage/sqlite.js";
+import { InMemoryStorage, type Storage, type TrialRecord, type TrialState } from "../storage/storage.js";
+import type { CustomSampler } from "./custom-sampler.js";
+import { createSuggester, type Suggester, type SuggesterOptions } from "./suggester.js";
+
+export interface Trial {
+  readonly number: number;
+  readonly params: JsonObject;
+}
+
+export interface TrialResult extends Trial {
+  readonly state: TrialState;
+  /** The first of `values`. */
+  readonly value: number | null;
+  readonly values: number[] | null;
+  readonly error: string | null;
+}
+
+/** A value (one per objective), the error that the trial failed with, or an estimate for a trial stopped early. */
+export type Outcome = number | readonly number[] | Error | { pruned: number | readonly number[] };
+
+export interface Study {
+  /** The next configuration to try; undefined once a finite space is exhausted. Several may be out at once. */
+  ask(): Trial | undefined;
+  /** Ends a trial that `ask` returned. NaN and infinities count as failures. */
+  tell(trial: Trial, outcome: Outcome): void;
+  /** The best complete trial, the earliest among equals. With several objectives, the best in the first one. */
+  readonly best: TrialResult | undefined;
+  readonly trials: TrialResult[];
+  /** The complete trials that no other dominates. */
+  readonly paretoFront: TrialResult[];
+  /** Releases the storage. Results stay readable. */
+  close(): void;
+}
+
+/** An optimizer for any function of the space's parameters. */
+export function createStudy(options: StudyOptions): Study {
+  const { storage, ...search } = readOptions(options);
+  const suggester = createSuggester(search);
+  const store = storage === undefined ? new InMemoryStorage() : openStudyFile(storage, search.directions);
+  for (const warning of search.space.warnings) process.emitWarning(warning, "QuantsearchWarning");
+  return new AskTellStudy(search.space, search.directions, suggester, store);
+}
+
+const DIRECTIONS_NOTE = "createStudy.directions";
+
+function openStudyFile(path: string, directions: readonly Direction[]): Storage {
+  const store = openStorage(path);
+  try {
+    const stored = store.note(DIRECTIONS_NOTE);
+    if (store.trials().length === 0) store.putNote(DIRECTIONS_NOTE, directions);
+    else if (stored === undefined) throw new InputError(`${path} holds a model search. Choose another storage path.`);
+    else if (String(stored) !== String(directions)) {
+      throw new InputError(`${path} has direction ${stored}, not ${directions}. Use that, or another storage path.`);
+    }
+    return store;
+  } catch (error) {
+    store.close();
+    throw error;
+  }
+}
+
+class AskTellStudy implements Study {
+  /** Trials that an earlier process left running. */
+  private readonly orphans: TrialRecord[];
+  /** What `ask` returned, so that a trial is still known after the caller has changed its params. */
+  private readonly handedOut = new WeakSet<Trial>();
+  private closed = false;
+
+  constructor(
+    private readonly space: Space,
+    private readonly directions: readonly Direction[],
+    private readonly suggester: Suggester,
+    private readonly store: Storage,
+  ) {
+    this.orphans = store.trials().filter(({ state }) => state === "running");
+  }
+
+  ask(): Trial | undefined {
+    this.checkOpen();
+    const record = this.adoptOrphan() ?? this.newRecord();
+    if (!record) return undefined;
+    this.store.putTrial({ ...record, attempts: record.attempts + 1, startedAt: Date.now() });
+    const trial = { number: record.number, params: structuredClone(record.params) };
+    this.handedOut.add(trial);
+    return trial;
+  }
+
+  tell(trial: Trial, outcome: Outcome): void {
+    this.checkOpen();
+    const record = Number.isInteger(trial?.number) ? this.store.trials()[trial.number] : undefined;
+    if (!record || !(this.handedOut.has(trial) || canonicalJson(trial.params) === canonicalJson(record.params))) {
+      throw new InputError("tell() was given a trial that is not from this study. Pass it what ask() returned.");
+    }
+    if (record.state !== "running") throw new InputError(`Trial ${record.number} has already been told its result.`);
+    this.store.putTrial({ ...record, ...this.endingOf(outcome), finishedAt: Date.now() });
+  }
+
+  get best(): TrialResult | undefined {
+    const sign = this.directions[0] === "maximize" ? -1 : 1;
+    const [best] = this.front().sort((a, b) => sign * (valuesOf(a)[0] - valuesOf(b)[0]));
+    return best && resultOf(best);
+  }
+
+  get trials(): TrialResult[] {
+    return this.store.trials().map(resultOf);
+  }
+
+  get paretoFront(): TrialResult[] {
+    return this.front().map(resultOf);
+  }
+
+  close(): void {
+    this.closed = true;
+    this.store.close();
+  }
+
+  private front(): TrialRecord[] {
+    const complete = this.store.trials().filter(({ state }) => state === "complete");
+    return paretoFront(complete, valuesOf, this.directions);
+  }
+
+  private adoptOrphan(): TrialRecord | undefined {
+    for (let orphan = this.orphans.shift(); orphan; orphan = this.orphans.shift()) {
+      if (this.store.trials()[orphan.number].state !== "running") continue;
+      if (this.space.contains(orphan.params)) return orphan;
+      const error = "Left running, and the search space no longer holds its params.";
+      this.store.putTrial({ ...orphan, state: "failed", error, finishedAt: Date.now() });
+    }
+    return undefined;
+  }
+
+  private newRecord(): TrialRecord | undefined {
+    const history = this.store.trials();
+    const params = this.suggester.next(history);
+    const unfinished = { values: null, error: null, attempts: 0, startedAt: 0, finishedAt: null, details: {} };
+    return params && { number: history.length, stage: "search", state: "running", params, ...unfinished };
+  }
+
+  private endingOf(outcome: Outcome): Pick<TrialRecord, "state" | "values" | "error"> {
+    if (outcome instanceof Error) return { state: "failed", values: null, error: messageOf(outcome) };
+    const pruned = isObject(outcome) && "pruned" in outcome;
+    const values: unknown[] = [pruned ? outcome.pruned : outcome].flat();
+    if (values.length !== this.directions.length || !values.every((value) => typeof value === "number")) {
+      const wanted = this.directions.length === 1 ? "a number" : `a list of ${this.directions.length} numbers`;
+      throw new InputError(`tell() takes ${wanted}, an Error for a failure, or {pruned: ${wanted}}.`);
+    }
+    if (!values.every(Number.isFinite)) return { state: "failed", values: null, error: `The result was ${values}.` };
+    return { state: pruned ? "pruned" : "complete", values, error: null };
+  }
+
+  private checkOpen(): void {
+    if (this.closed) throw new InputError("This study is closed. Create it again to go on.");
+  }
+}
+
+function valuesOf({ values }: TrialRecord): number[] {
+  return values ?? [];
+}
+
+function resultOf({ number, params, state, values, error }: TrialRecord): TrialResult {
+  return structuredClone({ number, params, state, value: values?.[0] ?? null, values, error });
+}
+
+export interface StudyOptions {
+  /** In the study file's syntax, with any parameter names. */
+  search_space: object;
+  /** Default: TPE. */
+  search_algo?: SamplerName | Lowercase<SamplerName> | CustomSampler;
+  /** Default: 0. */
+  seed?: number;
+  /** A list for several objectives. Default: minimize. */
+  direction?: Direction | readonly Direction[];
+  /** A SQLite file that keeps the study, and resumes it if it exists. Default: in memory. */
+  storage?: string;
+}
+
+const KEYS = ["search_space", "search_algo", "seed", "direction", "storage"];
+const DIRECTIONS = ["minimize", "maximize"] as const;
+
+export function readOptions(options: StudyOptions): SuggesterOptions & { storage?: string } {
+  if (!isObject(options)) throw new InputError("createStudy takes an object, such as {search_space: {x: [1, 2]}}.");
+  for (const key of Object.keys(options).filter((name) => !KEYS.includes(name))) {
+    throw new InputError(
+      `createStudy has no option "${key}".${didYouMean(key, KEYS) || ` It takes ${KEYS.join(", ")}.`}`,
+    );
+  }
+  const { search_space, search_algo = "TPE", seed = 0, direction = "minimize", storage } = options;
+  if (!Number.isSafeInteger(seed)) throw new InputError("seed must be a whole number.");
+  if (storage !== undefined && (typeof storage !== "string" || storage === "")) {
+    throw new InputError("storage must be the path of a SQLite file. Leave it out for a study in memory.");
+  }
+  const directions = [direction].flat().map((name) => oneOf(name, DIRECTIONS, "direction"));
+  if (directions.length === 0) throw new InputError("direction is an empty list. Give one for each objective.");
+  const sampler = typeof search_algo === "string" ? oneOf(search_algo, SAMPLER_NAMES, "search_algo") : search_algo;
+  return { space: parseSpace(search_space, { where: "search_space" }), sampler, seed, directions, storage };
+}
+
+function oneOf<Name extends string>(given: unknown, names: readonly Name[], option: string): Name {
+  const text = String(given);
+  const found = names.find((name) => name.toLowerCase() === text.toLowerCase());
+  if (found) return found;
+  throw new InputError(`${option} must be one of ${names.join(", ")}, not "${text}".${didYouMean(text, names)}`);
+}

@@ -1,0 +1,119 @@
+import { InputError } from "../../util/errors.js";
+import type { JsonObject } from "../../util/json.js";
+import { createRandom } from "../../util/random.js";
+import { nearestUntried } from "../samplers/exhaustive.js";
+import { type Direction, toLosses } from "../samplers/pareto.js";
+import type { Sample, SamplerInput, Setup } from "../samplers/sampler.js";
+import type { SamplerName } from "../samplers/sampler-names.js";
+import { SAMPLERS } from "../samplers/samplers.js";
+import type { Layout, Point } from "../space/layout.js";
+import type { Space } from "../space/space.js";
+import { askCustomSampler, type CustomSampler, type Observation } from "./custom-sampler.js";
+
+export interface SuggesterOptions {
+  space: Space;
+  sampler: SamplerName | CustomSampler;
+  seed: number;
+  directions: readonly Direction[];
+  /** Keeps apart the random numbers of searches that share a seed, such as two stages. */
+  stream?: string;
+}
+
+export interface Suggester {
+  /** Whether the suggestion after `count` trials depends on their states and values. */
+  adaptive(count: number): boolean;
+  /**
+   * A configuration that is not in `history`, or undefined when there is none. A pure function of the options and
+   * `history`; it is faster when `params` objects keep their identity, and they must never be changed.
+   */
+  next(history: readonly Observation[]): JsonObject | undefined;
+}
+
+interface Proposer {
+  startup: number;
+  propose(situation: SamplerInput, history: readonly Observation[]): Point;
+}
+
+/** Throws `InputError` if the sampler can't search this space or these objectives. */
+export function createSuggester({ space, sampler, seed, directions, stream = "" }: SuggesterOptions): Suggester {
+  const setup: Setup = {
+    space,
+    objectives: directions.length,
+    randomFor: (...labels) => createRandom(seed, stream, ...labels),
+  };
+  const proposer = proposerOf(sampler, setup, directions);
+  const reader = new HistoryReader(space.layout, directions);
+  return {
+    adaptive: (count) => count >= proposer.startup,
+    next(history) {
+      const tried = reader.tried(history);
+      if (BigInt(tried.keys.size) === space.size) return undefined;
+      const count = history.length;
+      const situation = { count, tried, samples: () => reader.samples(history), random: setup.randomFor(count) };
+      const point = nearestUntried(proposer.propose(situation, history), space, situation);
+      // Still tried only if a continuous range is so narrow that it holds just a few floating-point numbers.
+      return tried.has(point) ? undefined : space.layout.decode(point);
+    },
+  };
+}
+
+function proposerOf(sampler: SamplerName | CustomSampler, setup: Setup, directions: readonly Direction[]): Proposer {
+  if (typeof sampler === "string") return SAMPLERS[sampler](setup);
+  if (typeof sampler?.suggest !== "function") {
+    throw new InputError("search_algo must be a sampler's name, or an object with a suggest(context) method.");
+  }
+  return {
+    startup: 0,
+    propose: (situation, history) => askCustomSampler(sampler, setup.space, directions, history, situation),
+  };
+}
+
+/** The distinct configurations of the space that a history holds. */
+class Tried {
+  /** The history's params so far, to tell whether the next history continues it. */
+  readonly params: JsonObject[] = [];
+  readonly keys = new Set<string>();
+
+  has(point: Point): boolean {
+    return this.keys.has(point.join());
+  }
+}
+
+/** Translates histories for samplers, paying only for trials that it has not met before. */
+export class HistoryReader {
+  private readonly encoded = new WeakMap<JsonObject, { point: Point; exact: boolean }>();
+  private latest = new Tried();
+
+  constructor(
+    private readonly layout: Layout,
+    private readonly directions: readonly Direction[],
+  ) {}
+
+  tried(history: readonly Observation[]): Tried {
+    if (!this.latest.params.every((params, at) => params === history[at]?.params)) this.latest = new Tried();
+    for (const { params } of history.slice(this.latest.params.length)) {
+      const { point, exact } = this.encode(params);
+      this.latest.params.push(params);
+      if (exact) this.latest.keys.add(point.join());
+    }
+    return this.latest;
+  }
+
+  /** A trial that ended without usable values counts as failed. */
+  samples(history: readonly Observation[]): Sample[] {
+    return history.map(({ params, state, values }) => {
+      const { point } = this.encode(params);
+      if (state === "running" || state === "failed") return { point, state, losses: null };
+      if (values?.length !== this.directions.length || !values.every(Number.isFinite)) {
+        return { point, state: "failed", losses: null };
+      }
+      return { point, state, losses: toLosses(values, this.directions) };
+    });
+  }
+
+  private encode(params: JsonObject): { point: Point; exact: boolean } {
+    const encoded = this.encoded.get(params) ?? this.layout.encode(params);
+    this.encoded.set(params, encoded);
+    return encoded;
+  }
+}

@@ -1,0 +1,148 @@
+import { type Graph, isOp, type Node, numberAttribute } from "../../onnx/graph.js";
+import type { GraphIndex } from "../../onnx/graph-index.js";
+import { elementCount, type FloatTensor, floatTensor, isFloat } from "../../onnx/tensor.js";
+
+/** A node that multiplies its first input by constant weights, its second. */
+export interface LinearLayer {
+  node: Node;
+  /** Conv [out, in/groups, …kernel]; ConvTranspose [in, out/groups, …kernel]; MatMul [in, out]; Gemm either way. */
+  weight: FloatTensor;
+  /** The weight's axis over output channels, and the one over input channels. */
+  outputAxis: number;
+  inputAxis: number;
+  groups: number;
+  outputChannels: number;
+  /** Where the [outputChannels] bias is read: the node's third input, or for MatMul, the Add that follows it. */
+  bias?: { node: Node; input: number; values: Float32Array };
+  /** The layer's result, with the bias added. */
+  output: string;
+}
+
+export function linearLayer(graph: Graph, graphIndex: GraphIndex, node: Node): LinearLayer | undefined {
+  const weight = graph.initializers.get(node.inputs[1]);
+  if (!isOp(node, "Conv", "ConvTranspose", "Gemm", "MatMul") || !isFloat(weight)) return undefined;
+  if (node.op === "MatMul" && weight.dims.length !== 2) return undefined;
+  if (node.op === "Gemm" && !isPlainGemm(node)) return undefined;
+  const outputAxis = node.op === "Conv" || numberAttribute(node, "transB", 0) ? 0 : 1;
+  const groups = numberAttribute(node, "group", 1);
+  const outputChannels = weight.dims[outputAxis] * (node.op === "ConvTranspose" ? groups : 1);
+  const bias = findBias(graph, graphIndex, node, outputChannels);
+  const output = (bias?.node ?? node).outputs[0];
+  return { node, weight, outputAxis, inputAxis: 1 - outputAxis, groups, outputChannels, bias, output };
+}
+
+function isPlainGemm(node: Node): boolean {
+  const unscaled = numberAttribute(node, "alpha", 1) === 1 && numberAttribute(node, "beta", 1) === 1;
+  return unscaled && numberAttribute(node, "transA", 0) === 0;
+}
+
+function findBias(graph: Graph, graphIndex: GraphIndex, node: Node, channels: number): LinearLayer["bias"] {
+  const holder = node.op === "MatMul" ? graphIndex.soleConsumer(node.outputs[0]) : node;
+  if (!holder || (holder !== node && !isOp(holder, "Add"))) return undefined;
+  const input = holder === node ? 2 : 1 - holder.inputs.indexOf(node.outputs[0]);
+  const tensor = graph.initializers.get(holder.inputs[input]);
+  const fits = isFloat(tensor) && tensor.data.length === channels && tensor.dims.at(-1) === channels;
+  return fits ? { node: holder, input, values: tensor.data } : undefined;
+}
+
+export function isDepthwise({ node, weight, groups, outputChannels }: LinearLayer): boolean {
+  return node.op === "Conv" && groups > 1 && weight.dims[1] === 1 && outputChannels === groups;
+}
+
+/** Whether `setBias` works: there is a per-channel bias, or a free input for one. */
+export function acceptsBias({ node, bias }: LinearLayer): boolean {
+  return bias !== undefined || (node.op !== "MatMul" && !node.inputs[2]);
+}
+
+/** Points a node's input at a new constant, leaving the old one to any other reader. */
+export function setConstant(graph: Graph, node: Node, input: number, name: string, tensor: FloatTensor): void {
+  node.inputs[input] = name;
+  graph.initializers.set(name, tensor);
+}
+
+export function setBias(graph: Graph, layer: LinearLayer, name: string, values: Float32Array): void {
+  const { node, input } = layer.bias ?? { node: layer.node, input: 2 };
+  const dims = graph.initializers.get(node.inputs[input])?.dims;
+  setConstant(graph, node, input, name, floatTensor(values, dims));
+}
+
+type Side = "input" | "output";
+
+export function inputChannelCount({ node, weight, inputAxis, groups }: LinearLayer): number {
+  return weight.dims[inputAxis] * (node.op === "Conv" ? groups : 1);
+}
+
+/** Multiplies each output channel's weights and bias. The graph is changed; `layer` keeps its old tensors. */
+export function scaleOutputChannels(graph: Graph, layer: LinearLayer, factors: ArrayLike<number>): void {
+  scaleWeights(graph, layer, "output", factors);
+  const name = layer.bias ? layer.bias.node.inputs[layer.bias.input] : layer.node.inputs[2];
+  const bias = graph.initializers.get(name) as FloatTensor | undefined;
+  if (!bias) return;
+  const scaled = bias.data.map((value, at) => value * factors[at % layer.outputChannels]);
+  graph.initializers.set(name, floatTensor(scaled, bias.dims));
+}
+
+/** Multiplies the weights that read each input channel. The graph is changed; `layer` keeps its old tensors. */
+export function scaleInputChannels(graph: Graph, layer: LinearLayer, factors: ArrayLike<number>): void {
+  scaleWeights(graph, layer, "input", factors);
+}
+
+/** [outputChannels] */
+export function outputChannelMaxima(layer: LinearLayer): Float32Array {
+  return maxima(layer, "output", layer.outputChannels);
+}
+
+/** [inputChannelCount] */
+export function inputChannelMaxima(layer: LinearLayer): Float32Array {
+  return maxima(layer, "input", inputChannelCount(layer));
+}
+
+/** [outputChannels]: what adding `shifts` [inputChannelCount] to an unpadded input adds to the output. */
+export function responseToShifts(layer: LinearLayer, shifts: ArrayLike<number>): Float64Array {
+  const response = new Float64Array(layer.outputChannels);
+  const { data } = layer.weight;
+  forEachKernel(layer, (output, input, start, end) => {
+    for (let at = start; at < end; at++) response[output] += data[at] * shifts[input];
+  });
+  return response;
+}
+
+/** Visits the run of weights that joins each input channel to each output channel. */
+function forEachKernel(
+  { weight, outputAxis, groups }: LinearLayer,
+  visit: (output: number, input: number, start: number, end: number) => void,
+): void {
+  const [rows, columns] = weight.dims;
+  const size = elementCount(weight.dims.slice(2));
+  for (let row = 0, start = 0; row < rows; row++) {
+    const first = Math.floor(row / (rows / groups)) * columns;
+    for (let column = first; column < first + columns; column++, start += size) {
+      if (outputAxis === 0) visit(row, column, start, start + size);
+      else visit(column, row, start, start + size);
+    }
+  }
+}
+
+function scaleWeights(graph: Graph, layer: LinearLayer, side: Side, factors: ArrayLike<number>): void {
+  const name = layer.node.inputs[1];
+  const { data, dims } = graph.initializers.get(name) as FloatTensor;
+  const scaled = new Float32Array(data.length);
+  forEachKernel(layer, (output, input, start, end) => {
+    const factor = factors[side === "output" ? output : input];
+    for (let at = start; at < end; at++) scaled[at] = data[at] * factor;
+  });
+  graph.initializers.set(name, floatTensor(scaled, dims));
+}
+
+function maxima(layer: LinearLayer, side: Side, channels: number): Float32Array {
+  const largest = new Float32Array(channels);
+  const { data } = layer.weight;
+  forEachKernel(layer, (output, input, start, end) => {
+    const channel = side === "output" ? output : input;
+    for (let at = start; at < end; at++) {
+      const size = Math.abs(data[at]);
+      if (size > largest[channel]) largest[channel] = size;
+    }
+  });
+  return largest;
+}

@@ -1,0 +1,125 @@
+import { type Graph, isOp, listAttribute, type Node, numberAttribute, textAttribute } from "../../onnx/graph.js";
+import type { Range } from "../statistics/distribution.js";
+
+export interface OperatorSpec {
+  /** The inputs that carry data. The others are shapes, indices, conditions or parameters, and are never touched. */
+  inputs: readonly number[] | "all";
+  /**
+   * `linear`: a matrix product, where the weights are. `arithmetic`: computes new values, which get their own scale.
+   * `move`: only picks or rearranges values, so its outputs share its input's scale.
+   */
+  kind: "linear" | "arithmetic" | "move";
+  /** ONNX Runtime's CPU provider fuses it with the Q/DQ around it into an integer kernel. */
+  kernel?: true;
+  /** Its integer kernel can also write floats, so its output need not be rounded. */
+  floatOutput?: true;
+  /** Quantized only when its input already is. */
+  follows?: true;
+}
+
+const unary = { inputs: [0], kind: "arithmetic" } as const;
+const binary = { inputs: [0, 1], kind: "arithmetic" } as const;
+const variadic = { inputs: "all", kind: "arithmetic" } as const;
+const move = { inputs: [0], kind: "move" } as const;
+const reshape = { ...move, kernel: true, follows: true } as const;
+
+const OPERATORS = new Map<string, OperatorSpec>(
+  Object.entries({
+    Conv: { inputs: [0, 1], kind: "linear", kernel: true },
+    ConvTranspose: { inputs: [0, 1], kind: "linear" },
+    Gemm: { inputs: [0, 1], kind: "linear", kernel: true, floatOutput: true },
+    MatMul: { inputs: [0, 1], kind: "linear", kernel: true, floatOutput: true },
+
+    Add: { ...binary, kernel: true },
+    Mul: { ...binary, kernel: true },
+    Sub: binary,
+    Div: binary,
+    PRelu: binary,
+    Min: variadic,
+    Max: variadic,
+    Concat: { ...variadic, kernel: true },
+    Where: { inputs: [1, 2], kind: "arithmetic", kernel: true },
+
+    AveragePool: { ...unary, kernel: true, follows: true },
+    GlobalAveragePool: { ...unary, kernel: true },
+    LeakyRelu: { ...unary, kernel: true },
+    Sigmoid: { ...unary, kernel: true },
+    Relu: { ...unary, follows: true },
+    Clip: { ...unary, follows: true },
+    LayerNormalization: { ...unary, follows: true },
+    BatchNormalization: unary,
+    InstanceNormalization: unary,
+    LpNormalization: unary,
+    ReduceMean: unary,
+    // It has an integer kernel, but one that is slower than float and needs a fixed output scale.
+    Softmax: unary,
+    Erf: unary,
+    Gelu: unary,
+    HardSigmoid: unary,
+    HardSwish: unary,
+    Tanh: unary,
+    Pad: unary,
+    ArgMax: unary,
+
+    MaxPool: reshape,
+    Reshape: reshape,
+    Flatten: reshape,
+    Squeeze: reshape,
+    Unsqueeze: reshape,
+    Transpose: reshape,
+    Gather: { ...move, kernel: true },
+    Resize: { ...move, kernel: true },
+    Slice: { ...move, kernel: true },
+    Split: { ...move, kernel: true },
+    DepthToSpace: move,
+    SpaceToDepth: move,
+  } satisfies Record<string, OperatorSpec>),
+);
+
+/** ONNX Runtime's integer AveragePool has no dilations, and miscounts a padded window that hangs over the edge. */
+export function hasFaultyKernel(node: Node): boolean {
+  if (!isOp(node, "AveragePool")) return false;
+  const overhangs = numberAttribute(node, "ceil_mode", 0) === 1 && numberAttribute(node, "count_include_pad", 0) === 1;
+  return overhangs || (listAttribute(node, "dilations") ?? []).some((dilation) => dilation !== 1);
+}
+
+/** Undefined for an operator that stays float. */
+export function operatorSpecOf(node: Node): OperatorSpec | undefined {
+  if (node.domain !== "") return undefined;
+  // Cubic interpolation overshoots its input's range.
+  if (node.op === "Resize" && textAttribute(node, "mode", "nearest") === "cubic") return unary;
+  if (hasFaultyKernel(node)) return { ...unary, follows: true };
+  return OPERATORS.get(node.op);
+}
+
+export function dataInputsOf(node: Node): number[] {
+  const inputs = operatorSpecOf(node)?.inputs ?? [];
+  return [...node.inputs.keys()].filter((index) => node.inputs[index] && (inputs === "all" || inputs.includes(index)));
+}
+
+/** The bounds of a Relu, or of a Clip whose bounds are constants. */
+export function clampOf(graph: Graph, node: Node | undefined): Range | undefined {
+  if (node?.domain !== "") return undefined;
+  if (node.op === "Relu") return { min: 0, max: Infinity };
+  if (node.op !== "Clip") return undefined;
+  const [min, max] = [-Infinity, Infinity].map((open, side) => {
+    const name = node.inputs[side + 1];
+    return name ? Number(graph.initializers.get(name)?.data[0]) : open;
+  });
+  return Number.isNaN(min) || Number.isNaN(max) ? undefined : { min, max };
+}
+
+const FLAT_OUTSIDE = new Map<string, Range>([
+  ["HardSwish", { min: -3, max: Infinity }],
+  ["Gelu", { min: -6, max: Infinity }],
+  ["Sigmoid", { min: -14, max: 14 }],
+  ["Tanh", { min: -7, max: 7 }],
+]);
+
+/** The inputs that an operator tells apart. Past these its output is flat, so no codes need be spent there. */
+export function sensitiveRangeOf(node: Node): Range | undefined {
+  if (node.domain !== "") return undefined;
+  if (node.op !== "HardSigmoid") return FLAT_OUTSIDE.get(node.op);
+  const [alpha, beta] = [numberAttribute(node, "alpha", 0.2), numberAttribute(node, "beta", 0.5)];
+  return alpha > 0 ? { min: Math.min(0, -beta / alpha), max: Math.max(0, (1 - beta) / alpha) } : undefined;
+}

@@ -1,0 +1,110 @@
+import { allGraphs, type Graph, isOp, type Node, numberAttribute, subgraphsOf } from "../../onnx/graph.js";
+import { editNodes, GraphEditor } from "../../onnx/graph-editor.js";
+import { ELEMENT_TYPES, elementCount, floatTensor, int64Tensor, type Tensor } from "../../onnx/tensor.js";
+import { withSession } from "../../runtime/session.js";
+import { isNumeric, type PassContext, type TensorInfoMap } from "./pass.js";
+
+/** Constant nodes, and Identities of constants, become initializers. */
+export function liftConstants({ model }: PassContext): void {
+  const lift = (editor: GraphEditor, node: Node): void => {
+    const { graph } = editor;
+    const value = isOp(node, "Identity") ? graph.initializers.get(node.inputs[0]) : constantValue(node);
+    const [output] = node.outputs;
+    // A body's outputs have to come from its nodes.
+    if (!value || (graph !== model.graph && editor.isOutput(output))) return;
+    graph.initializers.set(output, value);
+    editor.remove(node, editor.consumers(output)[0]);
+  };
+  for (const graph of allGraphs(model.graph)) editNodes(graph, lift, model.graph);
+}
+
+function constantValue(node: Node): Tensor | undefined {
+  const [attribute] = isOp(node, "Constant") ? Object.values(node.attributes) : [];
+  switch (attribute?.kind) {
+    case "tensor":
+      return attribute.value;
+    case "float":
+      return floatTensor([attribute.value], []);
+    case "floats":
+      return floatTensor(attribute.value);
+    case "int":
+      return int64Tensor([attribute.value], []);
+    case "ints":
+      return int64Tensor(attribute.value);
+    default:
+      return undefined;
+  }
+}
+
+const RANDOM = /^(Random|Multinomial|Bernoulli|Dropout)/;
+/** What these make from a few numbers is stored only up to MOST_GENERATED elements, to keep the file small. */
+const GENERATORS = ["ConstantOfShape", "Expand", "Tile", "Range", "EyeLike", "OneHot"];
+const MOST_GENERATED = 4096;
+
+/** Has the runtime compute, in one session, whatever depends on constants alone. */
+export async function foldConstants({ model, tensorInfo, runtime }: PassContext): Promise<void> {
+  const { graph } = model;
+  const editor = new GraphEditor(graph);
+  const known = new Set(["", ...graph.initializers.keys()]);
+  const folded = new Set<Node>();
+  const storable = (node: Node, name: string): boolean => {
+    const fact = tensorInfo.get(name);
+    if (!fact || !isNumeric(fact.type)) return false;
+    return !isOp(node, ...GENERATORS) || elementCount(fact.shape?.map(Number) ?? [Infinity]) <= MOST_GENERATED;
+  };
+  for (const node of graph.nodes) {
+    if (node.domain || RANDOM.test(node.op) || !node.inputs.every((name) => known.has(name))) continue;
+    if (subgraphsOf(node).length > 0 || !node.outputs.every((name) => storable(node, name))) continue;
+    folded.add(node);
+    for (const name of node.outputs) known.add(name);
+  }
+  const nodes = [...folded];
+  const needed = nodes
+    .flatMap((node) => node.outputs)
+    .filter((name) => editor.isOutput(name) || editor.consumers(name).some((reader) => !folded.has(reader)));
+  if (needed.length === 0) return;
+  const read = new Set(nodes.flatMap((node) => node.inputs));
+  const initializers = new Map([...graph.initializers].filter(([name]) => read.has(name)));
+  const part: Graph = { name: "constants", nodes, initializers, inputs: [], outputs: needed.map((name) => ({ name })) };
+  const values = await withSession({ ...model, graph: part }, { runtime, optimize: "disabled" }, (session) =>
+    session.run({}),
+  );
+  for (const [name, value] of Object.entries(values)) graph.initializers.set(name, value);
+  for (const node of nodes) editor.remove(node, node.outputs.flatMap((name) => editor.consumers(name))[0]);
+  editor.finish();
+}
+
+const NEUTRAL = new Map(Object.entries({ Add: 0, Sub: 0, Mul: 1, Div: 1 }));
+
+/** Removes Identity, Dropout, Casts to the type that a tensor already has, and arithmetic such as x · 1. */
+export function removeNoOps({ model, tensorInfo }: PassContext): void {
+  editNodes(model.graph, (editor, node) => {
+    if (!passesThrough(editor, tensorInfo, node)) return;
+    const [[input], [output]] = [node.inputs, node.outputs];
+    const [producer, readers] = [editor.producer(input), editor.consumers(output)];
+    if (!editor.isOutput(output) && readers.every((reader) => subgraphsOf(reader).length === 0)) {
+      for (const reader of readers) {
+        const inputs = reader.inputs.map((name) => (name === output ? input : name));
+        editor.setInputs(reader, inputs);
+      }
+      editor.remove(node, producer ?? readers[0]);
+    } else if (producer?.outputs[0] === input && editor.soleConsumer(input)) editor.mergeIntoProducer(node, producer);
+  });
+}
+
+function passesThrough(editor: GraphEditor, tensorInfo: TensorInfoMap, node: Node): boolean {
+  const neutral = node.domain === "" ? NEUTRAL.get(node.op) : undefined;
+  if (neutral !== undefined) {
+    const constant = editor.floats(node.inputs[1]);
+    const fits = constant?.data.length === 1 && constant.dims.length <= (tensorInfo.get(node.inputs[0])?.rank ?? 0);
+    return fits && constant.data[0] === neutral;
+  }
+  if (isOp(node, "Cast")) {
+    const type = tensorInfo.get(node.inputs[0])?.type;
+    return type !== undefined && ELEMENT_TYPES[type].code === numberAttribute(node, "to", 0);
+  }
+  if (!isOp(node, "Dropout")) return isOp(node, "Identity");
+  const [training, mask = ""] = [node.inputs[2], node.outputs[1]];
+  const inference = !training || editor.graph.initializers.get(training)?.data[0] === 0;
+  return inference && editor.consumers(mask).length === 0 && !editor.isOutput(mask);
+}

@@ -1,0 +1,104 @@
+import { float, isOp, type Node, text } from "../../onnx/graph.js";
+import { GraphEditor } from "../../onnx/graph-editor.js";
+import { floatTensor } from "../../onnx/tensor.js";
+import { clamp, deviation, erf, mean, possibleRoots, Region, type Row } from "./elementwise-region.js";
+import type { PassContext } from "./pass.js";
+
+/** Dense where the functions bend, and then far out, where a stray Clip would show. */
+const POINTS = [
+  ...Array.from({ length: 65 }, (_, step) => (step - 32) / 4),
+  ...[15, 100, 1e4, 1e9].flatMap((far) => [-far, far]),
+];
+
+/** Exporters round constants such as 1/6 and √2, and float16 rounds them further. */
+const ACTIVATION_TOLERANCE = { single: 1e-4, half: 1.5e-3 };
+
+const activation = (op: string, attributes: Node["attributes"], apply: (x: number) => number) => ({
+  op,
+  attributes,
+  values: POINTS.map(apply),
+});
+
+const ACTIVATIONS = [
+  activation("HardSwish", {}, (x) => x * clamp(x / 6 + 0.5, 0, 1)),
+  activation("Gelu", {}, (x) => 0.5 * x * (1 + erf(x / Math.SQRT2))),
+  activation(
+    "Gelu",
+    { approximate: text("tanh") },
+    (x) => 0.5 * x * (1 + Math.tanh(Math.sqrt(2 / Math.PI) * (x + 0.044715 * x ** 3))),
+  ),
+  ...[1 / 6, 0.2].map((alpha) =>
+    activation("HardSigmoid", { alpha: float(alpha) }, (x) => clamp(alpha * x + 0.5, 0, 1)),
+  ),
+];
+
+/** HardSwish, HardSigmoid and GELU that are spelt out in several nodes become one. */
+export function fuseActivations({ model, tensorInfo, halfPrecision }: PassContext): void {
+  const editor = new GraphEditor(model.graph);
+  const tolerance = halfPrecision ? ACTIVATION_TOLERANCE.half : ACTIVATION_TOLERANCE.single;
+  for (const root of possibleRoots(editor)) {
+    const region = new Region(editor, tensorInfo, root, false);
+    if (!region.nodes.some((node) => isOp(node, "Clip", "Min", "HardSigmoid", "Erf", "Tanh"))) continue;
+    const valuesOf = region.evaluate(POINTS);
+    // From the end, since a HardSwish has a HardSigmoid in it.
+    for (const last of region.nodes.toReversed()) {
+      const [closest] = ACTIVATIONS.map((known) => ({ ...known, error: deviation(known.values, valuesOf(last)) }))
+        .filter(({ error }) => error <= tolerance)
+        .sort((a, b) => a.error - b.error);
+      if (!closest || region.leadingTo(last).length === 0) continue;
+      region.fuse(last, closest.op, [], { ...closest.attributes });
+      break;
+    }
+  }
+  editor.finish();
+}
+
+const TOLERANCE = 1e-6;
+
+/** LayerNorm (Ba et al., 2016) over the last axis, when spelt out in several nodes, becomes one. */
+export function fuseLayerNorms({ model, tensorInfo }: PassContext): void {
+  const editor = new GraphEditor(model.graph);
+  for (const root of possibleRoots(editor)) {
+    if (!editor.consumers(root).some((node) => isOp(node, "ReduceMean"))) continue;
+    const region = new Region(editor, tensorInfo, root, true);
+    const width =
+      [...region.constants.values()].find((row) => row.length > 1)?.length ?? tensorInfo.get(root)?.shape?.at(-1);
+    const found = typeof width === "number" ? recognise(region, width) : undefined;
+    if (!found) continue;
+    const { last, scale, bias, epsilon } = found;
+    const parameters = Object.entries({ scale, bias }).map(([role, values]) =>
+      editor.addConstant(`${last.outputs[0]}_${role}`, floatTensor(values)),
+    );
+    region.fuse(last, "LayerNormalization", parameters, { epsilon: float(epsilon) });
+  }
+  editor.finish();
+}
+
+function normalized(row: Row, epsilon: number): Row {
+  const centre = mean(row);
+  const spread = Math.sqrt(mean(row.map((value) => (value - centre) ** 2)) + epsilon);
+  return row.map((value) => (value - centre) / spread);
+}
+
+/**
+ * The first node that computes scale · normalized(x) + bias, with `scale` and `bias` [width]. A later one could be the
+ * start of another LayerNorm; any Mul and Add that follow are folded in afterwards.
+ */
+function recognise(region: Region, width: number): { last: Node; scale: Row; bias: Row; epsilon: number } | undefined {
+  // A row and its negative give the scale and the bias. Others check them: a faint one shows where epsilon goes.
+  const row = Array.from({ length: width }, (_, at) => (-1) ** at * (1 + Math.sin(at) / 4));
+  const checks = [1e-3, 1e3].map((size) => row.map((_, at) => size * (0.5 + Math.cos(2.3 * at) ** 3)));
+  const [plus, minus, ...checked] = [row, row.map((value) => -value), ...checks].map((each) => region.evaluate(each));
+  const epsilons = [...region.constants.values()].filter((values) => values.length === 1 && values[0] >= 0).flat();
+  for (const last of region.nodes) {
+    if (plus(last).length !== width || region.leadingTo(last).length === 0) continue;
+    const bias = plus(last).map((value, at) => (value + minus(last)[at]) / 2);
+    for (const epsilon of [...epsilons, 0]) {
+      const scale = normalized(row, epsilon).map((value, at) => (plus(last)[at] - bias[at]) / value);
+      const expected = checks.map((each) => normalized(each, epsilon).map((value, at) => value * scale[at] + bias[at]));
+      const fits = expected.every((values, index) => deviation(values, checked[index](last)) <= TOLERANCE);
+      if (fits) return { last, scale, bias, epsilon };
+    }
+  }
+  return undefined;
+}

@@ -1,0 +1,98 @@
+import { create, fromBinary } from "@bufbuild/protobuf";
+import {
+  type AttributeProto,
+  AttributeProtoSchema,
+  FunctionProtoSchema,
+  GraphProtoSchema,
+  type NodeProto,
+} from "onnx-buf";
+import { decodeGraph, standardDomain } from "../../onnx/decode.js";
+import { encodeAttribute } from "../../onnx/encode.js";
+import { allGraphs, type Graph, type Model, type Node, subgraphsOf, tensorNamer } from "../../onnx/graph.js";
+
+/** Replaces each call of one of the model's own functions by its nodes, so that its layers can be reached. */
+export function inlineFunctions(model: Model): void {
+  if (model.functions.length === 0) return;
+  const functions = new Map(model.functions.map(decodeFunction).map((each) => [`${each.domain}:${each.name}`, each]));
+  const unique = tensorNamer(model.graph);
+  const expand = (nodes: Node[], callers: LocalFunction[]): Node[] =>
+    nodes.flatMap((node) => {
+      for (const graph of subgraphsOf(node)) graph.nodes = expand(graph.nodes, callers);
+      const called = functions.get(`${node.domain}:${node.op}`);
+      if (!called || callers.includes(called)) return [node];
+      return expand(instantiate(called, node, unique), [...callers, called]);
+    });
+  model.graph.nodes = expand(model.graph.nodes, []);
+  model.domains = Object.assign({}, ...[...functions.values()].map(({ domains }) => domains), model.domains);
+  model.functions = [];
+}
+
+function instantiate(called: LocalFunction, call: Node, unique: (wanted: string) => string): Node[] {
+  const body = called.body(call.attributes);
+  const prefix = call.name || call.op;
+  const names = new Map([
+    ["", ""],
+    ...body.inputs.map(({ name }, at): [string, string] => [name, call.inputs[at] ?? ""]),
+  ]);
+  for (const [at, { name }] of body.outputs.entries()) if (call.outputs[at]) names.set(name, call.outputs[at]);
+  const rename = (name: string): string => {
+    if (!names.has(name)) names.set(name, unique(`${prefix}/${name}`));
+    return names.get(name) as string;
+  };
+  for (const graph of allGraphs(body)) renameTensors(graph, rename);
+  for (const node of body.nodes) {
+    node.name = `${prefix}/${node.name || node.op}`;
+    node.aliases = [call.name, ...call.aliases].filter((name) => name !== "");
+  }
+  return body.nodes;
+}
+
+function renameTensors(graph: Graph, rename: (name: string) => string): void {
+  for (const node of graph.nodes) {
+    node.inputs = node.inputs.map(rename);
+    node.outputs = node.outputs.map(rename);
+  }
+  for (const info of [...graph.inputs, ...graph.outputs]) info.name = rename(info.name);
+  graph.initializers = new Map([...graph.initializers].map(([name, tensor]) => [rename(name), tensor]));
+}
+
+/** An operator that a model defines for itself, out of others. */
+export interface LocalFunction {
+  domain: string;
+  name: string;
+  /** Versions of the other operator domains that it uses. */
+  domains: Record<string, number>;
+  /** A fresh copy of its nodes, for a call with these attributes. */
+  body(attributes: Node["attributes"]): Graph;
+}
+
+export function decodeFunction(bytes: Uint8Array): LocalFunction {
+  const { domain, name, opsetImport } = fromBinary(FunctionProtoSchema, bytes);
+  const imports = opsetImport.filter((entry) => standardDomain(entry.domain) !== "");
+  return {
+    domain: standardDomain(domain),
+    name,
+    domains: Object.fromEntries(imports.map((entry) => [entry.domain, Number(entry.version)])),
+    body(attributes) {
+      const proto = fromBinary(FunctionProtoSchema, bytes);
+      const given = Object.entries(attributes).map(([key, value]) =>
+        fromBinary(AttributeProtoSchema, encodeAttribute(key, value)),
+      );
+      bindAttributes(proto.node, new Map([...proto.attributeProto, ...given].map((each) => [each.name, each])));
+      const [input, output] = [proto.input, proto.output].map((names) => names.map((each) => ({ name: each })));
+      return decodeGraph(create(GraphProtoSchema, { node: proto.node, input, output }));
+    },
+  };
+}
+
+/** Fills in the attributes that refer to the caller's. */
+function bindAttributes(nodes: NodeProto[], values: ReadonlyMap<string, AttributeProto>): void {
+  for (const node of nodes) {
+    node.attribute = node.attribute.flatMap((attribute) => {
+      if (attribute.g) bindAttributes(attribute.g.node, values);
+      if (!attribute.refAttrName) return [attribute];
+      const value = values.get(attribute.refAttrName);
+      return value ? [{ ...value, name: attribute.name }] : [];
+    });
+  }
+}

@@ -1,0 +1,169 @@
+import { fromFloat16Bits } from "../../onnx/float16.js";
+import { allGraphs, cloneModel, type Model } from "../../onnx/graph.js";
+import { nameNodes, sortNodes } from "../../onnx/graph-index.js";
+import type { ElementType, Tensor } from "../../onnx/tensor.js";
+import type { Tensors } from "../../runtime/session.js";
+import { InputError, messageOf } from "../../util/errors.js";
+import { unshareWeights } from "./channel-affine.js";
+import { foldBackward, hoistFactors } from "./fold-backward.js";
+import { foldConstants, liftConstants, removeNoOps } from "./fold-constants.js";
+import { foldForward, foldPads } from "./fold-forward.js";
+import { fuseActivations, fuseLayerNorms } from "./fuse-functions.js";
+import { fuseGemms, normalizeGemms } from "./gemm.js";
+import { inlineFunctions } from "./inline-functions.js";
+import { type Pass, type PassContext, probe, type TensorInfoMap } from "./pass.js";
+import { sinkTransposes } from "./sink-transposes.js";
+import { upgradeOpset } from "./upgrade-opset.js";
+import { widenHalves } from "./widen-float16.js";
+
+/** In the order that they run. Functions are recognised before folding can carry off their constants. */
+export const PASSES: readonly Pass[] = [
+  { purpose: "turn Constant nodes into initializers", run: liftConstants },
+  { purpose: "convert float16 to float32", run: widenHalves },
+  { purpose: "upgrade the opset", run: upgradeOpset },
+  { purpose: "fold constants", run: foldConstants },
+  { purpose: "fold Gemm's alpha and beta", run: normalizeGemms },
+  { purpose: "remove nodes that do nothing", run: removeNoOps, optional: true },
+  { purpose: "recognise LayerNorm", run: fuseLayerNorms, optional: true },
+  { purpose: "recognise HardSwish and GELU", run: fuseActivations, optional: true },
+  { purpose: "move Transposes past arithmetic", run: sinkTransposes, optional: true },
+  { purpose: "fold Pad into Conv", run: foldPads, optional: true },
+  { purpose: "fold arithmetic into the layer before it", run: foldBackward, optional: true },
+  { purpose: "fold factors into a layer further back", run: hoistFactors, optional: true },
+  { purpose: "fold arithmetic into the layer after it", run: foldForward, optional: true },
+  { purpose: "fuse MatMul and Add into Gemm", run: fuseGemms, optional: true },
+  { purpose: "give each layer its own weights", run: unshareWeights },
+];
+
+export interface PrepareOptions {
+  /** Also fold and fuse: the OptimizeModel parameter. */
+  optimize: boolean;
+  /** One batch, on which the outputs are checked to be unchanged. */
+  sample?: Tensors;
+  runtime: string;
+}
+
+export interface Prepared {
+  model: Model;
+  /** Every input and node output of the main graph that is a tensor. */
+  tensors: Map<string, { type: ElementType; rank?: number }>;
+  warnings: string[];
+}
+
+/** The user's model, with its nodes sorted and named, and what the runtime made of it. */
+interface Baseline {
+  model: Model;
+  tensorInfo: TensorInfoMap;
+  outputs: Tensors;
+  halfPrecision: boolean;
+}
+
+type Attempt = Omit<Prepared, "warnings"> | { problem: string };
+
+/** Rewrites a float model into the form that the quantizer expects, without changing what it computes. */
+export async function prepareModel(original: Model, options: PrepareOptions, table = PASSES): Promise<Prepared> {
+  const baseline = await baselineOf(original, options);
+  let passes = table.filter((pass) => options.optimize || !pass.optional);
+  const warnings: string[] = [];
+  for (;;) {
+    const result = await attempt(baseline, passes, options);
+    if (!("problem" in result)) return { ...result, warnings };
+    const { pass, problem } = await firstFailure(baseline, passes, options, result.problem);
+    if (!pass.optional) {
+      throw new InputError(
+        `the model cannot be prepared: after the step to ${pass.purpose}, ${problem}. ` +
+          "Export it again as float32, at opset 21 or the newest that your exporter has.",
+      );
+    }
+    warnings.push(`The step to ${pass.purpose} was left out, because after it ${problem}.`);
+    passes = passes.filter((other) => other !== pass);
+  }
+}
+
+async function baselineOf(original: Model, { runtime, sample }: PrepareOptions): Promise<Baseline> {
+  const model = cloneModel(original);
+  inlineFunctions(model);
+  nameNodes(model.graph);
+  for (const graph of allGraphs(model.graph)) sortNodes(graph);
+  const refuse = (what: string) => (error: unknown) => {
+    if (error instanceof InputError) throw error;
+    throw new InputError(`ONNX Runtime cannot ${what}: ${messageOf(error).trim()}`);
+  };
+  const inferred = await probe(model, runtime).catch(refuse("load the model"));
+  const { tensorInfo, outputs } = sample
+    ? await probe(model, runtime, inferred.tensorInfo, sample).catch(refuse("run the model on the first batch of data"))
+    : inferred;
+  const halfPrecision = [...tensorInfo.values(), ...model.graph.initializers.values()].some(
+    ({ type }) => type === "float16",
+  );
+  return { model, tensorInfo, outputs, halfPrecision };
+}
+
+async function attempt(baseline: Baseline, passes: readonly Pass[], options: PrepareOptions): Promise<Attempt> {
+  const { halfPrecision } = baseline;
+  const { runtime, sample } = options;
+  const model = cloneModel(baseline.model);
+  const context: PassContext = { model, tensorInfo: new Map(baseline.tensorInfo), runtime, halfPrecision };
+  try {
+    for (const pass of passes) await pass.run(context);
+    nameNodes(model.graph);
+    const { tensorInfo, outputs } = await probe(model, runtime, context.tensorInfo, sample);
+    const changed = changedOutput(baseline.outputs, outputs, halfPrecision);
+    if (changed !== undefined && !isRandom(model)) return { problem: `the output "${changed}" changes` };
+    return { model, tensors: new Map([...tensorInfo].map(([name, { type, rank }]) => [name, { type, rank }])) };
+  } catch (error) {
+    return { problem: `the model fails (${messageOf(error).trim()})` };
+  }
+}
+
+/** Its outputs differ from run to run, so comparing them says nothing. */
+function isRandom({ graph }: Model): boolean {
+  return allGraphs(graph).some(({ nodes }) => nodes.some(({ op }) => /^(Random|Multinomial|Bernoulli)/.test(op)));
+}
+
+/** Bisects for the pass after which the model first goes wrong, given that it is wrong after them all. */
+async function firstFailure(
+  baseline: Baseline,
+  passes: readonly Pass[],
+  options: PrepareOptions,
+  finalProblem: string,
+): Promise<{ pass: Pass; problem: string }> {
+  let [good, bad, problem] = [0, passes.length, finalProblem];
+  while (bad - good > 1) {
+    const middle = (good + bad) >> 1;
+    const result = await attempt(baseline, passes.slice(0, middle), options);
+    if ("problem" in result) [bad, problem] = [middle, result.problem];
+    else good = middle;
+  }
+  return { pass: passes[bad - 1], problem };
+}
+
+/** The relative error that reordered sums and rounded constants can explain. */
+const TOLERANCE = { single: 1e-3, half: 3e-2 };
+/** Below this root mean square, a difference is noise whatever the output's size. */
+const NOISE = 1e-6;
+
+/** The first output that changed by more than rounding explains. */
+export function changedOutput(expected: Tensors, actual: Tensors, halfPrecision: boolean): string | undefined {
+  const tolerance = halfPrecision ? TOLERANCE.half : TOLERANCE.single;
+  return Object.keys(expected).find((name) => !agrees(expected[name], actual[name], tolerance));
+}
+
+function agrees(expected: Tensor, actual: Tensor, tolerance: number): boolean {
+  if (expected.type !== actual.type || expected.dims.join() !== actual.dims.join()) return false;
+  const read = expected.type === "float16" ? (bits: number | bigint) => fromFloat16Bits(Number(bits)) : Number;
+  const { length } = expected.data;
+  let [signal, noise, unequal] = [0, 0, 0];
+  for (let at = 0; at < length; at++) {
+    const a = read(expected.data[at]);
+    const b = read(actual.data[at]);
+    if (a !== b) unequal++;
+    // What overflowed in float16 may well be finite now.
+    if (!Number.isFinite(a)) continue;
+    signal += a * a;
+    noise += (a - b) ** 2;
+  }
+  // Rounding can flip a near tie in an ArgMax.
+  if (!expected.type.startsWith("float")) return unequal <= 10 * tolerance * length;
+  return noise <= tolerance ** 2 * signal + NOISE ** 2 * length;
+}

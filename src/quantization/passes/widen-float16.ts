@@ -1,0 +1,56 @@
+import { fromFloat16Bits } from "../../onnx/float16.js";
+import { allGraphs, createNode, type Graph, int, isOp, type Node, tensorNamer } from "../../onnx/graph.js";
+import { ELEMENT_TYPES, floatTensor, type Tensor } from "../../onnx/tensor.js";
+import type { PassContext } from "./pass.js";
+
+const [HALF, SINGLE] = [ELEMENT_TYPES.float16.code, ELEMENT_TYPES.float32.code];
+
+function widened(tensor: Tensor): Tensor {
+  if (tensor.type !== "float16") return tensor;
+  const values = new Float32Array(tensor.data.length);
+  for (let at = 0; at < values.length; at++) values[at] = fromFloat16Bits(tensor.data[at] as number);
+  return floatTensor(values, tensor.dims);
+}
+
+/** Computes in float32 whatever was float16. The model's own inputs and outputs keep their types. */
+export function widenHalves({ model, tensorInfo, halfPrecision }: PassContext): void {
+  if (!halfPrecision) return;
+  const root = model.graph;
+  for (const graph of allGraphs(root)) widenGraph(graph, graph !== root);
+
+  const unique = tensorNamer(root);
+  const halves = (infos: Graph["inputs"]): string[] =>
+    infos.map(({ name }) => name).filter((name) => tensorInfo.get(name)?.type === "float16");
+  const inputs = halves(root.inputs);
+  const outputs = halves(root.outputs).filter((name) => !inputs.includes(name));
+  const inside = new Map([...inputs, ...outputs].map((name) => [name, unique(`${name}_float32`)]));
+  const rename = (name: string): string => inside.get(name) ?? name;
+  for (const node of allGraphs(root).flatMap((graph) => graph.nodes)) {
+    node.inputs = node.inputs.map(rename);
+    node.outputs = node.outputs.map(rename);
+  }
+  root.initializers = new Map([...root.initializers].map(([name, tensor]) => [rename(name), tensor]));
+  for (const [name, fact] of [...tensorInfo]) {
+    if (fact.type === "float16") tensorInfo.set(rename(name), { ...fact, type: "float32" });
+  }
+  const cast = (from: string, to: string, type: number): Node => createNode("Cast", [from], [to], { to: int(type) });
+  root.nodes = [
+    ...inputs.map((name) => cast(name, rename(name), SINGLE)),
+    ...root.nodes,
+    ...outputs.map((name) => cast(rename(name), name, HALF)),
+  ];
+}
+
+function widenGraph(graph: Graph, nested: boolean): void {
+  for (const [name, tensor] of graph.initializers) graph.initializers.set(name, widened(tensor));
+  for (const info of nested ? [...graph.inputs, ...graph.outputs] : []) {
+    if (info.type === "float16") info.type = "float32";
+  }
+  for (const node of graph.nodes) {
+    const typeAttribute = isOp(node, "Cast") ? "to" : "dtype";
+    for (const [key, { kind, value }] of Object.entries(node.attributes)) {
+      if (kind === "tensor") node.attributes[key] = { kind, value: widened(value) };
+      else if (key === typeAttribute && value === HALF) node.attributes[key] = int(SINGLE);
+    }
+  }
+}

@@ -1,0 +1,154 @@
+import type { Dataset } from "../data/core/dataset.js";
+import type { Model } from "../onnx/graph.js";
+import { createSession, type Session, type Tensors } from "../runtime/session.js";
+import type { Control } from "../util/control.js";
+import { InputError } from "../util/errors.js";
+import { type StepCache, shardsOf } from "../util/step-cache.js";
+import { equalize } from "./algorithms/cle.js";
+import { refinePlan } from "./algorithms/finetune.js";
+import { smooth, smoothingSites } from "./algorithms/smoothquant.js";
+import type { Params } from "./config/params.js";
+import { lowerModel } from "./lowering/lower.js";
+import { Network } from "./ops/network.js";
+import { prepareModel } from "./passes/prepare.js";
+import type { Histograms } from "./planning/activations.js";
+import { type Coverage, coverageOf } from "./planning/coverage.js";
+import { type Plan, planQuantization } from "./planning/plan.js";
+import { channelObserver, histogramObserver, type Observer, resultsOf } from "./statistics/observers.js";
+
+export interface QuantizerInputs {
+  /** Stands for the model, the calibration data, its batching and the runtime in every cache key. */
+  identity: unknown;
+  loadModel(): Model;
+  /** One batch for the model as it was loaded, if there is any data. */
+  sample(): Tensors | undefined;
+  /** Opens the first `limit` calibration samples. */
+  openCalibration?: (limit?: number) => Dataset;
+  seed: number;
+  runtime: string;
+  cache: StepCache;
+  scratch: string;
+}
+
+export interface Quantized {
+  model: Model;
+  plan: Plan;
+  coverage: Coverage;
+  warnings: string[];
+}
+
+/** The parameters that each step depends on, its predecessors' included: these are the cache keys. */
+function keysOf(params: Params): Record<"prepare" | "equalize" | "smooth" | "observe", unknown[]> {
+  const prepare = [params.OptimizeModel ?? true];
+  const equalized = [...prepare, params.cle_algo ? (params.cle_params?.cle_steps ?? -1) : 0];
+  const smoothed = [
+    ...equalized,
+    params.smooth_alpha ?? null,
+    params.balance_channels ?? null,
+    params.calib_size ?? null,
+  ];
+  return { prepare, equalize: equalized, smooth: smoothed, observe: smoothed };
+}
+
+/** prepare → equalize → smooth → observe → plan → finetune → emit, each step paid for once. */
+export class Quantizer {
+  constructor(private readonly inputs: QuantizerInputs) {}
+
+  async quantize(params: Params, control: Control): Promise<Quantized> {
+    const { warnings } = await this.prepared(params, control);
+    const { seed, runtime, scratch } = this.inputs;
+    const data = (limit?: number): Dataset => this.calibration(params, limit);
+    const plan = await refinePlan(await this.plan(params, control), { data, seed, runtime, scratch, control });
+    return { model: lowerModel(plan), plan, coverage: coverageOf(plan), warnings: [...warnings, ...plan.warnings] };
+  }
+
+  async plan(params: Params, control: Control): Promise<Plan> {
+    const network = await this.smoothed(params, control);
+    return planQuantization(network, params, () => this.histograms(params, control));
+  }
+
+  prepared(params: Params, control: Control): Promise<{ network: Network; warnings: string[] }> {
+    const { cache, identity, loadModel, sample, runtime } = this.inputs;
+    const key = keysOf(params).prepare;
+    return cache.remember("prepare", [identity, key], async () => {
+      const [{ model, tensors, warnings }] = await cache.share("prepare", [[identity, key]], control, () =>
+        prepareModel(loadModel(), { optimize: params.OptimizeModel ?? true, sample: sample(), runtime }),
+      );
+      return { network: new Network(model, tensors), warnings };
+    });
+  }
+
+  histograms(params: Params, control: Control): Promise<Histograms> {
+    const key = keysOf(params).observe;
+    return this.inputs.cache.remember("histograms", [this.inputs.identity, key], async () => {
+      const network = await this.smoothed(params, control);
+      const tensors = network.observable();
+      if (tensors.length === 0) return new Map();
+      const observerFor = (data: Dataset): Observer<Histograms> =>
+        histogramObserver(network.model, tensors, data.batchCount);
+      return this.observe("histograms", key, observerFor, params, control);
+    });
+  }
+
+  private async equalized(params: Params, control: Control): Promise<Network> {
+    const { network } = await this.prepared(params, control);
+    if (!params.cle_algo) return network;
+    return this.inputs.cache.remember("equalize", [this.inputs.identity, keysOf(params).equalize], async () => {
+      return new Network(equalize(network.model, params.cle_params?.cle_steps ?? -1).model, network.tensors);
+    });
+  }
+
+  private async smoothed(params: Params, control: Control): Promise<Network> {
+    const { cache, identity } = this.inputs;
+    const network = await this.equalized(params, control);
+    const smoothing = { alpha: params.smooth_alpha ?? undefined, balance: params.balance_channels ?? undefined };
+    if (smoothing.alpha === undefined && smoothing.balance === undefined) return network;
+    return cache.remember("smooth", [identity, keysOf(params).smooth], async () => {
+      const sites = smoothingSites(network);
+      if (sites.length === 0) return network;
+      const key = [keysOf(params).equalize, params.calib_size ?? null];
+      const ranges = await cache.remember("channels", [identity, key], () =>
+        this.observe("channels", key, () => channelObserver(network.model, sites), params, control),
+      );
+      return smooth(network, sites, ranges, smoothing);
+    });
+  }
+
+  private async observe<Summary>(
+    step: string,
+    key: unknown,
+    observerFor: (data: Dataset) => Observer<Summary>,
+    params: Params,
+    control: Control,
+  ): Promise<Summary> {
+    const { cache, identity, runtime } = this.inputs;
+    const data = this.calibration(params);
+    const observer = observerFor(data);
+    let session: Session | undefined;
+    const run = async (feeds: Tensors): Promise<Tensors> => {
+      session ??= await createSession(observer.model, { runtime, brief: true });
+      return session.run(feeds);
+    };
+    try {
+      const shards = shardsOf(data.batchCount).map((batches) => ({ identity, key, batches }));
+      const parts = await cache.share(step, shards, control, ({ batches }) =>
+        observer.summarise(resultsOf(run, data, batches, control)),
+      );
+      return observer.merge(parts);
+    } finally {
+      data.close();
+      await session?.release();
+    }
+  }
+
+  private calibration({ calib_size }: Params, limit?: number): Dataset {
+    const { openCalibration } = this.inputs;
+    if (!openCalibration) {
+      throw new InputError(
+        "this scheme needs calibration data. Give calib_data (--calib), or quantize only the weights with activation: null.",
+      );
+    }
+    const fewest = Math.min(calib_size ?? Infinity, limit ?? Infinity);
+    return openCalibration(Number.isFinite(fewest) ? fewest : undefined);
+  }
+}

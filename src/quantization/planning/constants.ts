@@ -1,0 +1,114 @@
+import { type Node, numberAttribute } from "../../onnx/graph.js";
+import { type FloatTensor, isFloat } from "../../onnx/tensor.js";
+import { InputError } from "../../util/errors.js";
+import type { Assignment } from "../config/layer-rules.js";
+import type { Params } from "../config/params.js";
+import type { TensorScheme } from "../config/scheme.js";
+import { FORMATS, isByteInteger } from "../formats/formats.js";
+import type { LinearLayer } from "../ops/linear-layer.js";
+import type { Network } from "../ops/network.js";
+import { dataInputsOf, operatorSpecOf } from "../ops/operators.js";
+import { addsInPairs } from "../targets/overflow.js";
+import type { ActivationPlan } from "./activations.js";
+import type { Placement } from "./placement.js";
+import { phaseNodes } from "./protected-nodes.js";
+import { fitBias, type QuantizedWeight, quantizeWeight, type WeightJob } from "./weights.js";
+
+/** A constant input of a node, quantized. */
+export interface ConstantPlan {
+  input: number;
+  job: WeightJob;
+  weight: QuantizedWeight;
+  /** Set when the constant is this layer's weights. */
+  layer?: LinearLayer;
+  /** The layer's bias; finetuning may replace it. */
+  bias?: Float32Array;
+  /** The scale of the layer's input, when the bias is to be an int32. */
+  inputScale?: number;
+}
+
+interface Context {
+  network: Network;
+  params: Params;
+  placement: Placement;
+  activations: Map<string, ActivationPlan>;
+}
+
+/** A smaller table is a list of parameters, such as anchors or offsets, rather than an embedding. */
+const SMALLEST_TABLE = 256;
+
+export function isTable(node: Node, tensor: FloatTensor): boolean {
+  const rows = node.op === "Gather" && tensor.dims.length === 2 && numberAttribute(node, "axis", 0) % 2 === 0;
+  return rows && tensor.data.length >= SMALLEST_TABLE;
+}
+
+/** With wider products than this, an int32 leaves the bias too little room. */
+const INTEGER_BIAS_BITS = 24;
+
+function planLayer(context: Context, layer: LinearLayer, scheme: TensorScheme): ConstantPlan {
+  const { node } = layer;
+  const input = context.placement.readers.has(node) ? context.activations.get(node.inputs[0]) : undefined;
+  const ungrouped = scheme.granularity !== "Group";
+  const signedKernel = input && isByteInteger(input.dataType) && scheme.dataType === "Int8" && ungrouped;
+  const job: WeightJob = {
+    tensor: layer.weight,
+    scheme,
+    axes: { channel: layer.outputAxis, group: layer.inputAxis },
+    overflowing: signedKernel && addsInPairs(layer) ? layer : undefined,
+  };
+  const plan = { input: 1, job, layer, bias: layer.bias?.values, weight: quantizeWeight(job) };
+  if (!input || !ungrouped || (node.op === "MatMul" && context.params.placement !== "all")) return plan;
+  const formats = [FORMATS[input.dataType], FORMATS[scheme.dataType]];
+  const integers = formats.every(({ integer, simulated }) => integer && !simulated);
+  if (!integers || formats[0].bits + formats[1].bits > INTEGER_BIAS_BITS) return plan;
+  const inputScale = input.affine.scale;
+  return { ...plan, inputScale, weight: plan.bias ? fitBias(job, plan.weight, plan.bias, inputScale) : plan.weight };
+}
+
+/** The job for a constant that is not a layer's weights: a table, or an operand such as a position embedding. */
+function operandJob(context: Context, node: Node, tensor: FloatTensor, schemes: Assignment): WeightJob | undefined {
+  const { activation, weight } = schemes;
+  if (!weight) return undefined;
+  if (isTable(node, tensor)) return { tensor, scheme: weight, axes: { channel: 0, group: 1 } };
+  if (operatorSpecOf(node)?.kind === "linear") {
+    // Which of its values the kernels pair up is not known, so the guard costs a whole bit.
+    const reduceRange = weight.reduceRange === "pairs" ? weight.dataType === "Int8" : weight.reduceRange;
+    return { tensor, scheme: { ...weight, reduceRange } };
+  }
+  if (!activation || !context.placement.readers.has(node)) return undefined;
+  const scheme = context.params.AlignEltwiseQuantType === false ? weight : activation;
+  return { tensor, scheme: { ...scheme, method: "MinMax", options: {} } };
+}
+
+function refuseNonFinite(node: Node, { data }: FloatTensor): void {
+  for (let at = 0; at < data.length; at++) {
+    if (!Number.isFinite(data[at])) {
+      throw new InputError(`the layer "${node.name}" has a weight of ${data[at]}. Export it again, or exclude it.`);
+    }
+  }
+}
+
+const knownFinite = new WeakSet<FloatTensor>();
+
+export function planConstants(context: Context, schemes: Map<Node, Assignment>): Map<Node, ConstantPlan[]> {
+  const { graph, layers } = context.network;
+  const phases = new Set(phaseNodes(context.network).filter((node) => operatorSpecOf(node)?.kind === "linear"));
+  const planInput = (node: Node, input: number, assignment: Assignment): ConstantPlan[] => {
+    const tensor = graph.initializers.get(node.inputs[input]);
+    if (!isFloat(tensor) || tensor.data.length === 0 || phases.has(node)) return [];
+    const layer = input === 1 ? layers.get(node) : undefined;
+    if (layer && assignment.weight) {
+      if (!knownFinite.has(tensor)) refuseNonFinite(node, tensor);
+      knownFinite.add(tensor);
+      return [planLayer(context, layer, assignment.weight)];
+    }
+    const job = operandJob(context, node, tensor, assignment);
+    return job && tensor.data.every(Number.isFinite) ? [{ input, job, weight: quantizeWeight(job) }] : [];
+  };
+  return new Map(
+    [...schemes].map(([node, assignment]) => [
+      node,
+      dataInputsOf(node).flatMap((input) => planInput(node, input, assignment)),
+    ]),
+  );
+}

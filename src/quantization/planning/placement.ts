@@ -1,0 +1,179 @@
+import type { Node } from "../../onnx/graph.js";
+import type { Assignment } from "../config/layer-rules.js";
+import type { Params } from "../config/params.js";
+import type { TensorScheme } from "../config/scheme.js";
+import { FORMATS } from "../formats/formats.js";
+import type { Network } from "../ops/network.js";
+import { dataInputsOf, operatorSpecOf } from "../ops/operators.js";
+import type { Range } from "../statistics/distribution.js";
+import { protectedNodes } from "./protected-nodes.js";
+
+/** Activations that share one scale and zero point. */
+export interface ScaleGroup {
+  scheme: TensorScheme;
+  explicit: boolean;
+  tensors: string[];
+  /** Those of them whose values set the range. The rest only hold values taken from these. */
+  measured: Set<string>;
+}
+
+/** Where activations are rounded. */
+export interface Placement {
+  groups: Map<string, ScaleGroup>;
+  /** The nodes that read rounded activations. */
+  readers: Set<Node>;
+  /** Tensors that are rounded where they are made, for every reader. Others keep a float copy for float readers. */
+  roundedAtSource: Set<string>;
+  /** Each Relu or Clip that is folded into the node before it, which then has no scale of its own. */
+  clamps: Set<Node>;
+}
+
+type RangeOf = (tensor: string) => Range | undefined;
+
+/** The model's outputs, and the tensors that are only reshaped to become them. */
+function outputsOf({ graph, graphIndex }: Network): Set<string> {
+  const outputs = new Set(graph.outputs.map(({ name }) => name));
+  for (const tensor of outputs) {
+    const producer = graphIndex.producer(tensor);
+    const rule = producer && operatorSpecOf(producer);
+    const reshapes = producer?.op === "Cast" || (rule?.kind === "move" && rule.follows && producer?.op !== "MaxPool");
+    if (producer && reshapes && graphIndex.soleConsumer(producer.inputs[0])) outputs.add(producer.inputs[0]);
+  }
+  return outputs;
+}
+
+export function place(network: Network, schemes: Map<Node, Assignment>, params: Params, rangeOf: RangeOf): Placement {
+  const kept = protectedNodes(network, rangeOf);
+  const isFree = (node: Node): boolean => schemes.get(node)?.activation !== undefined && !kept.has(node);
+  const supported = network.graph.nodes.filter(
+    (node) =>
+      isFree(node) &&
+      !network.biasNodes.has(node) &&
+      network.activationsInto(node).length > 0 &&
+      dataInputsOf(node).every((index) => network.isFloat(node.inputs[index])),
+  );
+  const clampsAfter = (node: Node): Node[] =>
+    network.activationsOutOf(node).flatMap((tensor) => [network.clampAfter(tensor) ?? []].flat().filter(isFree));
+  const resultsOf = (node: Node): string[] => network.activationsOutOf(clampsAfter(node)[0] ?? node);
+  const folded = new Set(supported.flatMap(clampsAfter));
+  const outputs = outputsOf(network);
+  const mayRound = (tensor: string): boolean => params.quantize_outputs === true || !outputs.has(tensor);
+  const nodes = supported.filter((node) => !folded.has(node));
+  const { readers, writers } = PLACEMENT_POLICIES[params.placement ?? "fused"]({ network, nodes, resultsOf, mayRound });
+
+  const placement: Placement = {
+    groups: new Map(),
+    readers: new Set(readers),
+    roundedAtSource: new Set(),
+    clamps: new Set(),
+  };
+  const roundResult = (tensor: string, node: Node): void => {
+    claim(placement, tensor, schemes.get(node) as Assignment);
+    placement.roundedAtSource.add(tensor);
+  };
+  for (const node of readers) {
+    for (const tensor of network.activationsInto(node)) claim(placement, tensor, schemes.get(node) as Assignment);
+  }
+  for (const node of writers) {
+    const results = resultsOf(node).filter(mayRound);
+    for (const tensor of results) roundResult(tensor, node);
+    if (results.length) for (const clamp of clampsAfter(node)) placement.clamps.add(clamp);
+    shareScales(placement, params, node, network.activationsInto(node), results);
+  }
+  for (const { name } of params.quantize_outputs ? network.graph.outputs : []) {
+    const producer = network.graphIndex.producer(name);
+    if (producer && isFree(producer) && network.isFloat(name)) roundResult(name, producer);
+  }
+  return placement;
+}
+
+/** Where neighbours want different schemes for one tensor, a rule beats the default, and then more bits win. */
+function adopt(group: ScaleGroup, other: Pick<ScaleGroup, "scheme" | "explicit">): void {
+  const rank = ({ scheme, explicit }: typeof other): number => (explicit ? 100 : 0) + FORMATS[scheme.dataType].bits;
+  if (rank(other) > rank(group)) [group.scheme, group.explicit] = [other.scheme, other.explicit];
+}
+
+function claim({ groups }: Placement, tensor: string, { activation, explicit }: Assignment): void {
+  const wish = { scheme: activation as TensorScheme, explicit };
+  const group = groups.get(tensor);
+  if (group) adopt(group, wish);
+  else groups.set(tensor, { ...wish, tensors: [tensor], measured: new Set([tensor]) });
+}
+
+function shareScales({ groups }: Placement, params: Params, node: Node, inputs: string[], results: string[]): void {
+  // The runtime slices codes only if they keep their scale.
+  const alignSlice = params.AlignSlice ?? params.placement !== "all";
+  const moves = node.op === "Slice" ? alignSlice : operatorSpecOf(node)?.kind === "move";
+  if (results.length === 0 || !(moves || (node.op === "Concat" && params.AlignConcat))) return;
+  const into = groups.get(inputs[0]) as ScaleGroup;
+  for (const tensor of [...inputs, ...results]) {
+    const group = groups.get(tensor) as ScaleGroup;
+    if (group === into) continue;
+    adopt(into, group);
+    into.tensors.push(...group.tensors);
+    for (const member of group.measured) into.measured.add(member);
+    for (const member of group.tensors) groups.set(member, into);
+  }
+  if (moves) for (const tensor of results) into.measured.delete(tensor);
+}
+
+export interface Candidates {
+  network: Network;
+  /** The nodes that may be quantized, in graph order. */
+  nodes: readonly Node[];
+  /** A node's results: its outputs, or those of the Relu or Clip that is folded into it. */
+  resultsOf(node: Node): string[];
+  /** False for a tensor that must reach the user unrounded. */
+  mayRound(tensor: string): boolean;
+}
+
+export interface Selection {
+  /** The nodes that read rounded activations. */
+  readers: Node[];
+  /** Those of them whose results are rounded too. */
+  writers: Node[];
+}
+
+const isLinear = (node: Node): boolean => operatorSpecOf(node)?.kind === "linear";
+
+function everyOperator({ network, nodes, resultsOf, mayRound }: Candidates): Selection {
+  const rounded = new Set<string>();
+  const readers = nodes.filter((node) => {
+    const input = node.inputs[dataInputsOf(node)[0]];
+    if (operatorSpecOf(node)?.follows && !rounded.has(input)) return false;
+    if (!network.activationsInto(node).every((tensor) => isLinear(node) || mayRound(tensor))) return false;
+    for (const tensor of [...network.activationsInto(node), ...resultsOf(node).filter(mayRound)]) rounded.add(tensor);
+    return true;
+  });
+  return { readers, writers: readers };
+}
+
+/**
+ * The layers, and the operators that lie between two of them and have integer kernels of their own. Any other
+ * operator would only add rounding error, and conversions to pay for.
+ */
+function integerKernels({ network, nodes, resultsOf, mayRound }: Candidates): Selection {
+  const layers = nodes.filter((node) => isLinear(node) && operatorSpecOf(node)?.kernel);
+  const integerOutput = layers.filter((node) => !operatorSpecOf(node)?.floatOutput);
+  const inputsOf = (some: Node[]): string[] => some.flatMap((node) => network.activationsInto(node));
+  let bridges = nodes.filter(
+    (node) => !isLinear(node) && operatorSpecOf(node)?.kernel && resultsOf(node).every(mayRound),
+  );
+  for (let before = -1; before !== bridges.length; ) {
+    before = bridges.length;
+    const available = new Set([...inputsOf(layers), ...[...integerOutput, ...bridges].flatMap(resultsOf)]);
+    const wanted = new Set(inputsOf([...layers, ...bridges]));
+    bridges = bridges.filter(
+      (node) =>
+        network.activationsInto(node).every((tensor) => available.has(tensor)) &&
+        resultsOf(node).some((tensor) => wanted.has(tensor)),
+    );
+  }
+  return { readers: [...layers, ...bridges], writers: [...integerOutput, ...bridges] };
+}
+
+export const PLACEMENT_POLICIES: Record<NonNullable<Params["placement"]>, (candidates: Candidates) => Selection> = {
+  all: everyOperator,
+  fused: integerKernels,
+  inputs: ({ nodes }) => ({ readers: nodes.filter(isLinear), writers: [] }),
+};

@@ -1,0 +1,40 @@
+import { mkdirSync } from "node:fs";
+import { join } from "node:path";
+import { parse, View } from "vega";
+import { compile, type TopLevelSpec } from "vega-lite";
+import { writeAtomically } from "../util/files.js";
+import type { Chart, Page } from "./page/blocks.js";
+import { themed } from "./page/style.js";
+
+const WIDTHS = { third: 420, half: 640, all: 1100 };
+/** Twice SVG's 72 dots an inch, to stay sharp on slides. */
+const DENSITY = 144;
+
+/** Characters that XML allows nowhere. */
+const NOT_XML = /[^\t\n\r\u0020-\uD7FF\uE000-\uFFFD\u{10000}-\u{10FFFF}]/gu;
+
+async function svgOf({ spec, title, span }: Chart): Promise<string> {
+  const framed = { ...themed(spec), title, width: WIDTHS[span ?? "all"], background: "white", padding: 16 };
+  const view = new View(parse(compile(framed as TopLevelSpec).spec), { renderer: "none" });
+  const svg = await view.toSVG();
+  view.finalize();
+  return svg.replace(NOT_XML, "\uFFFD");
+}
+
+async function pngOf(svg: string): Promise<Uint8Array> {
+  const { default: sharp } = await import("sharp");
+  return sharp(Buffer.from(svg), { density: DENSITY }).png().toBuffer();
+}
+
+/** Writes a file into `folder` for each of the page's charts, and returns their paths. */
+export async function writeCharts(page: Page, folder: string, format: "svg" | "png"): Promise<string[]> {
+  const charts = page.sections.flatMap(({ blocks }) => blocks.filter((block) => block.kind === "chart"));
+  const paths: string[] = [];
+  for (const chart of charts) {
+    const [path, svg] = [join(folder, `${chart.id}.${format}`), await svgOf(chart)];
+    mkdirSync(folder, { recursive: true });
+    writeAtomically(path, format === "svg" ? svg : await pngOf(svg));
+    paths.push(path);
+  }
+  return paths;
+}

@@ -1,0 +1,43 @@
+import type { Coverage } from "../../quantization/planning/coverage.js";
+import { isObject, type Json, type JsonObject } from "../../util/json.js";
+import { counted, showNumber } from "../../util/words.js";
+
+/** Past this many entries, a list of layers is only counted. */
+const LONGEST_SHOWN = 4;
+
+export function showValue(value: Json): string {
+  if (typeof value === "number") return Number.isInteger(value) ? String(value) : showNumber(value);
+  if (Array.isArray(value)) {
+    return value.length > LONGEST_SHOWN ? `[${counted(value.length, "name")}]` : `[${value.map(showValue).join(", ")}]`;
+  }
+  if (!isObject(value)) return String(value);
+  const entries = Object.entries(value);
+  if (entries.length > LONGEST_SHOWN && entries.every(([, item]) => isObject(item))) {
+    return `{${counted(entries.length, "rule")}}`;
+  }
+  return `{${entries.map(([key, item]) => `${key}: ${showValue(item)}`).join(", ")}}`;
+}
+
+/** The name and value of each parameter that is set. */
+export function shownParams(params: JsonObject): [string, string][] {
+  const isSet = ([key, value]: [string, Json]): boolean => value !== null || key === "activation" || key === "weight";
+  return Object.entries(params)
+    .filter(isSet)
+    .map(([key, value]) => [key, showValue(value)]);
+}
+
+/** A line for each. */
+export function showParams(params: JsonObject): string[] {
+  return shownParams(params).map(([key, value]) => `  ${key}: ${value}`);
+}
+
+/** How much is quantized, in a sentence. */
+export function showCoverage({ layers, float_ops, float_parameter_share }: Coverage): string {
+  const quantized = layers.filter(({ weight, activation }) =>
+    [weight, activation].some((type) => type && type !== "float32"),
+  );
+  const ops = Object.entries(float_ops).map(([op, count]) => `${count} ${op}`);
+  const share = `${(100 * float_parameter_share).toFixed(1)}% of the parameters`;
+  const listed = ops.length > 6 ? [...ops.slice(0, 5), `${ops.length - 5} other operator types`] : ops;
+  return `Quantized ${quantized.length} of ${counted(layers.length, "layer")}. Still float: ${[share, ...listed].join(", ")}.`;
+}

@@ -1,0 +1,155 @@
+import { existsSync, realpathSync } from "node:fs";
+import { basename, isAbsolute, join, parse, relative, resolve, sep } from "node:path";
+import { FILES } from "../config/output-files.js";
+import { gain } from "../evaluation/metrics/metric.js";
+import type { MetricInfo } from "../search/results/notes.js";
+import type { BestModel } from "../search/results/summary.js";
+import { counted, shellWord, showBytes } from "../util/words.js";
+import { showCoverage, shownParams } from "./insight/show-params.js";
+import { type StudyView, showMilliseconds, showScore } from "./insight/study-view.js";
+import type { Block, Card, Section } from "./page/blocks.js";
+import { failureNotices } from "./tables.js";
+
+/** Ratios this close to 1 are the same, for a reader and for a short timing. */
+const SAME = 1.02;
+
+function scoreCard(float: number | null, best: number | null, { direction, unit }: MetricInfo): Omit<Card, "label"> {
+  const value = best === null ? "lossless" : showScore(best, unit);
+  if (best === null || float === null) return { value };
+  const lead = gain(best, float, direction);
+  const change = `${best < float ? "−" : "+"}${showScore(Number(Math.abs(best - float).toPrecision(3)), unit)}`;
+  const badge = { text: lead ? change : "same", tone: lead > 0 ? "good" : "muted" } as const;
+  const bars = Object.entries({ float, best }).map(([label, score]) => ({
+    label,
+    length: Math.abs(score),
+    text: showScore(score, unit),
+  }));
+  // A distance from the float model is already the change.
+  return { value, bars, ...(float !== 0 && { badge }) };
+}
+
+/** The study's metric, and beside it the accuracy if the data has labels. */
+function qualityCards({ summary: { float, study }, metric }: StudyView, best: BestModel): Card[] {
+  const sqnr = metric.name === "sqnr" ? undefined : best.metrics.sqnr;
+  const scope = metric.name === "score" ? "By your evaluator." : `On ${counted(study.samples.evaluation, "sample")}.`;
+  const note = [
+    `${metric.direction === "maximize" ? "Higher" : "Lower"} is better. ${scope}`,
+    float.value === null && metric.unit === "dB" ? " It compares the outputs with the float model's." : "",
+    sqnr === undefined ? "" : ` SQNR: ${showScore(sqnr, "dB")}.`,
+  ].join("");
+  const cards = [{ label: `Quality: ${metric.name}`, ...scoreCard(float.value, best.value, metric), note }];
+  const [before, after] = [float.metrics.accuracy, best.metrics.accuracy];
+  if (metric.name === "accuracy" || before === undefined || after === undefined) return cards;
+  const accuracy = scoreCard(before, after, { name: "accuracy", direction: "maximize" });
+  return [...cards, { label: "Accuracy", ...accuracy, note: "Top-1, by the data's labels." }];
+}
+
+function costCard(float: number, best: number, show: (cost: number) => string, words: string[]): Omit<Card, "label"> {
+  const factor = Math.max(float / best, best / float);
+  const change = `${factor.toFixed(factor < 1.5 ? 2 : 1)}× ${words[Number(best > float)]}`;
+  return {
+    value: show(best),
+    badge: factor < SAME ? { text: "same", tone: "muted" } : { text: change, tone: best < float ? "good" : "bad" },
+    bars: Object.entries({ float, best }).map(([label, length]) => ({ label, length, text: show(length) })),
+  };
+}
+
+function cardsOf(study: StudyView, best: BestModel): Block {
+  const { float, study: setup } = study.summary;
+  const size = costCard(float.size_bytes, best.size_bytes, showBytes, ["smaller", "larger"]);
+  const cards = [...qualityCards(study, best), { label: "Size", ...size, note: "The ONNX file." }];
+  if (float.latency_ms && best.latency_ms) {
+    const note = `A batch of ${setup.batch_size} on one thread of ${setup.machine.cpu.model}.`;
+    cards.push({
+      label: "Latency",
+      ...costCard(float.latency_ms, best.latency_ms, showMilliseconds, ["faster", "slower"]),
+      note,
+    });
+  }
+  return { kind: "cards", cards };
+}
+
+function withoutResult({ summary, trials }: StudyView): Block[] {
+  const { float, stop_reason } = summary;
+  const allFailed = trials.length > 0 && trials.every(({ state }) => state === "failed");
+  const waiting = stop_reason ? "The search ended without a model." : "There is no best model yet.";
+  const cards: Card[] = [
+    ...(float.value === null
+      ? []
+      : [{ label: `Float model: ${summary.study.metric.name}`, value: showScore(float.value) }]),
+    { label: "Float model: size", value: showBytes(float.size_bytes) },
+    ...(float.latency_ms ? [{ label: "Float model: latency", value: showMilliseconds(float.latency_ms) }] : []),
+  ];
+  return [
+    {
+      kind: "text",
+      tone: allFailed ? "bad" : "muted",
+      text: allFailed ? "Every trial failed, so there is no model." : waiting,
+    },
+    ...failureNotices(trials),
+    { kind: "cards", cards },
+  ];
+}
+
+function recipeOf({ number, params, coverage }: BestModel): Block {
+  if (!params)
+    return { kind: "text", tone: "warn", text: "The answer is the float model itself: no trial did better." };
+  const note = coverage ? showCoverage(coverage) : undefined;
+  const facts = shownParams(params).map(([key, value]): [string, string] => [key, value.replace(/^\{(.+)\}$/s, "$1")]);
+  return { kind: "facts", title: `Recipe: trial ${number}`, facts, note, span: "half" };
+}
+
+/** The first screen: what did I get? */
+export function resultSection(study: StudyView): Section {
+  const { best, goal, warnings } = study.summary;
+  const notices = warnings.map((text): Block => ({ kind: "text", tone: "warn", text }));
+  if (goal) {
+    const verdict = !goal.met ? "Goal missed. " : best?.params ? "Goal met. " : "";
+    notices.unshift({
+      kind: "text",
+      tone: !goal.met ? "bad" : best?.params ? "good" : "muted",
+      text: verdict + goal.message,
+    });
+  }
+  const blocks = best ? [cardsOf(study, best), ...notices, recipeOf(best)] : [...withoutResult(study), ...notices];
+  return { blocks: [...blocks, ...commandsBlock(study)] };
+}
+
+const real = (path: string): string => (existsSync(path) ? realpathSync(path) : resolve(path));
+
+/** As seen from the study's folder, unless the two share nothing but the root. */
+export function pathFrom(folder: string, path: string): string {
+  if (!isAbsolute(path)) return path;
+  // A shell follows ".." from where a linked folder really is.
+  const route = relative(real(folder), real(path));
+  const meeting = join(real(folder), ...route.split(sep).filter((step) => step === ".."));
+  if (meeting === parse(meeting).root) return path;
+  return route.startsWith("-") ? `.${sep}${route}` : route;
+}
+
+/** What to type next, in the study's folder. */
+export function commandsBlock({ summary, folder }: StudyView): Block[] {
+  const { best, study, pareto, stop_reason, files } = summary;
+  const line = (...words: string[]): string => ["quantsearch", ...words].map(shellWord).join(" ");
+  const database = pathFrom(folder, files.database);
+  const here = basename(database) === "auto_search.db" ? "." : database;
+  const data = study.calib_data ? pathFrom(folder, study.calib_data) : "YOUR_DATA";
+  const calib = study.calib_data || study.samples.calibration > 0 ? ["--calib", data] : [];
+  const model = pathFrom(folder, study.model);
+  const output = model === "model.onnx" ? "model.quantized.onnx" : "model.onnx";
+  const commands = [
+    best?.params && {
+      purpose: `The model is in ${FILES.model}. To build it again, run this in the study's folder:`,
+      line: line("quantize", model, ...calib, "--params", FILES.params, "-o", output),
+    },
+    pareto?.length && {
+      purpose: "To write another model of the Pareto front, give its trial's number:",
+      line: line("export", here, "--trial", String(pareto[0].number), "-o", output),
+    },
+    (stop_reason === "interrupted" || stop_reason === "timeout") && {
+      purpose: "To continue the search:",
+      line: line("resume", here),
+    },
+  ].filter((command) => typeof command === "object" && command !== null);
+  return commands.length ? [{ kind: "commands", title: "Commands", commands, span: "half" }] : [];
+}

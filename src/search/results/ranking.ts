@@ -1,0 +1,32 @@
+import type { Objective } from "../../config/keys.js";
+import { gain } from "../../evaluation/metrics/metric.js";
+import type { Direction } from "../../optimizer/samplers/pareto.js";
+import type { TrialRecord } from "../../optimizer/storage/storage.js";
+import { detailsOf, type TrialDetails } from "./notes.js";
+
+export function directionsOf(objectives: readonly Objective[], direction: Direction): Direction[] {
+  return objectives.map((objective) => (objective === "metric" ? direction : "minimize"));
+}
+
+export function valuesOf(objectives: readonly Objective[], details: TrialDetails): number[] {
+  const fields = { metric: details.value, size: details.size_bytes, latency: details.latency_ms };
+  return objectives.map((objective) => fields[objective] as number);
+}
+
+/** Ties, which a metric like accuracy has many of, go to the model closer to float, and then to the smaller. */
+export function beats(a: TrialRecord, b: TrialRecord, direction: Direction): boolean {
+  const [ours, theirs] = [detailsOf(a), detailsOf(b)];
+  const lead =
+    gain(ours.value as number, theirs.value as number, direction) ||
+    (ours.metrics?.sqnr ?? 0) - (theirs.metrics?.sqnr ?? 0) ||
+    (theirs.size_bytes ?? 0) - (ours.size_bytes ?? 0) ||
+    b.number - a.number;
+  return lead > 0;
+}
+
+/** The complete trial with the best score. */
+export function bestOf(trials: Iterable<TrialRecord>, direction: Direction): TrialRecord | undefined {
+  let best: TrialRecord | undefined;
+  for (const trial of trials) if (trial.state === "complete" && (!best || beats(trial, best, direction))) best = trial;
+  return best;
+}

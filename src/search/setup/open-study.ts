@@ -1,0 +1,108 @@
+import { existsSync, mkdtempSync, readdirSync, renameSync, rmSync } from "node:fs";
+import { join } from "node:path";
+import type { Config } from "../../config/config.js";
+import { FILES } from "../../config/output-files.js";
+import { evaluatorHash } from "../../evaluation/evaluators/run-evaluator.js";
+import type { Reporter } from "../../execution/events.js";
+import { openStorage, openStorageReadOnly } from "../../optimizer/storage/sqlite.js";
+import type { Storage, StorageReader } from "../../optimizer/storage/storage.js";
+import { describeCpu } from "../../util/cpu.js";
+import { InputError } from "../../util/errors.js";
+import { canonicalJson } from "../../util/json.js";
+import { counted } from "../../util/words.js";
+import { readNote } from "../results/notes.js";
+import type { LoadedInputs } from "./study-inputs.js";
+
+/** Everything that a stored score depends on. The keys are stored, and are the words of a refusal. */
+export function identityOf(config: Config, { studyInputs, modelHash }: LoadedInputs): Record<string, string> {
+  const { search_evaluator: evaluator } = config;
+  const { scale = 1, mean = 0, std = 1 } = studyInputs.preprocess ?? {};
+  const timed = config.objectives.includes("latency") || config.optimize === "latency";
+  const parts = {
+    "the model": modelHash,
+    "the calibration data": studyInputs.calibration?.hash,
+    "the evaluation data": studyInputs.evaluation?.hash,
+    "the preprocessing (preprocess)": { scale, mean, std },
+    "the metric (search_metric)": evaluator ? null : config.search_metric,
+    "the evaluator (search_evaluator)": evaluator && evaluatorHash(evaluator),
+    direction: config.direction,
+    objectives: config.objectives,
+    batch_size: studyInputs.batchSize,
+    seed: config.seed,
+    runtime: config.runtime,
+    ...(timed && { "the CPU that latency is measured on": describeCpu() }),
+    two_stage_search: config.two_stage_search,
+    "the target (max_drop, target_value, optimize)": [config.max_drop, config.target_value, config.optimize ?? "size"],
+  };
+  return Object.fromEntries(Object.entries(parts).map(([name, part]) => [name, canonicalJson(part ?? null)]));
+}
+
+function moveAside({ output_dir, study_storage_db }: Config): string {
+  const stamp = new Date().toISOString().slice(0, 19).replaceAll(":", "-");
+  const folder = mkdtempSync(join(output_dir, `previous-${stamp}-`));
+  const database = ["-wal", "-shm", ""].map((suffix) => study_storage_db + suffix);
+  for (const name of [...Object.values(FILES), `${FILES.model}.data`, ...database]) {
+    if (existsSync(join(output_dir, name))) renameSync(join(output_dir, name), join(folder, name));
+  }
+  return folder;
+}
+
+/** Removes what a killed run was in the middle of writing. */
+function sweepPartials(folder: string): void {
+  const isOurs = (name: string): boolean => Object.values(FILES).some((file) => name.startsWith(`${file}.`));
+  for (const name of readdirSync(folder)) {
+    if (name.endsWith(".partial") && isOurs(name)) rmSync(join(folder, name), { force: true });
+  }
+}
+
+/** Why the stored study should make way for a new one. Throws if it can neither do that nor be resumed. */
+function reasonToRestart(store: StorageReader, config: Config, identity: Record<string, string>): string | undefined {
+  const stored = readNote(store, "identity");
+  if (!stored && store.trials().length === 0) return undefined;
+  if (!config.load_study_if_exists) return "load_study_if_exists is false";
+  const changed = Object.keys(identity).filter((name) => stored?.[name] !== identity[name]);
+  if (!store.trials().some(({ state }) => state === "complete" || state === "pruned")) {
+    const gaveUp = (readNote(store, "outcome")?.stop_reason ?? "interrupted") !== "interrupted";
+    return changed.length > 0 || gaveUp ? "none of its trials had succeeded" : undefined;
+  }
+  if (changed.length === 0) return undefined;
+  throw new InputError(
+    `${config.output_dir} holds a study that can't be resumed, because ${new Intl.ListFormat("en").format(changed)} ` +
+      "changed since it began. Choose another output_dir (--out), or set load_study_if_exists: false (--fresh) to " +
+      "move it aside.",
+  );
+}
+
+/** Opens the study in `output_dir` for writing: the one that is there if it can go on, or else a new one. */
+export function openStudy(config: Config, identity: Record<string, string>, reporter: Reporter): Storage {
+  const path = join(config.output_dir, config.study_storage_db);
+  const store = openStorage(path);
+  let reason: string | undefined;
+  try {
+    sweepPartials(config.output_dir);
+    reason = reasonToRestart(store, config, identity);
+    if (!reason) return store;
+  } catch (error) {
+    store.close();
+    throw error;
+  }
+  store.close();
+  reporter.note(`The earlier study was moved to ${moveAside(config)}, as ${reason}.`);
+  return openStorage(path);
+}
+
+/** Says what `openStudy` would do with the study that is in `output_dir`, if there is one. */
+export function previewStudy(config: Config, identity: Record<string, string>, reporter: Reporter): void {
+  const path = join(config.output_dir, config.study_storage_db);
+  if (!existsSync(path)) return;
+  try {
+    const store = openStorageReadOnly(path);
+    const reason = reasonToRestart(store, config, identity);
+    const done = counted(store.trials().filter(({ state }) => state !== "running").length, "trial");
+    const fate = reason ? `moved aside, as ${reason}` : `resumed, with ${done} done`;
+    reporter.note(`The study in ${config.output_dir} would be ${fate}.`);
+  } catch (error) {
+    if (!(error instanceof InputError)) throw error;
+    reporter.warn(`A real run would be refused: ${error.message}`);
+  }
+}

@@ -1,0 +1,100 @@
+import { constants, copyFileSync, statSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import type { Config } from "../../config/config.js";
+import type { StoredFile } from "../../data/core/dataset.js";
+import { chooseBatchSize, openData } from "../../data/open.js";
+import { type DataSource, type PackedData, packData } from "../../data/pack.js";
+import type { Reporter } from "../../execution/events.js";
+import { encodeModel } from "../../onnx/decode.js";
+import { loadModel, refuseQuantized } from "../../onnx/load.js";
+import { checkRuntime } from "../../runtime/providers.js";
+import type { StudyInputs } from "../../trial/job.js";
+import { Cancelled, InputError } from "../../util/errors.js";
+import { hashFile } from "../../util/hash.js";
+
+export interface InputSettings
+  extends Pick<Config, "model_input" | "preprocess" | "image" | "batch_size" | "seed" | "runtime"> {
+  calib_data?: DataSource;
+  eval_data?: DataSource;
+  /** Whether `image` may be given with data that is not images. */
+  imageIsOptional?: boolean;
+  place(key: string): string;
+}
+
+export interface LoadedInputs {
+  studyInputs: StudyInputs;
+  /** These two cover external data too. */
+  modelHash: string;
+  modelBytes: number;
+  calibration?: PackedData;
+  evaluation?: PackedData;
+}
+
+const storedFile = (packed: PackedData | undefined): StoredFile | undefined =>
+  packed && { path: packed.path, hash: packed.hash };
+
+/** Checks the model and the data, and copies them to `folder`, where nothing can change them under a running study. */
+export async function loadStudyInputs(
+  wanted: InputSettings,
+  folder: string,
+  reporter: Reporter,
+  signal?: AbortSignal,
+): Promise<LoadedInputs> {
+  const { model_input, image, preprocess, seed, runtime, place } = wanted;
+  await checkRuntime(runtime, place("runtime"));
+  const { model, hash: modelHash, sizeBytes } = loadModel(model_input);
+  refuseQuantized(model, model_input);
+  const path = join(folder, "float.onnx");
+  if (statSync(model_input).size === sizeBytes) copyFileSync(model_input, path, constants.COPYFILE_FICLONE);
+  else writeFileSync(path, encodeModel(model));
+
+  const { inputs } = model.graph;
+  const check = (): void => {
+    if (signal?.aborted) throw new Cancelled("stopped while reading the data");
+  };
+  const pack = async (key: "calib_data" | "eval_data"): Promise<PackedData | undefined> => {
+    const source = wanted[key];
+    if (source === undefined) return undefined;
+    const packed = await packData(source, { inputs, directory: folder, image, seed, role: place(key), check });
+    for (const note of packed.notes) reporter.note(note);
+    for (const warning of packed.warnings) reporter.warn(warning);
+    return packed;
+  };
+  const calibration = await pack("calib_data");
+  const evaluation = wanted.eval_data === wanted.calib_data ? calibration : ((await pack("eval_data")) ?? calibration);
+  const packs = [calibration ?? [], evaluation ?? []].flat();
+  if (image && !wanted.imageIsOptional && !packs.some((packed) => packed.usedImageOptions)) {
+    throw new InputError(`${place("image")}: it is for folders of images, and the data is none. Remove it.`);
+  }
+  const fedFloats = inputs.some(({ type }) => type?.includes("float"));
+  if (!preprocess && fedFloats && packs.some((packed) => packed.usedImageOptions)) {
+    reporter.warn(
+      "Without preprocess, the model gets raw pixels from 0 to 255. Most expect less: give the scale, mean and std " +
+        "that it was trained with (--scale 1/255), or a scale of 1 if raw pixels are right.",
+    );
+  }
+
+  const fixed = packs[0]?.fixedBatch;
+  const batchSize = fixed ?? wanted.batch_size ?? (packs.length ? chooseBatchSize(inputs, packs[0]) : 1);
+  if (fixed && wanted.batch_size && wanted.batch_size !== fixed) {
+    reporter.warn(`${place("batch_size")}: the model's batch is fixed at ${fixed}, which is used instead.`);
+  }
+  // Opening it tries `preprocess` against the inputs.
+  try {
+    for (const packed of packs) openData(packed.path, { inputs, preprocess, batchSize }).close();
+  } catch (error) {
+    if (!(error instanceof InputError)) throw error;
+    throw new InputError(error.message.replace(/^preprocess(?=:)/, () => place("preprocess")));
+  }
+  const files = { calibration: storedFile(calibration), evaluation: storedFile(evaluation) };
+  const studyInputs = {
+    model: { path, hash: await hashFile(path) },
+    inputs,
+    ...files,
+    preprocess,
+    batchSize,
+    seed,
+    runtime,
+  };
+  return { studyInputs, modelHash, modelBytes: sizeBytes, calibration, evaluation };
+}

@@ -1,0 +1,145 @@
+import type { Config } from "../../../config/config.js";
+import type { TrialRecord } from "../../../optimizer/storage/storage.js";
+import { Cancelled } from "../../../util/errors.js";
+import type { JsonObject } from "../../../util/json.js";
+import { counted } from "../../../util/words.js";
+import { type GoalPlan, readNote, writeNote } from "../../results/notes.js";
+import type { SearchContext } from "../../setup/search-context.js";
+import { membership } from "../sampled.js";
+import type { Stage, Strategy } from "../strategy.js";
+import { AcceptanceTest } from "./acceptance.js";
+import { baseStage, budgetOf, chooseBase } from "./base-scheme.js";
+import { goalOf } from "./goal.js";
+import type { GoalContext } from "./goal-context.js";
+import { latencyStages } from "./minimize-latency.js";
+import { sizeStages } from "./minimize-size.js";
+
+const LATER_STAGES = { size: ["precision"], latency: ["regions", "combine", "precision", "confirm"] };
+
+function idleStage(name: string, budget: number): Stage {
+  return { name, budget, pruning: false, adaptive: () => true, propose: () => undefined };
+}
+
+/** The base stage, and the others as one, with the trials that they share at most. */
+export function previewGoalStages(config: Config): Stage[] {
+  const base = baseStage(config, config.first_trials, () => 0);
+  const left = budgetOf(config) - Math.min(base.budget, base.expected ?? Infinity);
+  return [base, idleStage(LATER_STAGES[config.optimize ?? "size"].join(", "), left)];
+}
+
+function acceptanceTestFor({ config, store, float, floatTerms, samples, job }: SearchContext): AcceptanceTest {
+  const metric = job.evaluator ? undefined : job.metrics[0];
+  const evidence = metric && { metric, samples, floatTerms: floatTerms[metric] as Float64Array };
+  return new AcceptanceTest({ goal: goalOf(config, float), store, floatBytes: float.size_bytes, evidence });
+}
+
+/** The smallest or fastest model that is good enough: a base scheme first, and then that scheme layer by layer. */
+class GoalStrategy implements Strategy {
+  private readonly inSpace: (trial: TrialRecord) => boolean;
+  private readonly total: number;
+  private plan?: GoalPlan;
+  /** What each of its stages has in common. */
+  private common: Pick<Stage, "onComplete" | "job">;
+
+  constructor(
+    private readonly search: SearchContext,
+    private readonly acceptance: AcceptanceTest,
+    private readonly first: readonly JsonObject[],
+  ) {
+    const { config, store } = search;
+    this.inSpace = config.spaceGiven ? membership(config.space) : (): boolean => true;
+    this.total = budgetOf(config);
+    this.common = { onComplete: (trial, result) => acceptance.record(trial, result) };
+    const stored = readNote(store, "goal_plan");
+    const source = stored && store.trials().find(({ number }) => number === stored.source);
+    if (stored?.space_given === config.spaceGiven && (!source || this.inSpace(source))) this.plan = stored;
+  }
+
+  applies(trial: TrialRecord): boolean {
+    return trial.stage === "base" ? this.inSpace(trial) : trial.number >= (this.plan?.since ?? Infinity);
+  }
+
+  verdict(trials: readonly TrialRecord[]): ReturnType<Strategy["verdict"]> {
+    return this.acceptance.verdict(trials);
+  }
+
+  async *stages(): AsyncGenerator<Stage> {
+    try {
+      yield* this.everyStage();
+    } catch (error) {
+      if (!(error instanceof Cancelled)) throw error;
+      // Stopped between two stages: this one finds the search stopped too, and ends it as any other would.
+      yield idleStage("sensitivity", 1);
+    }
+  }
+
+  private async *everyStage(): AsyncGenerator<Stage> {
+    const { search, acceptance, total } = this;
+    const { config, reporter, store } = search;
+    const { optimize } = acceptance.goal;
+    const chosen = config.n_trials === undefined ? " (set n_trials or --trials for more or fewer)" : "";
+    reporter.note(
+      `Seeking the ${optimize === "size" ? "smallest" : "fastest"} model in at most ${counted(total, "trial")}${chosen}.`,
+    );
+    await this.addSmoothMeasure();
+    if (!this.plan) {
+      yield { ...baseStage(config, this.first, (trial) => acceptance.smoothScore(trial)), ...this.common };
+      const base = chooseBase(config, acceptance, this.trials());
+      if (!base || store.trials().length >= total) return;
+      const source = this.trials().find(({ params }) => params === base)?.number ?? null;
+      this.plan = { base, source, since: store.trials().length, space_given: config.spaceGiven, found: {} };
+      writeNote(store, "goal_plan", this.plan);
+      if (source !== null) reporter.note(`Trial ${source} is the base scheme. Now layer by layer.`);
+    }
+    yield* (optimize === "size" ? sizeStages : latencyStages)(this.goalContext(this.plan));
+  }
+
+  /** An evaluator's trials get an SQNR too, where the outputs allow, to be guided by. */
+  private async addSmoothMeasure(): Promise<void> {
+    const { job, pool, studyInputs, signal } = this.search;
+    if (job.metrics.length > 0) return;
+    const { watchesOutputs } = await pool.run(studyInputs, "outline", { activation: null, weight: null }, { signal });
+    if (watchesOutputs) this.common = { ...this.common, job: { metrics: ["sqnr"] } };
+  }
+
+  private trials(): TrialRecord[] {
+    return this.search.store.trials().filter((trial) => this.applies(trial));
+  }
+
+  private goalContext(plan: GoalPlan): GoalContext {
+    const { search, acceptance, total } = this;
+    const { store } = search;
+    const order = LATER_STAGES[acceptance.goal.optimize];
+    return {
+      search,
+      acceptance,
+      base: plan.base,
+      trials: () => this.trials(),
+      stage: (name, share, propose) => {
+        const all = store.trials();
+        const own = all.filter(({ stage }) => stage === name);
+        const current = own.filter((trial) => this.applies(trial)).length;
+        // A share of what the stages before it left, so that an interruption changes nothing.
+        const fromHere = this.trials().filter(({ stage }) => order.indexOf(stage) >= order.indexOf(name)).length;
+        const more = Math.min(share(total - all.length + fromHere) - current, total - all.length);
+        return {
+          ...idleStage(name, own.length + Math.max(0, more)),
+          ...this.common,
+          propose: (history) => propose(history.filter((trial) => this.applies(trial))),
+        };
+      },
+      async once<Value>(key: string, compute: () => Promise<Value>): Promise<Value> {
+        if (!(key in plan.found)) {
+          plan.found[key] = await compute();
+          writeNote(store, "goal_plan", plan);
+        }
+        return plan.found[key] as Value;
+      },
+    };
+  }
+}
+
+/** Throws `InputError` if the float model has no score to drop from. */
+export function goalStrategy(search: SearchContext, first: readonly JsonObject[]): Strategy {
+  return new GoalStrategy(search, acceptanceTestFor(search), first);
+}

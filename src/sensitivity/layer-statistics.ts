@@ -1,0 +1,96 @@
+import { Difference } from "../evaluation/difference.js";
+import { asFloats } from "../evaluation/output-pairs.js";
+import type { Node } from "../onnx/graph.js";
+import { isFloat } from "../onnx/tensor.js";
+import { parseParams } from "../quantization/config/scheme.js";
+import { FORMATS } from "../quantization/formats/formats.js";
+import { lowerModel } from "../quantization/lowering/lower.js";
+import { coverageOf, type LayerPrecision } from "../quantization/planning/coverage.js";
+import type { Plan } from "../quantization/planning/plan.js";
+import { BinnedDistribution, type Range } from "../quantization/statistics/distribution.js";
+import { type Histogram, histogramOf } from "../quantization/statistics/histogram.js";
+import { withSession } from "../runtime/session.js";
+import type { TrialContext } from "../trial/trial-context.js";
+import type { Control } from "../util/control.js";
+import type { JsonObject } from "../util/json.js";
+import { exposing, layersOf, resultOf } from "./layer-graph.js";
+import { roundedToNearest } from "./variants.js";
+
+/** How a tensor's values are spread. */
+export interface Spread extends Range {
+  /** In equal bins from `min` to `max`. */
+  histogram: number[];
+  /** The values that its codes can stand for, where it has one scale. */
+  quantized?: Range;
+}
+
+export interface LayerStatistics extends LayerPrecision {
+  /** Its result in the quantized model against the float one, so with the errors of the layers before it. */
+  output: { sqnr: number; cosine: number };
+  weights: Spread | null;
+  /** On the calibration data. */
+  input: Spread | null;
+}
+
+const BINS = 48;
+
+function spreadOf(histogram: Histogram): Spread {
+  const values = new BinnedDistribution(histogram);
+  const { min, max, count } = values;
+  const upTo = (edge: number): number =>
+    edge === 0 ? 0 : edge === BINS ? count : Math.round(values.countUpTo(min + ((max - min) * edge) / BINS));
+  return { min, max, histogram: Array.from({ length: BINS }, (_, bin) => upTo(bin + 1) - upTo(bin)) };
+}
+
+function inputOf(
+  { network, placement, activations }: Plan,
+  node: Node,
+  histograms: ReadonlyMap<string, Histogram>,
+): Spread | null {
+  const [tensor] = network.activationsInto(node);
+  const histogram = tensor === undefined ? undefined : histograms.get(network.observedAs(tensor));
+  if (!histogram) return null;
+  const rounding = placement.readers.has(node) ? activations.get(tensor) : undefined;
+  if (!rounding || !FORMATS[rounding.dataType].calibrated) return spreadOf(histogram);
+  const { scale, zeroPoint, min, max } = rounding.affine;
+  return { ...spreadOf(histogram), quantized: { min: (min - zeroPoint) * scale, max: (max - zeroPoint) * scale } };
+}
+
+/** A pool task: what each layer holds, reads and writes. */
+export async function layerStatistics(
+  context: TrialContext,
+  job: { params: JsonObject; batches: number },
+  control: Control,
+): Promise<LayerStatistics[]> {
+  const params = parseParams(roundedToNearest(job.params));
+  const plan = await context.quantizer.plan(params, control);
+  const histograms = await context.quantizer.histograms(params, control);
+  const { network } = plan;
+  const nodes = layersOf(network);
+  const results = nodes.map((node) => resultOf(network, node));
+  const differences = nodes.map(() => new Difference({}));
+  const options = { runtime: context.studyInputs.runtime };
+  await withSession(exposing(network.model, results), options, (float) =>
+    withSession(exposing(lowerModel(plan), results), options, async (quantized) => {
+      for (let index = 0; index < job.batches; index++) {
+        control.check();
+        const { feeds } = context.evaluation().batch(index);
+        const [exact, actual] = [await float.run(feeds, results), await quantized.run(feeds, results)];
+        for (const [at, name] of results.entries()) differences[at].add(asFloats(exact[name]), asFloats(actual[name]));
+      }
+    }),
+  );
+  const precisions = new Map(coverageOf(plan).layers.map((layer) => [layer.name, layer]));
+  return nodes.map((node, at) => {
+    const weights = node.inputs
+      .slice(0, 2)
+      .map((name) => network.graph.initializers.get(name))
+      .find(isFloat);
+    return {
+      ...(precisions.get(node.name) as LayerPrecision),
+      output: { sqnr: differences[at].sqnr, cosine: Math.min(1, differences[at].cosine) },
+      weights: weights ? spreadOf(histogramOf(weights.data)) : null,
+      input: inputOf(plan, node, histograms),
+    };
+  });
+}

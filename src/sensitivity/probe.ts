@@ -1,0 +1,90 @@
+import type { Metric } from "../evaluation/metrics/metric.js";
+import { METRICS, type MetricName } from "../evaluation/metrics/metrics.js";
+import { labelsOf, pairsOf, type SampleAxes, sampleAxesOf } from "../evaluation/output-pairs.js";
+import { columnMeans } from "../evaluation/pruner.js";
+import type { Model } from "../onnx/graph.js";
+import { parseParams } from "../quantization/config/scheme.js";
+import { lowerModel } from "../quantization/lowering/lower.js";
+import { type Tensors, withSession } from "../runtime/session.js";
+import type { TrialContext } from "../trial/trial-context.js";
+import type { Control } from "../util/control.js";
+import { Cancelled, isDiskError, messageOf } from "../util/errors.js";
+import type { JsonObject } from "../util/json.js";
+import { decibels, mean } from "../util/math.js";
+import { exposing, watchOf } from "./layer-graph.js";
+import { roundedToNearest, type Variant, variantOf } from "./variants.js";
+
+export interface ProbeJob {
+  params: JsonObject;
+  variants: Variant[];
+  /** How many batches of the evaluation data to use. They come in a fixed random order. */
+  batches: number;
+  /** To compute beside the SQNR. */
+  metric?: MetricName;
+}
+
+export interface Reading {
+  /** In dB. Null, like `value`, where the variant gave NaN or could not be run. */
+  sqnr: number | null;
+  /** The metric's. */
+  value: number | null;
+  error?: string;
+}
+
+function valueFrom(metric: Metric, terms: number[][]): number {
+  return metric.value(columnMeans(terms.flat(), terms[0].length));
+}
+
+/** A pool task: how far each variant of a scheme lies from the float model, on the real runtime. */
+export async function probe(context: TrialContext, job: ProbeJob, control: Control): Promise<Reading[]> {
+  const params = parseParams(roundedToNearest(job.params));
+  const { network } = await context.quantizer.plan(params, control);
+  const watch = watchOf(network);
+  const batches = Array.from({ length: job.batches }, (_, index) => context.evaluation().batch(index));
+  const runOn = (model: Model, use: (outputs: Tensors, index: number, axes: SampleAxes) => void): Promise<void> =>
+    withSession(exposing(model, watch.tensors), { runtime: context.studyInputs.runtime }, async (session) => {
+      const numeric = session.outputs.filter(({ type }) => type && type !== "string").map(({ name }) => name);
+      const axes = sampleAxesOf(session);
+      for (const [index, batch] of batches.entries()) {
+        control.check();
+        use(await session.run(batch.feeds, watch.outputs ? numeric : watch.tensors), index, axes);
+      }
+    });
+  const exact: Tensors[] = [];
+  await runOn(network.model, (outputs) => exact.push(outputs));
+  const metric: Metric | undefined = job.metric && watch.outputs ? METRICS[job.metric] : undefined;
+  const hints = metric && (await context.reference(control)).hints;
+
+  const read = async (variant: Variant): Promise<Reading> => {
+    const plan = await context.quantizer.plan(variantOf(network.graph, params, variant), control);
+    const [noise, scores]: number[][][] = [[], []];
+    await runOn(lowerModel(plan), (outputs, index, axes) => {
+      const batch = batches[index];
+      for (const [row, pairs] of pairsOf(exact[index], outputs, batch, { ...hints, axes }).entries()) {
+        noise.push(METRICS.sqnr.terms(pairs.filter(({ discrete }) => !discrete)));
+        if (metric) scores.push(metric.terms(pairs, labelsOf(batch, row)));
+      }
+    });
+    return { sqnr: pooledDecibels(noise), value: metric ? valueFrom(metric, scores) : null };
+  };
+  const readings: Reading[] = [];
+  for (const variant of job.variants) {
+    control.progress("probing", readings.length, job.variants.length);
+    const failed = (error: unknown): Reading => {
+      if (error instanceof Cancelled || isDiskError(error)) throw error;
+      return { sqnr: null, value: null, error: messageOf(error) };
+    };
+    readings.push(await read(variant).catch(failed));
+  }
+  return readings;
+}
+
+/**
+ * The mean of the outputs' noise-to-signal ratios, in dB. A mean of decibels would let an output that a layer does not
+ * reach, and that is therefore exact, hide the damage to another.
+ */
+function pooledDecibels(terms: number[][]): number {
+  const means = columnMeans(terms.flat(), terms[0].length);
+  const ratios = means.flatMap((signal, at) => (at % 2 === 0 && signal > 0 ? [means[at + 1] / signal] : []));
+  return decibels(1, ratios.length > 0 ? mean(ratios) : 0);
+}

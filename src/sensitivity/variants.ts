@@ -1,0 +1,73 @@
+import type { Graph } from "../onnx/graph.js";
+import { matchRules, overlay } from "../quantization/config/layer-rules.js";
+import type { LayerParams, Params } from "../quantization/config/params.js";
+import { DEFAULT_SPECS } from "../quantization/config/scheme.js";
+import { operatorSpecOf } from "../quantization/ops/operators.js";
+import type { JsonObject } from "../util/json.js";
+
+export const FLOAT = { activation: null, weight: null } as const;
+
+export type Side = "activation" | "weight";
+
+/** What a variant of a scheme quantizes: one layer, or all but one; with `side`, only its weights or activations. */
+export interface Variant {
+  /** Null for none at all. */
+  only?: string | null;
+  except?: string;
+  side?: Side;
+}
+
+/** The parameters without the steps that refit weights and biases, which would take as long as a trial for each layer. */
+export function roundedToNearest(params: JsonObject): JsonObject {
+  return { ...params, algorithms: null, bias_correction: false, compact: false };
+}
+
+/** Each node's rules merged into one, by its exact name. These never overlap, so any of them can be replaced. */
+export function rulesByNode(graph: Graph, params: Params): Map<string, LayerParams> {
+  const quantizable = new Set(graph.nodes.filter(operatorSpecOf));
+  const merged = new Map<string, LayerParams>();
+  for (const { nodes, params: rule } of matchRules(graph, params)) {
+    for (const { name } of nodes.filter((node) => quantizable.has(node))) {
+      const earlier = merged.get(name);
+      merged.set(name, earlier ? overlay(earlier, rule) : rule);
+    }
+  }
+  return merged;
+}
+
+/** The same parameters with the other side left float, in every rule too. */
+export function oneSided(params: Params, side: Side): Params {
+  const off = side === "weight" ? { activation: null } : { weight: null };
+  const each = (rules: Params["layer_type_config"]): Params["layer_type_config"] =>
+    rules ? Object.fromEntries(Object.entries(rules).map(([pattern, rule]) => [pattern, { ...rule, ...off }])) : null;
+  const untuned = side === "activation" && { algorithms: null, bias_correction: false };
+  const rules = {
+    specific_layer_config: each(params.specific_layer_config),
+    layer_type_config: each(params.layer_type_config),
+  };
+  return { ...params, ...off, ...untuned, ...rules };
+}
+
+/** The parameters that quantize just that part, and quantize it as `params` do. */
+export function variantOf(graph: Graph, params: Params, { only, except, side }: Variant): Params {
+  const rules = rulesByNode(graph, params);
+  if (except !== undefined) rules.set(except, FLOAT);
+  let variant: Params = {
+    ...params,
+    exclude: null,
+    layer_type_config: null,
+    specific_layer_config: Object.fromEntries(rules),
+  };
+  if (only !== undefined) {
+    const { activation = DEFAULT_SPECS.activation, weight = DEFAULT_SPECS.weight } = params;
+    const usual = {
+      activation,
+      weight,
+      activation_params: params.activation_params,
+      weight_params: params.weight_params,
+    };
+    const own = only === null ? {} : { [only]: overlay(usual, rules.get(only) ?? {}) };
+    variant = { ...variant, ...FLOAT, specific_layer_config: own };
+  }
+  return side ? oneSided(variant, side) : variant;
+}

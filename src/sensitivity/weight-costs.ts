@@ -1,0 +1,46 @@
+import { parseParams } from "../quantization/config/scheme.js";
+import { FORMATS } from "../quantization/formats/formats.js";
+import type { ConstantPlan } from "../quantization/planning/constants.js";
+import type { TrialContext } from "../trial/trial-context.js";
+import type { Control } from "../util/control.js";
+import type { JsonObject } from "../util/json.js";
+import { roundedToNearest } from "./variants.js";
+
+export interface WeightCost {
+  /** With scales and zero points. */
+  bytes: number;
+  /** In dB, of the weights themselves. Null where they stay float. */
+  sqnr: number | null;
+}
+
+/** About what a node and a small tensor take in the file, beside their data. */
+const NODE_BYTES = 40;
+const TENSOR_BYTES = 15;
+
+function bytesOf({ weight: { dataType, stored, quantParams } }: ConstantPlan): number {
+  const { calibrated, bits } = FORMATS[dataType];
+  const zeroPoints = quantParams.zeroPoints.some(Boolean)
+    ? (quantParams.zeroPoints.length * bits) / 8 + TENSOR_BYTES
+    : 0;
+  return (
+    stored.data.byteLength + NODE_BYTES + (calibrated ? 4 * quantParams.scales.length + TENSOR_BYTES + zeroPoints : 0)
+  );
+}
+
+/** A pool task: what the named layers' weights take under these parameters, and how much rounding changes them. */
+export async function weigh(
+  context: TrialContext,
+  { params, layers }: { params: JsonObject; layers: string[] },
+  control: Control,
+): Promise<WeightCost[]> {
+  const { network, constants } = await context.quantizer.plan(parseParams(roundedToNearest(params)), control);
+  const nodes = new Map(network.graph.nodes.map((node) => [node.name, node]));
+  return layers.map((name) => {
+    const node = nodes.get(name);
+    const [constant] = (node && constants.get(node)) ?? [];
+    if (constant) return { bytes: bytesOf(constant), sqnr: constant.weight.sqnr };
+    const floats = (node?.inputs.slice(0, 2) ?? []).filter((input) => network.isFloat(input));
+    const bytes = floats.reduce((sum, input) => sum + (network.graph.initializers.get(input)?.data.byteLength ?? 0), 0);
+    return { bytes, sqnr: null };
+  });
+}

@@ -1,0 +1,156 @@
+import type { Config } from "../config/config.js";
+import { DEFAULT_RECIPE } from "../config/recipe.js";
+import type { MetricName } from "../evaluation/metrics/metrics.js";
+import { Reporter, type RunOptions } from "../execution/events.js";
+import { LocalRunner } from "../execution/local/local-runner.js";
+import { Workspace } from "../execution/local/workspace.js";
+import { parseParams } from "../quantization/config/scheme.js";
+import type { MetricInfo } from "../search/results/notes.js";
+import { asInputError, type PreflightResult, preflight, setupOf } from "../search/setup/preflight.js";
+import { type ProbeContext, runProbes, subsetFor } from "../search/strategies/probing.js";
+import type { LayerStatistics } from "../sensitivity/layer-statistics.js";
+import type { Outline } from "../sensitivity/outline.js";
+import type { Reading } from "../sensitivity/probe.js";
+import { oneSided, type Variant } from "../sensitivity/variants.js";
+import { scoresOf } from "../trial/job.js";
+import { InputError } from "../util/errors.js";
+import type { JsonObject } from "../util/json.js";
+
+export interface AnalyzedLayer extends LayerStatistics {
+  /** 1 is the most sensitive. Null, like the next two, for a layer that the scheme leaves float. */
+  rank: number | null;
+  /** The model's outputs with only this layer quantized. */
+  only: Reading | null;
+  /** With every layer but this one quantized. */
+  except: Reading | null;
+}
+
+export interface Analysis {
+  model: string;
+  /** The scheme that was analyzed. */
+  params: JsonObject;
+  metric: MetricInfo;
+  /** On all the evaluation data. A side that the scheme leaves float is absent. */
+  whole: { samples: number; float: Reading; weights?: Reading; activations?: Reading; both: Reading };
+  /** What the layers' figures compare with: the same samples, with weights rounded to nearest. */
+  subset: { samples: number; measured_at: "outputs" | "last layers"; float: Reading; both: Reading };
+  /** In the model's order. */
+  layers: AnalyzedLayer[];
+  warnings: string[];
+}
+
+export interface AnalysisRequest {
+  /** Default: the study's first configuration. */
+  params?: JsonObject;
+  /** The file that they are from, for messages. */
+  source?: string;
+  /** How many samples to rank the layers on. Default: up to 128, by the model's size. */
+  samples?: number;
+}
+
+function defaultScheme({ spaceGiven, first_trials, space }: Config): JsonObject {
+  return spaceGiven ? (first_trials[0] ?? space.first()) : (DEFAULT_RECIPE.params as JsonObject);
+}
+
+/** Ordinary trials, evaluator and finetuning included. */
+async function scoreWhole(
+  config: Config,
+  prober: ProbeContext,
+  { job, evaluation }: PreflightResult,
+  params: JsonObject,
+  { layers, watchesOutputs }: Outline,
+): Promise<Analysis["whole"]> {
+  const runner = new LocalRunner(prober.pool, prober.studyInputs, config.search_evaluator);
+  const metrics = [...new Set<MetricName>([...job.metrics.slice(0, 1), ...(watchesOutputs ? ["sqnr" as const] : [])])];
+  const read = async (scheme: JsonObject | null): Promise<Reading> => {
+    const trial = { ...job, metrics, timed: false, params: scheme };
+    const result = await runner.run(trial, { signal: prober.signal });
+    const { value = null } = scoresOf(trial, result);
+    const infinite = scheme === null && !job.evaluator && ["sqnr", "psnr"].includes(metrics[0]);
+    return { value: infinite ? null : value, sqnr: scheme && (result.score.values.sqnr ?? null) };
+  };
+  const [hasWeights, hasActivations] = [
+    layers.some(({ weight }) => weight),
+    layers.some(({ activation }) => activation),
+  ];
+  const side = (name: "weight" | "activation"): Promise<Reading> | undefined =>
+    hasWeights && hasActivations ? read(oneSided(parseParams(params), name) as JsonObject) : undefined;
+  const [float, both, weights, activations] = await Promise.all([
+    read(null),
+    read(params),
+    side("weight"),
+    side("activation"),
+  ]);
+  return {
+    samples: evaluation?.samples ?? 0,
+    float,
+    ...(hasWeights && { weights: weights ?? both }),
+    ...(hasActivations && { activations: activations ?? both }),
+    both,
+  };
+}
+
+async function rankLayers(
+  prober: ProbeContext,
+  { job, evaluation }: PreflightResult,
+  { params, samples: wanted }: Required<Pick<AnalysisRequest, "params">> & AnalysisRequest,
+  outline: Outline,
+): Promise<Pick<Analysis, "subset" | "layers">> {
+  const { pool, studyInputs, reporter, signal } = prober;
+  const names = outline.layers.filter(({ weight, activation }) => weight || activation).map(({ name }) => name);
+  const variants: Variant[] = [{ only: null }, {}, ...names.flatMap((name) => [{ only: name }, { except: name }])];
+  const available = evaluation?.samples ?? 0;
+  const batches = Math.ceil(Math.min(available, wanted ?? subsetFor(outline, variants.length)) / studyInputs.batchSize);
+  const samples = Math.min(available, batches * studyInputs.batchSize);
+  reporter.note(`Ranking ${names.length} of ${outline.layers.length} layers on ${samples} samples.`);
+  const metric = job.evaluator || job.metrics[0] === "sqnr" ? undefined : job.metrics[0];
+  const [float, both, ...readings] = await runProbes(prober, { params, variants, batches, metric });
+  const statistics = await pool.run(studyInputs, "layerStatistics", { params, batches }, { signal });
+  const probed = new Map(names.map((name, at) => [name, { only: readings[2 * at], except: readings[2 * at + 1] }]));
+  const sqnrOf = (name: string): number => probed.get(name)?.only.sqnr ?? -Number.MAX_VALUE;
+  const order = names.toSorted((a, b) => sqnrOf(a) - sqnrOf(b));
+  for (const [name, { only }] of probed) if (only.error) reporter.warn(`With only "${name}" quantized, ${only.error}`);
+  return {
+    subset: {
+      samples,
+      measured_at: outline.watchesOutputs ? "outputs" : "last layers",
+      float: { sqnr: null, value: metric === "psnr" ? null : float.value },
+      both,
+    },
+    layers: statistics.map((layer) => ({
+      ...layer,
+      rank: order.indexOf(layer.name) + 1 || null,
+      ...(probed.get(layer.name) ?? { only: null, except: null }),
+    })),
+  };
+}
+
+/** Where a scheme loses accuracy: in its weights or its activations, and in which layers. Leaves no study behind. */
+export async function analyze(config: Config, request: AnalysisRequest, options: RunOptions): Promise<Analysis> {
+  const { signal, onProgress } = options;
+  const reporter = new Reporter(onProgress);
+  const workspace = new Workspace({ folder: config.temp_dir, jobs: config.n_jobs, threads: config.threads });
+  try {
+    const { pool } = workspace;
+    const params = request.params ?? defaultScheme(config);
+    const place: Config["place"] = (...path) => (path[0] === "search_space" && request.source) || config.place(...path);
+    const study = { ...config, place, first_trials: [params], warm_start: undefined };
+    const checked = await preflight(study, pool, reporter, signal);
+    const prober = { pool, studyInputs: checked.studyInputs, reporter, signal };
+    const outline = await pool.run(checked.studyInputs, "outline", params, { signal }).catch((error: unknown) => {
+      throw asInputError(error, config);
+    });
+    if (!outline.layers.some(({ weight, activation }) => weight || activation)) {
+      throw new InputError(
+        `${config.model_input}: the scheme quantizes none of its layers, so there is nothing to analyze.`,
+      );
+    }
+    reporter.note("Scoring the whole model, its weights alone and its activations alone.");
+    const whole = await scoreWhole(config, prober, checked, params, outline);
+    const ranked = await rankLayers(prober, checked, { ...request, params }, outline);
+    const { model, metric } = setupOf(config, checked);
+    return { model, params, metric, whole, ...ranked, warnings: reporter.warnings };
+  } finally {
+    await workspace.close();
+  }
+}

@@ -1,0 +1,155 @@
+import { existsSync, statSync } from "node:fs";
+import { dirname, isAbsolute, relative, resolve, sep } from "node:path";
+import { pathToFileURL } from "node:url";
+import { resolveConfig } from "../config/config.js";
+import type { ConfigSource } from "../config/config-source.js";
+import { presetNames } from "../config/search-space.js";
+import { isFloatType, showShape } from "../data/core/array.js";
+import { fixedBatchSize } from "../data/core/axes.js";
+import { CHANNELS, type ImageTarget, imageTarget } from "../data/sources/images.js";
+import { METRIC_NAMES } from "../evaluation/metrics/metrics.js";
+import type { ValueInfo } from "../onnx/graph.js";
+import { loadModel, refuseQuantized } from "../onnx/load.js";
+import { explainDiskError, InputError } from "../util/errors.js";
+import { makeFolder, packagePath, writeAtomically } from "../util/files.js";
+
+export interface Initialized {
+  study: string;
+  /** The data that the file names, and that does not exist yet. */
+  missing: string[];
+}
+
+/** JSON is YAML too, once whatever could end a line or a comment is escaped. */
+const quoted = (text: string): string =>
+  JSON.stringify(text).replace(
+    /[\p{Cc}\u2028\u2029\ufeff\ufffe\uffff]/gu,
+    (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, "0")}`,
+  );
+
+/** Bare only where no reader could take it for a number, a truth value or null. */
+const scalar = (text: string): string => (/^(\.\.\/|\/)?[a-z_][\w@-]*[./][\w./@-]+$/i.test(text) ? text : quoted(text));
+
+function pathFrom(folder: string, path: string): string {
+  const route = relative(folder, path).replaceAll(sep, "/");
+  // A file called "random" must not be taken for the word.
+  if (route === "" || route === "random") return `./${route}`;
+  return route.startsWith("../../") ? path : route;
+}
+
+/** A relative path goes on working when the project is moved with its node_modules. */
+function schemaAddress(folder: string): string {
+  const path = packagePath("study.schema.json");
+  const route = relative(folder, path).replaceAll(sep, "/");
+  return /^\w[\w./@-]*$/.test(route) && !isAbsolute(route) ? `./${route}` : pathToFileURL(path).href;
+}
+
+function imageInput(inputs: ValueInfo[]): ImageTarget | undefined {
+  const [input] = inputs;
+  if (inputs.length !== 1 || !input.shape || !/float|uint8/.test(input.type ?? "")) return undefined;
+  try {
+    const target = imageTarget(input, {});
+    // A batch of planes is more often a sequence of features.
+    return target.layout === "NHW" ? undefined : target;
+  } catch (error) {
+    if (error instanceof InputError) return undefined;
+    throw error;
+  }
+}
+
+function dataLines(inputs: ValueInfo[], image: ImageTarget | undefined): string[] {
+  const shapeOf = ({ shape }: ValueInfo): string => (shape ? quoted(showShape(shape)).slice(1, -1) : "of any shape");
+  const others = image ? "a .npy, or a folder of images (class subfolders are labels)" : "a folder of them, or CSV";
+  return [
+    "# The model takes:",
+    ...inputs.map((input) => `#   ${quoted(input.name)}: ${input.type ?? "no tensor"} ${shapeOf(input)}`),
+    '# Give an .npz with an array under each of these names, samples first, and "labels" if you have them;',
+    `# or ${others}. A few hundred samples are enough.`,
+  ];
+}
+
+function imageLines({ height, width, color, layout }: ImageTarget): string[] {
+  return [
+    "",
+    "# Only for folders of images: how each becomes the input.",
+    "# image:",
+    height && width ? `#   size: [${height}, ${width}]` : `#   size: [${height ?? 224}, ${width ?? 224}] # your choice`,
+    "#   fit: crop # or stretch, pad",
+    `#   color: ${color}${color === "RGB" ? " # or BGR" : ""}`,
+    `#   layout: ${layout}`,
+  ];
+}
+
+function preprocessLines(given: object | undefined, inputs: ValueInfo[], image: ImageTarget | undefined): string[] {
+  if (!given && !inputs.some(({ type }) => type && isFloatType(type))) return [];
+  const show = (value: unknown): string => (Array.isArray(value) ? `[${value.join(", ")}]` : String(value));
+  const heading = "# Float inputs become (x * scale - mean) / std. This must match how the model was trained.";
+  if (given) {
+    const entries = Object.entries(given).map(([key, value]) => `${key}: ${show(value)}`);
+    return ["", heading, `preprocess: { ${entries.join(", ")} }`];
+  }
+  if (!image) return ["", heading, "# preprocess: { scale: 1, mean: 0, std: 1 }"];
+  const imageNet = CHANNELS[image.color] === 3 ? ", mean: [0.485, 0.456, 0.406], std: [0.229, 0.224, 0.225]" : "";
+  const example = imageNet ? "are often normalised like this (ImageNet)" : "are often brought to 0-1";
+  return ["", heading, `# Pixels of 0-255 ${example}:`, `# preprocess: { scale: 1/255${imageNet} }`];
+}
+
+function searchLines(): string[] {
+  return [
+    "",
+    "# What to try: a preset, a file, or the space itself. `quantsearch inspect` lists the layers.",
+    `# Presets: ${presetNames().join(", ")}.`,
+    "search_space: INT8_SEARCH",
+    `# One of ${METRIC_NAMES.join(", ")}. The last two need labels.`,
+    "search_metric: sqnr",
+    "n_trials: 20",
+    "",
+    "# For the smallest model that is good enough, set search_metric to accuracy or agreement, remove n_trials, and add:",
+    "# max_drop: 0.01",
+    "# optimize: size # or latency",
+    "",
+    "output_dir: output",
+  ];
+}
+
+function checkTarget(path: string, force: boolean): void {
+  if (!/\.ya?ml$/i.test(path)) throw new InputError(`${path}: init writes YAML. Give a name that ends in .yaml.`);
+  if (!existsSync(path)) return;
+  if (statSync(path).isDirectory()) throw new InputError(`${path} is a folder. Give the name of a file to write.`);
+  if (!force) throw new InputError(`${path} exists. Choose another name with -o, or overwrite it with --force.`);
+}
+
+/** Writes a study file for the model and whatever else `flags` give. */
+export function writeStudyFile(flags: ConfigSource, path: string, force: boolean): Initialized {
+  checkTarget(path, force);
+  const folder = dirname(resolve(path));
+  const usual = flags.keys.calib_data ? {} : { calib_data: "calib.npz", eval_data: "eval.npz" };
+  const config = resolveConfig([{ ...flags, keys: usual, folder }, flags]);
+  const { model } = loadModel(config.model_input);
+  refuseQuantized(model, config.model_input);
+  const { inputs } = model.graph;
+  const [image, fixedBatch] = [imageInput(inputs), fixedBatchSize(inputs)];
+  const located = (file: unknown): string => (file === "random" ? file : scalar(pathFrom(folder, String(file))));
+  const freeBatch = config.batch_size ? `batch_size: ${config.batch_size}` : "# batch_size: 8 # default: by input size";
+  const lines = [
+    `# yaml-language-server: $schema=${schemaAddress(folder)}`,
+    "# Run this file with `quantsearch run`. Paths are relative to it.",
+    `model_input: ${located(config.model_input)}`,
+    "",
+    ...dataLines(inputs, image),
+    `calib_data: ${located(config.calib_data)}`,
+    "# Other samples, to score trials on.",
+    config.eval_data ? `eval_data: ${located(config.eval_data)}` : "# eval_data: eval.npz",
+    fixedBatch && !config.batch_size ? `# The model's batch is fixed at ${fixedBatch}.` : freeBatch,
+    ...preprocessLines(flags.keys.preprocess as object | undefined, inputs, image),
+    ...(image ? imageLines(image) : []),
+    ...searchLines(),
+  ];
+  try {
+    makeFolder(folder);
+    writeAtomically(path, `${lines.join("\n")}\n`);
+  } catch (error) {
+    throw explainDiskError(error, path, "Choose another place.");
+  }
+  const data = [config.calib_data, config.eval_data ?? []].flat().map(String);
+  return { study: resolve(path), missing: [...new Set(data)].filter((file) => file !== "random" && !existsSync(file)) };
+}

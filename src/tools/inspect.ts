@@ -1,0 +1,202 @@
+import { GraphView } from "../onnx/find-layers.js";
+import { allGraphs, type Dimension, type Model, type Node, type ValueInfo } from "../onnx/graph.js";
+import { loadModel, quantizedOperator } from "../onnx/load.js";
+import { type Rounding, readLayers } from "../onnx/read-quantization.js";
+import { elementCount } from "../onnx/tensor.js";
+import type { Params } from "../quantization/config/params.js";
+import { Network } from "../quantization/ops/network.js";
+import { dataInputsOf, operatorSpecOf } from "../quantization/ops/operators.js";
+import { prepareModel } from "../quantization/passes/prepare.js";
+import { coverageOf } from "../quantization/planning/coverage.js";
+import { type Plan, planQuantization } from "../quantization/planning/plan.js";
+import { protectedNodes } from "../quantization/planning/protected-nodes.js";
+import { InputError } from "../util/errors.js";
+
+export interface Port {
+  name: string;
+  type: string | null;
+  /** Null when the rank is unknown. Text is a free size. */
+  shape: Dimension[] | null;
+}
+
+/** A layer of a model that is quantized already. */
+export interface QuantizedLayer {
+  name: string;
+  op: string;
+  weight_shape: readonly number[] | null;
+  /** Such as "int8 per channel". */
+  weight: string | null;
+  activation: string;
+}
+
+export interface Inspection extends QuantizableNodes {
+  model: string;
+  size_bytes: number;
+  opset: number;
+  /** Versions of other operator domains. */
+  domains: Record<string, number>;
+  inputs: Port[];
+  outputs: Port[];
+  /** As the file has them, the commonest first. */
+  operators: Record<string, number>;
+  /** The constants, by type. */
+  weights: Record<string, { values: number; bytes: number }>;
+  already_quantized: boolean;
+  quantized_layers: QuantizedLayer[];
+  /** Why the model as a whole can't be quantized. */
+  problem: string | null;
+  warnings: string[];
+}
+
+const portOf = ({ name, type, shape }: ValueInfo): Port => ({ name, type: type ?? null, shape: shape ?? null });
+
+function contentsOf({ graph }: Model): Pick<Inspection, "operators" | "weights"> {
+  const nodes = allGraphs(graph).flatMap((each) => each.nodes);
+  const operators = new Map<string, number>();
+  for (const { op, domain } of nodes.filter((node) => node.op !== "Constant")) {
+    const name = domain ? `${domain}.${op}` : op;
+    operators.set(name, (operators.get(name) ?? 0) + 1);
+  }
+  const weights: Inspection["weights"] = {};
+  for (const { type, dims, data } of [
+    ...allGraphs(graph).flatMap((each) => [...each.initializers.values()]),
+    ...nodes.flatMap(({ op, attributes: { value } }) =>
+      op === "Constant" && value?.kind === "tensor" ? value.value : [],
+    ),
+  ]) {
+    const { values, bytes } = weights[type] ?? { values: 0, bytes: 0 };
+    weights[type] = { values: values + elementCount(dims), bytes: bytes + data.byteLength };
+  }
+  return {
+    operators: Object.fromEntries([...operators].sort((a, b) => b[1] - a[1])),
+    weights: Object.fromEntries(Object.entries(weights).sort((a, b) => b[1].bytes - a[1].bytes)),
+  };
+}
+
+function showRounding({ type, granularity, groupSize }: Rounding): string {
+  return groupSize ? `${type} in groups of ${groupSize}` : granularity === "Channel" ? `${type} per channel` : type;
+}
+
+function quantizedLayers({ graph }: Model): QuantizedLayer[] {
+  return readLayers(new GraphView(graph)).map(({ name, node, weights, weight, activation }) => ({
+    name,
+    op: node.op,
+    weight_shape: weights?.dims ?? null,
+    weight: weight ? showRounding(weight) : (weights?.type ?? null),
+    activation: activation?.type ?? (/^Q|Integer$/.test(node.op) ? "8-bit" : "float"),
+  }));
+}
+
+async function outlookOf(model: Model): Promise<Partial<Inspection>> {
+  if (quantizedOperator(model)) return { already_quantized: true, quantized_layers: quantizedLayers(model) };
+  try {
+    const prepared = await prepareModel(model, { optimize: true, runtime: "cpu" });
+    return { ...(await quantizableNodes(new Network(prepared.model, prepared.tensors))), warnings: prepared.warnings };
+  } catch (error) {
+    if (error instanceof InputError) return { problem: error.message };
+    throw error;
+  }
+}
+
+/** What a model holds, and what can be quantized in it. Needs no data. */
+export async function inspectModel(path: string): Promise<Inspection> {
+  const { model, sizeBytes } = loadModel(path);
+  return {
+    model: path,
+    size_bytes: sizeBytes,
+    opset: model.opset,
+    domains: model.domains,
+    inputs: model.graph.inputs.map(portOf),
+    outputs: model.graph.outputs.map(portOf),
+    ...contentsOf(model),
+    layers: [],
+    other_nodes: [],
+    already_quantized: false,
+    quantized_layers: [],
+    problem: null,
+    warnings: [],
+    ...(await outlookOf(model)),
+  };
+}
+
+export interface InspectedNode {
+  /** The name that per-layer rules use. */
+  name: string;
+  /** Nodes that were folded into it. Rules may use these names too. */
+  aliases: string[];
+  op: string;
+  /** `default`: quantized unless excluded. `all`: only with `placement: all`. */
+  quantized: "default" | "all" | "never";
+  /** Why it is not quantized by default. */
+  reason: string | null;
+}
+
+export interface InspectedLayer extends InspectedNode {
+  /** Null for a product of two activations. */
+  weight_shape: readonly number[] | null;
+  parameters: number;
+  /** In dB, after rounding to int8 with a scale per channel. Null if its weights stay float. */
+  weight_sqnr: number | null;
+}
+
+export interface QuantizableNodes {
+  layers: InspectedLayer[];
+  other_nodes: InspectedNode[];
+}
+
+/** Placement is the same for every format, and float16 needs no calibration data. */
+function planWithoutData(network: Network, placement: Params["placement"]): Promise<Plan> {
+  const params: Params = { activation: "Float16Spec", weight_params: { quant_granularity: "Channel" }, placement };
+  return planQuantization(network, params, async () => new Map());
+}
+
+function quantizes({ network, placement, constants }: Plan, node: Node): boolean {
+  const { readers, clamps } = placement;
+  return readers.has(node) || clamps.has(node) || network.biasNodes.has(node) || Boolean(constants.get(node)?.length);
+}
+
+/** Puts into words what the planner decided about a node that no placement quantizes. */
+function whyNever(network: Network, node: Node, protection: string | undefined): string {
+  const tensors = operatorSpecOf(node) ? dataInputsOf(node).map((input) => node.inputs[input]) : node.outputs;
+  if (!tensors.some((tensor) => network.isFloat(tensor)))
+    return "it works on shapes, indices or other non-float values";
+  if (protection) return protection;
+  if (!operatorSpecOf(node)) return "the operator has no quantized form";
+  return operatorSpecOf(node)?.follows
+    ? "it is quantized only where its input is, and that stays float"
+    : "it leads to an output, which stays unrounded without quantize_outputs";
+}
+
+/** Asks the planner what it would do with each node. */
+export async function quantizableNodes(network: Network): Promise<QuantizableNodes> {
+  const [fused, all] = [await planWithoutData(network, "fused"), await planWithoutData(network, "all")];
+  const protections = protectedNodes(network, () => undefined);
+  const verdictOn = (node: Node): Pick<InspectedNode, "quantized" | "reason"> => {
+    if (quantizes(fused, node)) return { quantized: "default", reason: null };
+    if (!quantizes(all, node)) return { quantized: "never", reason: whyNever(network, node, protections.get(node)) };
+    const reason = operatorSpecOf(node)?.kernel
+      ? "it is not between two integer kernels"
+      : "it has no fast integer kernel";
+    return { quantized: "all", reason };
+  };
+  const identify = ({ name, aliases, op }: Node): Omit<InspectedNode, "quantized" | "reason"> => ({
+    name,
+    aliases,
+    op,
+  });
+  const precisions = new Map(coverageOf(fused).layers.map((layer) => [layer.name, layer]));
+  const prospects: QuantizableNodes = { layers: [], other_nodes: [] };
+  for (const node of network.graph.nodes) {
+    const prospect = { ...identify(node), ...verdictOn(node) };
+    const precision = precisions.get(node.name);
+    if (precision) {
+      const weight_shape = fused.constants.get(node)?.[0]?.job.tensor.dims ?? null;
+      const { parameters, weight_sqnr } = precision;
+      prospects.layers.push({ ...prospect, weight_shape, parameters, weight_sqnr });
+    } else prospects.other_nodes.push(prospect);
+  }
+  for (const node of allGraphs(network.graph).flatMap((graph, at) => (at > 0 ? graph.nodes : []))) {
+    prospects.other_nodes.push({ ...identify(node), quantized: "never", reason: "it is inside an If, Loop or Scan" });
+  }
+  return prospects;
+}

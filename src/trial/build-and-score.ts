@@ -1,0 +1,139 @@
+import { threadId } from "node:worker_threads";
+import { type Timing, timeAgainst } from "../evaluation/latency.js";
+import { type Score, type ScoreJob, score } from "../evaluation/score.js";
+import { encodeModel } from "../onnx/decode.js";
+import { assignSchemes, matchRules } from "../quantization/config/layer-rules.js";
+import { parseParams } from "../quantization/config/scheme.js";
+import { operatorSpecOf } from "../quantization/ops/operators.js";
+import type { Plan } from "../quantization/planning/plan.js";
+import { type ScalesTable, scalesOf } from "../quantization/planning/scales-table.js";
+import { discard, type Tensors, withSession } from "../runtime/session.js";
+import type { Control } from "../util/control.js";
+import { InputError } from "../util/errors.js";
+import { hashBytes } from "../util/hash.js";
+import { canonicalJson, type JsonObject } from "../util/json.js";
+import type { BuiltModel, Machine, TrialJob, TrialResult } from "./job.js";
+import type { TrialContext } from "./trial-context.js";
+
+export interface RuleMatch {
+  key: string;
+  pattern: string;
+  layers: string[];
+}
+
+export interface Description {
+  /** How many Conv, Gemm and MatMul layers the prepared model has. */
+  layers: number;
+  rules: RuleMatch[];
+  machine: Machine;
+  warnings: string[];
+}
+
+/** Prepares the model and tries the per-layer rules of some configurations on it, so that mistakes show early. */
+export async function describe(
+  context: TrialContext,
+  configurations: JsonObject[],
+  control: Control,
+): Promise<Description> {
+  const rules = new Map<string, RuleMatch>();
+  const warnings = new Set<string>();
+  let layers = 0;
+  for (const params of configurations.map((each) => parseParams(each))) {
+    const prepared = await context.quantizer.prepared(params, control);
+    const { graph } = prepared.network;
+    assignSchemes(graph, params);
+    for (const { key, pattern, nodes } of matchRules(graph, params)) {
+      rules.set(canonicalJson([key, pattern]), { key, pattern, layers: nodes.map(({ name }) => name) });
+    }
+    for (const warning of prepared.warnings) warnings.add(warning);
+    const linear = graph.nodes.filter((node) => operatorSpecOf(node)?.kind === "linear");
+    layers = linear.length;
+    if (layers > 0 && linear.every(({ outputs }) => prepared.network.tensors.get(outputs[0])?.type === "float64")) {
+      throw new InputError("its layers compute in float64, which ONNX cannot quantize. Export it again as float32.");
+    }
+  }
+  return { layers, rules: [...rules.values()], machine: context.machine, warnings: [...warnings] };
+}
+
+type WithBytes = BuiltModel & { bytes: Uint8Array };
+
+export async function build(
+  context: TrialContext,
+  params: JsonObject | null,
+  control: Control,
+  onPlan?: (plan: Plan) => void,
+): Promise<WithBytes> {
+  if (!params) {
+    const bytes = context.floatBytes();
+    return { bytes, hash: context.studyInputs.model.hash, sizeBytes: bytes.length, warnings: [] };
+  }
+  control.progress("quantizing", 0, 1);
+  const { model, plan, coverage, warnings } = await context.quantizer.quantize(parseParams(params), control);
+  onPlan?.(plan);
+  const bytes = encodeModel(model);
+  return { bytes, hash: hashBytes(bytes), sizeBytes: bytes.length, coverage, warnings };
+}
+
+export async function buildWithScales(
+  context: TrialContext,
+  params: JsonObject | null,
+  control: Control,
+): Promise<WithBytes & { scales: ScalesTable }> {
+  let scales: ScalesTable = { activations: [], weights: [] };
+  const model = await build(context, params, control, (plan) => {
+    scales = scalesOf(plan);
+  });
+  return { ...model, scales };
+}
+
+async function scoreBytes(context: TrialContext, job: TrialJob, bytes: Uint8Array, control: Control): Promise<Score> {
+  const { metrics, incumbent } = job;
+  if (metrics.length === 0) return { values: {}, terms: {}, samples: 0, pruned: false };
+  const reference = await context.reference(control);
+  const scoreWith = (run: ScoreJob["run"]): Promise<Score> =>
+    score({ run, data: context.evaluation(), reference, metrics, incumbent, control });
+  if (!job.params) return scoreWith(async (_batch, exact) => exact);
+  control.progress("loading", 0, 1);
+  const session = await context.openSession(bytes);
+  try {
+    let outputs: Tensors = {};
+    return await scoreWith(async ({ feeds }) => {
+      discard(Object.values(outputs));
+      outputs = await session.run(feeds, reference.outputNames);
+      return outputs;
+    });
+  } finally {
+    await session.release();
+  }
+}
+
+/** Quantizes, and scores the very bytes that would be saved. */
+export async function trial(
+  context: TrialContext,
+  job: TrialJob,
+  control: Control,
+): Promise<TrialResult & { model: WithBytes }> {
+  const model = await build(context, job.params, control);
+  const { machine } = context;
+  const worker = `${machine.host}/${process.pid}/${threadId}`;
+  return { model, score: await scoreBytes(context, job, model.bytes, control), machine, worker };
+}
+
+/** One batch on one thread, in turns with the float model. */
+export async function time(
+  context: TrialContext,
+  input: { bytes: Uint8Array; budgetMs: number },
+  control: Control,
+): Promise<Timing> {
+  control.progress("timing", 0, 1);
+  const { model, runtime } = context.studyInputs;
+  const { feeds } = context.evaluation().batch(0);
+  return withSession(model.path, { runtime }, (float) =>
+    withSession(input.bytes, { runtime }, (candidate) => timeAgainst(float, candidate, feeds, input.budgetMs, control)),
+  );
+}
+
+/** Lends a thread to the float model's pass over the evaluation data. */
+export async function runFloat(context: TrialContext, _input: null, control: Control): Promise<void> {
+  await context.reference(control);
+}

@@ -1,0 +1,103 @@
+import { readFileSync } from "node:fs";
+import { hostname } from "node:os";
+import { type Dataset, keepingBatches, type StoredFile } from "../data/core/dataset.js";
+import { openData } from "../data/open.js";
+import { computeReference, type Reference } from "../evaluation/reference.js";
+import { decodeModel } from "../onnx/decode.js";
+import { Quantizer } from "../quantization/pipeline.js";
+import { loadEngine } from "../runtime/engine.js";
+import { createSession, type Session, type Tensors } from "../runtime/session.js";
+import type { Control } from "../util/control.js";
+import { describeCpu } from "../util/cpu.js";
+import { InputError } from "../util/errors.js";
+import { VERSION } from "../util/files.js";
+import { type CacheFolders, StepCache } from "../util/step-cache.js";
+import type { Machine, StudyInputs } from "./job.js";
+
+/** What a machine gives its trials to work with. */
+export interface WorkerEnvironment {
+  cache: CacheFolders;
+  /** A folder that is removed when the process is done. */
+  scratch: string;
+  /** For each evaluation. */
+  threads: number;
+}
+
+/** Every trial reads the same batches, and a pruned one only the first. */
+const KEPT_EVALUATION_BYTES = 32 * 2 ** 20;
+
+/** One thread's view of a study's materials, and what it has already worked out from them. */
+export class TrialContext {
+  readonly quantizer: Quantizer;
+  readonly machine: Machine;
+  private readonly cache: StepCache;
+  private evaluationData?: Dataset;
+
+  constructor(
+    readonly studyInputs: StudyInputs,
+    readonly environment: WorkerEnvironment,
+  ) {
+    const { calibration, seed, runtime } = studyInputs;
+    const engine = loadEngine(runtime);
+    this.machine = { host: hostname(), cpu: describeCpu(), runtime: `${engine.provider} ${engine.version}` };
+    this.cache = new StepCache(environment.cache, [VERSION, this.machine.cpu, this.machine.runtime]);
+    this.quantizer = new Quantizer({
+      identity: this.identityWith(calibration),
+      loadModel: () => decodeModel(this.floatBytes()),
+      sample: () => calibration && this.firstBatch(calibration, 2),
+      openCalibration: calibration && ((limit) => this.open(calibration, { limit })),
+      seed,
+      runtime,
+      cache: this.cache,
+      scratch: environment.scratch,
+    });
+  }
+
+  floatBytes(): Uint8Array {
+    return readFileSync(this.studyInputs.model.path);
+  }
+
+  /** A session with the kernels that users would deploy on, for one pass over the data. */
+  openSession(model: Uint8Array | string): Promise<Session> {
+    return createSession(model, { runtime: this.studyInputs.runtime, threads: this.environment.threads, brief: true });
+  }
+
+  /** In one fixed shuffled order, so that any first part of it is a fair sample. */
+  evaluation(): Dataset {
+    const { evaluation } = this.studyInputs;
+    if (!evaluation) throw new InputError("there is no evaluation data. Give it with --eval.");
+    this.evaluationData ??= keepingBatches(this.open(evaluation, { shuffle: true }), KEPT_EVALUATION_BYTES);
+    return this.evaluationData;
+  }
+
+  reference(control: Control): Promise<Reference> {
+    const identity = this.identityWith(this.studyInputs.evaluation);
+    const openSession = (): Promise<Session> => this.openSession(this.studyInputs.model.path);
+    return this.cache.remember("reference", identity, () =>
+      computeReference({ identity, data: this.evaluation(), openSession, cache: this.cache, control }),
+    );
+  }
+
+  firstBatch(file: StoredFile, limit?: number): Tensors {
+    const data = this.open(file, { limit });
+    try {
+      return data.batch(0).feeds;
+    } finally {
+      data.close();
+    }
+  }
+
+  close(): void {
+    this.evaluationData?.close();
+  }
+
+  private open({ path }: StoredFile, order: { shuffle?: boolean; limit?: number }): Dataset {
+    const { inputs, preprocess, batchSize } = this.studyInputs;
+    return openData(path, { inputs, preprocess, batchSize, ...order });
+  }
+
+  private identityWith(data: StoredFile | undefined): unknown {
+    const { model, preprocess, batchSize } = this.studyInputs;
+    return [model.hash, data?.hash, preprocess, batchSize];
+  }
+}

@@ -1,0 +1,60 @@
+import { extname } from "node:path";
+import { InputError } from "../errors.js";
+import { readText } from "../text-file.js";
+import { parseJson } from "./json-parser.js";
+import { type KeyPath, MOST_DEPTH, type Parsed, type Refuse, TOO_DEEP } from "./parser.js";
+import { parseToml } from "./toml-parser.js";
+import { parseYaml } from "./yaml-parser.js";
+
+export interface Document {
+  /** Plain data. An empty file gives null in YAML and JSON, and `{}` in TOML. */
+  value: unknown;
+  /** Such as "study.yaml:12": the key's line, or else its nearest parent's, or else just the file. */
+  where(keyPath: KeyPath): string;
+}
+
+const PARSERS = new Map<string, (text: string, refuse: Refuse) => Parsed>([
+  [".yaml", parseYaml],
+  [".yml", parseYaml],
+  [".json", parseJson],
+  [".jsonc", parseJson],
+  [".toml", parseToml],
+]);
+
+/** What text pasted from a web page or a chat brings along, and a parser's message doesn't name. */
+const PASTED: [sign: RegExp, advice: string][] = [
+  [/^```/, "a Markdown fence: remove it"],
+  [/[\u00A0\u200B\u202F\u3000]/, "a non-breaking or invisible space: type it again"],
+  [/[“”‘’]/, "curly quotes: use straight ones"],
+];
+
+const MOST_BYTES = 2 ** 20;
+const MOST_VALUES = 1_000_000;
+
+/** Reads YAML, JSON or TOML, by the file's extension, as people type them. */
+export function readDocument(path: string): Document {
+  const placeOf = (line: number | undefined): string => (line === undefined ? path : `${path}:${line}`);
+  const text = readText(path, MOST_BYTES);
+  const refuse: Refuse = (line, problem) => {
+    const pasted = PASTED.find(([sign]) => line !== undefined && sign.test(text.split("\n", line).at(-1) ?? ""));
+    throw new InputError(`${placeOf(line)}: ${problem}${pasted ? ` (This line has ${pasted[1]}.)` : ""}`);
+  };
+  const parse =
+    PARSERS.get(extname(path).toLowerCase()) ??
+    refuse(undefined, `can't tell the format from the name. End it with one of ${[...PARSERS.keys()].join(", ")}.`);
+  const { value, lineOf } = parse(text, refuse);
+  checkExpansion(value, refuse);
+  return { value, where: (keyPath) => placeOf(lineOf(keyPath)) };
+}
+
+/** Aliases can make a short file stand for an endless or huge value. */
+function checkExpansion(root: unknown, refuse: Refuse): void {
+  let values = 0;
+  const visit = (value: unknown, depth: number): void => {
+    if (++values > MOST_VALUES) refuse(undefined, `its aliases expand past the limit of ${MOST_VALUES} values.`);
+    if (typeof value !== "object" || value === null) return;
+    if (depth > MOST_DEPTH) refuse(undefined, TOO_DEEP);
+    for (const item of Object.values(value)) visit(item, depth + 1);
+  };
+  visit(root, 1);
+}

@@ -1,0 +1,61 @@
+import { randomBytes } from "node:crypto";
+import {
+  closeSync,
+  fsyncSync,
+  mkdirSync,
+  openSync,
+  readFileSync,
+  renameSync,
+  rmdirSync,
+  rmSync,
+  writeFileSync,
+} from "node:fs";
+import { createRequire } from "node:module";
+import { dirname, join } from "node:path";
+import { codeOf, InputError } from "./errors.js";
+
+/** Writes beside `path` and renames, so that a reader, a crash or a full disk never leaves half a file. */
+export function writeAtomically(path: string, content: Uint8Array | string, options = { sync: true }): void {
+  const partial = `${path}.${randomBytes(4).toString("hex")}.partial`;
+  try {
+    const file = openSync(partial, "w");
+    try {
+      writeFileSync(file, content);
+      if (options.sync) fsyncSync(file);
+    } finally {
+      closeSync(file);
+    }
+    renameSync(partial, path);
+  } catch (error) {
+    rmSync(partial, { force: true });
+    throw error;
+  }
+}
+
+const PACKAGE = dirname(createRequire(import.meta.url).resolve("quantsearch/package.json"));
+
+/** A path inside the installed package, whether this code runs from src/ or from dist/. */
+export function packagePath(relative: string): string {
+  return join(PACKAGE, relative);
+}
+
+export const VERSION: string = JSON.parse(readFileSync(packagePath("package.json"), "utf8")).version;
+
+/** Makes a folder, and returns the outermost one that did not exist yet. */
+export function makeFolder(folder: string): string | undefined {
+  try {
+    return mkdirSync(folder, { recursive: true });
+  } catch (error) {
+    if (codeOf(error) !== "EEXIST" && codeOf(error) !== "ENOENT") throw error;
+    throw new InputError(`${folder} can't be made a folder: a file is in the way. Choose another path.`);
+  }
+}
+
+/** Undoes `makeFolder`, but leaves whatever another run has put in those folders since. */
+export function unmakeFolder(folder: string, outermost: string): void {
+  try {
+    for (let path = folder; path.length >= outermost.length; path = dirname(path)) rmdirSync(path);
+  } catch {
+    // It is not empty.
+  }
+}
