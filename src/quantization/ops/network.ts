@@ -1,4 +1,4 @@
-import { type Graph, isOp, type Model, type Node } from "../../onnx/graph.js";
+import { type Graph, isOp, type Model, type Node, readsOf } from "../../onnx/graph.js";
 import { GraphIndex } from "../../onnx/graph-index.js";
 import type { ElementType } from "../../onnx/tensor.js";
 import { type Range, union } from "../statistics/distribution.js";
@@ -97,4 +97,15 @@ export class Network {
     const floats = tensors.filter((tensor) => this.isFloat(tensor) && !this.isConstant(tensor));
     return [...new Set(floats.map((tensor) => this.observedAs(tensor)))];
   }
+}
+
+/** The outputs of `sources` and every tensor computed from them, except by way of the operator types in `barriers`. */
+export function downstreamOf(graph: Graph, sources: readonly Node[], barriers: string[] = []): Set<string> {
+  const [starts, reached] = [new Set(sources), new Set<string>()];
+  for (const node of graph.nodes) {
+    if (isOp(node, ...barriers)) continue;
+    if (!starts.has(node) && !readsOf(node).some((tensor) => reached.has(tensor))) continue;
+    for (const tensor of node.outputs) if (tensor) reached.add(tensor);
+  }
+  return reached;
 }
