@@ -1,6 +1,4 @@
-/*
- * The library. Whatever is exported here is supported for good, so add to it with care.
- */
+// The public API of the library. Whatever is exported here must stay supported, so add to it with care.
 
 export { type QuantizeOptions, quantize } from "./api/quantize.js";
 export { type SearchOptions, search } from "./api/search.js";

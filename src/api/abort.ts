@@ -2,8 +2,8 @@ import type { RunOptions } from "../execution/events.js";
 import { Cancelled, InputError } from "../util/errors.js";
 
 /**
- * Runs `work`, and reports its cancellation the way the platform does: by throwing the signal's reason. If `onProgress`
- * throws, the work is stopped cleanly and that is thrown, since events also come from where nobody could catch it.
+ * Runs `work`, and throws the signal's reason if it is cancelled, as Node's own APIs do. An error from `onProgress`
+ * stops the work cleanly and is rethrown here, because some events fire where no caller could catch it.
  */
 export async function withCancellation<Result>(
   { signal, onProgress }: RunOptions,

@@ -18,12 +18,25 @@ const optionsSchema = knownKeys({
   ...{ calib_data, preprocess, image, batch_size, seed, runtime },
 });
 
+/**
+ * The options of {@link quantize}. `model_input` is the float model's path, and `output` the path to write to.
+ * `calib_data`, `preprocess`, `image`, `batch_size`, `seed` and `runtime` mean what they do in a study file.
+ */
 export interface QuantizeOptions extends Omit<z.input<typeof optionsSchema>, "params">, RunOptions {
-  /** A trial's parameters, or a `best_params.json`: its path or its content. The other options override a recipe's. */
+  /**
+   * One trial's parameters, or the path or content of a recipe (`best_params.json`), whose settings the other options
+   * override. Default: uint8 activations and per-channel int8 weights.
+   */
   params?: z.input<typeof paramsSchema> | Record<string, unknown> | string | null;
 }
 
-/** Quantizes a model with one set of parameters, without searching. */
+/**
+ * Quantizes a model with one set of parameters, without searching, and writes it to `output`.
+ *
+ * @throws {@link InputError} if an option, the model or the data is invalid.
+ * @example
+ * const { size_bytes } = await quantize({ model_input: "model.onnx", calib_data: "calib.npz", output: "int8.onnx" });
+ */
 export async function quantize(options: QuantizeOptions): Promise<QuantizeResult> {
   if (!isObject(options)) throw new InputError("quantize takes an object, such as {model_input, calib_data, output}.");
   const { signal, onProgress, ...keys } = options;

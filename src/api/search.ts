@@ -12,15 +12,15 @@ import { writeAtomically } from "../util/files.js";
 import { isObject } from "../util/json.js";
 import { withCancellation } from "./abort.js";
 
-/** A study file's keys. Paths are relative to the working directory. */
+/** The options of {@link search}: a study file's keys, with paths relative to the working directory. */
 export type SearchOptions = StudyKeys & { model_input: string } & RunOptions;
 
-/** No trial of a search succeeded. */
+/** Thrown when no trial of a search succeeded. */
 export class SearchFailed extends Error {
   override readonly name = "SearchFailed";
 }
 
-/** Runs a study, and leaves its summary and report. */
+/** Runs a study, then writes its summary and report. */
 export function searchAndReport(config: Config, options: RunOptions): Promise<Summary> {
   return runSearch(config, options, (store, location) => {
     if (config.plot_results) writeReport(store, location);
@@ -37,8 +37,14 @@ export function searchAndReport(config: Config, options: RunOptions): Promise<Su
 }
 
 /**
- * Searches, or resumes the study in `output_dir`. Once trials have begun, aborting `signal` resolves with the best so
- * far and a `stop_reason` of "interrupted"; before that, it rejects with the signal's reason.
+ * Searches for the best way to quantize a model, or resumes the study in `output_dir`. Once trials have begun, aborting
+ * `signal` resolves with the best so far and `stop_reason: "interrupted"`. Before that, it rejects with its reason.
+ *
+ * @returns The content of `summary.json`, which is written to `output_dir` with the best model and its recipe.
+ * @throws {@link InputError} for invalid input, or an error named `SearchFailed` if every trial fails.
+ * @example
+ * const summary = await search({ model_input: "model.onnx", calib_data: "calib.npz", n_trials: 10 });
+ * console.log(summary.best?.value, summary.files.model);
  */
 export async function search(options: SearchOptions): Promise<Summary> {
   if (!isObject(options)) throw new InputError("search takes an object, such as {model_input, calib_data}.");

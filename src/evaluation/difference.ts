@@ -2,25 +2,25 @@ import { decibels } from "../util/math.js";
 
 /** Bounds on how far `b` may be from `a`. Each one that is given must hold. */
 export interface Tolerance {
-  /** In dB. */
+  /** The lowest signal-to-quantization-noise ratio allowed, in dB. */
   min_sqnr?: number;
-  /** As in numpy.allclose: |b − a| ≤ atol + rtol·|a| for every value. */
+  /** Every value must satisfy |b − a| ≤ atol + rtol·|a|, as in numpy.allclose. */
   atol?: number;
   rtol?: number;
 }
 
-/** The error allowed around a value of this size. */
+/** The absolute error that the tolerance allows for a value of magnitude `size`. */
 export function allowance({ atol, rtol }: Tolerance, size: number): number {
   return atol === undefined && rtol === undefined ? Infinity : (atol ?? 0) + (rtol ?? 0) * size;
 }
 
-/** Running sums over the values of one tensor in two models. */
+/** Accumulates the error between two models' values of one tensor, batch by batch. */
 export class Difference {
   count = 0;
   maxAbs = 0;
-  /** Values past atol and rtol. */
+  /** The number of values whose error exceeds atol and rtol. */
   outside = 0;
-  /** Places where one model has NaN or infinity, and the other has something else. */
+  /** The number of values that are NaN or infinite in one model and something else in the other. */
   nonFinite = 0;
   private signal = 0;
   private noise = 0;

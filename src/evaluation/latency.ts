@@ -3,17 +3,17 @@ import type { Control } from "../util/control.js";
 import { median } from "../util/math.js";
 
 export interface Timing {
-  /** Medians, for one batch on one thread. */
+  /** The median times of the float model and of the candidate (`ms`), for one batch on one thread. */
   floatMs: number;
   ms: number;
-  /** The median of the ratios of neighbouring runs, which cancels a machine's drift. */
+  /** The median ratio of candidate time to float time in adjacent runs, which cancels drift in machine speed. */
   ratio: number;
 }
 
 const FEWEST_ROUNDS = 3;
 const MOST_ROUNDS = 400;
 
-/** Times two models in turns, after warming both, for about `budgetMs`. */
+/** Warms up both models, then times them alternately for about `budgetMs`. */
 export async function timeAgainst(
   float: Session,
   candidate: Session,
@@ -26,7 +26,7 @@ export async function timeAgainst(
     await session.run(feeds);
     return performance.now() - started;
   };
-  // The first run allocates; the second settles on a memory plan, and a median is not swayed by it.
+  // One warm-up run does the allocating. The next is slow too, as it plans memory, but the median ignores it.
   await time(float);
   await time(candidate);
   const [floats, candidates]: number[][] = [[], []];

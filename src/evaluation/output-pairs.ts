@@ -1,3 +1,5 @@
+// Splits the float and the quantized model's outputs on a batch into one pair for each sample and output.
+
 import { batchAxis, isBatchName, leadInput } from "../data/core/axes.js";
 import type { Batch } from "../data/core/dataset.js";
 import { fromFloat16Bits } from "../onnx/float16.js";
@@ -12,7 +14,7 @@ export function asFloats({ type, data }: Tensor): Float32Array {
   return Float32Array.from(data as ArrayLike<number | bigint>, Number);
 }
 
-/** One sample's part of an output. If no axis counts samples, each sample is given the whole. */
+/** Slices one sample out of an output. If the output has no sample axis, each sample gets all of it. */
 function sampleOf(values: Float32Array, dims: readonly number[], axis: number, row: number): Float32Array {
   if (axis < 0) return values;
   const inner = elementCount(dims.slice(axis + 1));
@@ -25,7 +27,7 @@ function sampleOf(values: Float32Array, dims: readonly number[], axis: number, r
   return part;
 }
 
-/** Finds the axis that counts samples, or -1. An output such as [samples × tokens, classes] gets its own back. */
+/** Finds the sample axis, or -1. A flattened [samples × tokens, classes] becomes [samples, tokens, classes]. */
 function bySample(
   dims: readonly number[],
   rows: number,
@@ -41,7 +43,7 @@ function bySample(
   return { dims, axis: -1 };
 }
 
-/** Where the float model itself gives NaN or infinity there is nothing to compare, so those places count as zero. */
+/** Zeroes both outputs where the float model gives NaN or infinity, because there is nothing to compare with. */
 function withoutNonFinite(name: string, pair: OutputPair): OutputPair {
   if (Number.isFinite(pair.energy.noise)) return pair;
   const masked = (values: Float32Array): Float32Array =>
@@ -51,12 +53,12 @@ function withoutNonFinite(name: string, pair: OutputPair): OutputPair {
   throw new Error(`the output "${name}" holds NaN or infinity where the float model's does not`);
 }
 
-/** What one batch alone does not tell about the outputs. */
+/** What is known about the outputs from the model and the whole dataset, and can't be told from one batch. */
 export interface OutputHints {
-  /** The model's first output. An object puts keys such as "495", which PyTorch gives, before all others. */
+  /** The first output's name. Key order can't tell it, as objects put PyTorch's names, such as "495", first. */
   first?: string;
   axes?: SampleAxes;
-  /** The first output's, which alone is read as classes: see `OutputPair.threshold`. */
+  /** The `OutputPair.threshold` of the first output, which is the only one that is read as classes. */
   threshold?: number;
 }
 
@@ -91,10 +93,10 @@ export function labelsOf({ labels, size }: Batch, row: number): Float64Array | u
   return labels?.subarray(row * each, (row + 1) * each);
 }
 
-/** By output, the axes that its declared shape says may count samples. Empty where the shape tells nothing. */
+/** For each output, the axes that may be the sample axis by its declared shape. Empty if the shape doesn't say. */
 export type SampleAxes = Record<string, readonly number[] | undefined>;
 
-/** Sizes alone can't tell [steps, samples, classes] from [samples, steps, classes] when the two are equal. */
+/** Reads the declared axis names, as sizes can't tell [steps, samples] from [samples, steps] when they are equal. */
 export function sampleAxesOf({ inputs, outputs }: { inputs: ValueInfo[]; outputs: ValueInfo[] }): SampleAxes {
   const lead = leadInput(inputs);
   const batch = lead?.shape?.[batchAxis(lead, inputs) ?? -1];
@@ -102,7 +104,7 @@ export function sampleAxesOf({ inputs, outputs }: { inputs: ValueInfo[]; outputs
     const free = [...shape.keys()].filter((axis) => typeof shape[axis] === "string");
     const named = free.filter((axis) => (batch !== "" && shape[axis] === batch) || isBatchName(shape[axis]));
     if (named.length > 0 || typeof batch !== "string") return named;
-    // A size named after another of the inputs' axes, such as the sequence's length, is not the batch.
+    // An axis that shares its name with another input axis, such as the sequence length, is not the batch axis.
     return free.filter((axis) => shape[axis] === "" || !inputs.some((input) => input.shape?.includes(shape[axis])));
   };
   return Object.fromEntries(outputs.map((output) => [output.name, axesOf(output)]));

@@ -1,3 +1,5 @@
+// Stops a trial's evaluation early once it is very unlikely to beat the best trial so far, the incumbent.
+
 import type { Metric } from "./metrics/metric.js";
 
 /** The best trial so far, as each sample's terms of the metric: [samples, width]. */
@@ -6,10 +8,10 @@ export interface Incumbent {
   direction: Metric["direction"];
 }
 
-/** Standard errors by which a trial must trail. High, because we look again after every batch. */
+/** A trial must trail by this many standard errors. The bar is high because the test repeats after every batch. */
 const CONFIDENCE = 2.5;
 const FEWEST_SAMPLES = 16;
-/** A relative gap that is surely no tie. */
+/** A relative gap above this is more than rounding error. */
 const ROUNDING = 1e-9;
 
 export function columnMeans(terms: ArrayLike<number>, width: number): number[] {
@@ -18,10 +20,10 @@ export function columnMeans(terms: ArrayLike<number>, width: number): number[] {
   return means.map((sum) => (sum * width) / terms.length);
 }
 
-/** How the metric moves with each of its terms, near `means`. */
+/** The metric's partial derivative with respect to each of its terms at `means`, by finite differences. */
 export function slopesOf(metric: Metric, means: readonly number[]): number[] {
   return means.map((value, at) => {
-    // Decibels have no slope where there is no noise.
+    // A metric in decibels has no derivative at zero noise.
     if (metric.unbounded && value === 0) return 0;
     const step = Math.abs(value) * 1e-6 || 1e-12;
     return (metric.value(means.with(at, value + step)) - metric.value(means)) / step;
@@ -29,8 +31,8 @@ export function slopesOf(metric: Metric, means: readonly number[]): number[] {
 }
 
 /**
- * A paired t-test against the rival, on the samples seen so far, which come in a fixed random order. The metric is
- * linearised around the rival's score (the delta method), so one test serves means and ratios alike.
+ * A paired t-test against the incumbent on the samples seen so far, which come in a fixed random order. The metric is
+ * linearised around the incumbent's score (the delta method), so one test serves both means and ratios.
  */
 export class Pruner {
   private readonly means: number[];
@@ -65,23 +67,23 @@ export class Pruner {
     this.squares += gain * gain;
   }
 
-  /** Whether the rest of the samples are too unlikely to make up for these. */
+  /** Whether the remaining samples are very unlikely to make up the trial's deficit so far. */
   shouldPrune(): boolean {
     const { seen, samples, lead, squares } = this;
     if (seen < FEWEST_SAMPLES || seen >= samples) return false;
     if (this.isOutOfReach()) return true;
     const variance = Math.max(0, squares - (lead * lead) / seen) / (seen - 1);
-    // Sampling is without replacement: the uncertainty shrinks to nothing at the end of the data.
+    // The finite population correction shrinks the error to zero at the end of the data.
     const error = Math.sqrt((variance / seen) * (1 - seen / samples));
     return lead / seen + CONFIDENCE * error < 0;
   }
 
-  /** The score that the whole data would likely give: the rival's, moved by the differences seen so far. */
+  /** Estimates the score on all the data: the incumbent's, shifted by the mean differences seen so far. */
   estimate(): number {
     return this.metric.value(this.means.map((value, at) => value + this.differences[at] / this.seen));
   }
 
-  /** Whether it would lose even if the rest were flawless. One huge error can do that, and never moves a t-test. */
+  /** Whether the trial loses even if all remaining samples are perfect. A t-test misses a single huge error. */
   private isOutOfReach(): boolean {
     const { metric, means, sums, samples, seen, incumbent } = this;
     if (!metric.flawless || incumbent.direction !== metric.direction) return false;

@@ -1,3 +1,5 @@
+// Runs the float model once on the evaluation data, and caches its outputs for every trial to compare with.
+
 import { randomBytes } from "node:crypto";
 import { closeSync, openSync, readSync, renameSync, rmSync, statSync, writeFileSync } from "node:fs";
 import { type Dataset, finishWith } from "../data/core/dataset.js";
@@ -13,7 +15,7 @@ interface StoredOutput {
   type: ElementType;
   dims: readonly number[];
   sampleAxes?: readonly number[];
-  /** For the first output: whether every value is between 0 and 1. */
+  /** Whether every value is between 0 and 1. Only the first output has this field. */
   probabilities?: boolean;
   offset: number;
   bytes: number;
@@ -44,7 +46,7 @@ export class Reference {
     return this.batches[0].outputs.map(({ name }) => name);
   }
 
-  /** The tensors are valid until the next call. */
+  /** Reads the outputs of one batch. The tensors share buffers, so they are valid only until the next call. */
   outputs(index: number): Tensors {
     const { path, outputs } = this.batches[index];
     const file = openSync(path, "r");
@@ -66,7 +68,7 @@ export class Reference {
 }
 
 export interface ReferenceJob {
-  /** Stands for the model, the data, its batching and the runtime. */
+  /** The cache key, which must cover the model, the data, its batching and the runtime. */
   identity: unknown;
   data: Dataset;
   openSession(): Promise<Session>;
@@ -74,7 +76,7 @@ export interface ReferenceJob {
   control: Control;
 }
 
-/** The runtime's Sigmoid is an approximation, and can overshoot by a hair. */
+/** The runtime's Sigmoid is an approximation, so it can fall slightly outside [0, 1]. */
 const OVERSHOOT = 1e-5;
 
 export function areProbabilities(values: Float32Array): boolean {
@@ -128,13 +130,13 @@ async function writeShard(
   }
 }
 
-/** Runs the float model once, however many threads ask. */
+/** Computes the reference or finds it in the cache. Threads that ask at the same time share the work. */
 export async function computeReference(job: ReferenceJob): Promise<Reference> {
   const { identity, data, cache, control } = job;
   const shards = shardsOf(data.batchCount).map((batches) => ({ identity, batches }));
   const paths = shards.map((shard) => cache.pathFor("outputs", shard));
   shards.forEach((shard, index) => {
-    // An index is no use without the file that it describes.
+    // If a shard's outputs file is gone, drop its cached index too, so that both are computed again.
     if (!statSync(paths[index], { throwIfNoEntry: false })) rmSync(cache.pathFor("reference", shard), { force: true });
   });
   let session: Session | undefined;

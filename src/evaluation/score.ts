@@ -8,25 +8,26 @@ import { columnMeans, type Incumbent, Pruner } from "./pruner.js";
 import type { Reference } from "./reference.js";
 
 export interface ScoreJob {
-  /** The model's outputs on a batch, given the float model's. */
+  /** Returns the model's outputs on a batch. `exact` holds the float model's outputs on it. */
   run(batch: Batch, exact: Tensors): Promise<Tensors>;
   data: Dataset;
   reference: Reference;
-  /** The first is the one that a rival competes on. */
+  /** The metrics to compute. The first one is compared with the incumbent's for pruning. */
   metrics: readonly MetricName[];
   incumbent?: Incumbent;
   control: Control;
 }
 
 export interface Score {
-  /** By metric. If `pruned`, only the first metric is there, as an estimate. */
+  /** Each metric's value. A pruned trial has only the first metric, as an estimate. */
   values: Partial<Record<MetricName, number>>;
-  /** By metric, each sample's terms: [samples, width]. */
+  /** Each metric's terms for every sample: [samples, width]. */
   terms: Partial<Record<MetricName, Float64Array>>;
   samples: number;
   pruned: boolean;
 }
 
+/** Scores a model against the float reference, batch by batch. Stops early if it can't beat the incumbent. */
 export async function score({ run, data, reference, metrics, incumbent, control }: ScoreJob): Promise<Score> {
   const table: Metric[] = metrics.map((name) => METRICS[name]);
   const terms = table.map((): number[] => []);

@@ -4,15 +4,15 @@ import { Cancelled, codeOf } from "../../util/errors.js";
 export interface Launch {
   command: string[];
   folder?: string;
-  /** Sent over Node's IPC channel. */
+  /** A message to send to the process over Node's IPC channel. */
   message?: object;
   signal?: AbortSignal;
 }
 
 export interface Ending {
-  /** How it ended, if that was badly. */
+  /** How the process failed, such as "exited with code 1". Absent if it succeeded. */
   failure?: string;
-  /** The last of what it printed. */
+  /** Only the end of each output stream is kept. */
   stdout: string;
   stderr: string;
   reply?: unknown;
@@ -21,7 +21,7 @@ export interface Ending {
 const KEPT_CHARACTERS = 1 << 16;
 const LAST_OUTPUT_MS = 500;
 const WINDOWS = process.platform === "win32";
-/** Kills a process group when its input closes, which the system sees to even if we are killed outright. */
+/** This script kills a process group when its stdin closes, which happens even if this process gets SIGKILL. */
 const WATCHDOG = 'read -r _; kill -s KILL -- "-$0"';
 
 function killTree(child: ChildProcess): void {
@@ -34,7 +34,7 @@ function killTree(child: ChildProcess): void {
   }
 }
 
-/** Runs a program without a shell, in a process group of its own, so that all it starts can be ended with it. */
+/** Runs a program without a shell, in its own process group, so that its children can be killed with it. */
 export function runProcess({ command: [program, ...words], folder, message, signal }: Launch): Promise<Ending> {
   return new Promise((resolve, reject) => {
     if (signal?.aborted) return reject(new Cancelled("the evaluator was stopped"));
@@ -64,7 +64,7 @@ export function runProcess({ command: [program, ...words], folder, message, sign
       ending.failure ??=
         codeOf(error) === "ENOENT" ? `could not start: there is no program "${program}"` : error.message;
     });
-    // What it left running would keep its output open. A daemon, such as adb's, has left the group and is let be.
+    // Kill leftover children, which would keep the output open. A daemon, such as adb's, has left the group and stays.
     child.on("exit", () => {
       stop();
       const hangUp = (): void => {

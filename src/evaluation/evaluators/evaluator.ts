@@ -1,3 +1,5 @@
+// Custom evaluators score a model with the user's own code. This file has their types and calls one in this thread.
+
 import { inspect } from "node:util";
 import type { Batch, Dataset, Preprocess, StoredFile } from "../../data/core/dataset.js";
 import { openData } from "../../data/open.js";
@@ -7,24 +9,30 @@ import { createSession, type Session } from "../../runtime/session.js";
 import { Cancelled } from "../../util/errors.js";
 import { isObject } from "../../util/json.js";
 
-/** What a custom evaluator is given. */
+/** What an {@link EvaluatorFunction} is given for each model that it scores. */
 export interface EvaluatorContext {
-  /** The model to score. The file is removed afterwards. */
+  /** The path of the model to score. The file is removed afterwards. */
   modelPath: string;
   /** Runs that model on one batch's feeds. */
   run(feeds: Record<string, Tensor>): Promise<Record<string, Tensor>>;
-  /** The evaluation data in its own order, preprocessed. It can be walked more than once. */
+  /** The preprocessed evaluation data, in its original order. It can be iterated more than once. */
   data: Iterable<Batch>;
 }
 
 /** A score, or a score as `value` with other named numbers to show beside it. */
 export type EvaluatorResult = number | { value: number; metrics?: Record<string, number>; [name: string]: unknown };
 
+/**
+ * Scores a model with your own code. Pass it as `search_evaluator`, or make it the default export of a module.
+ *
+ * @example
+ * const fileSize: EvaluatorFunction = ({ modelPath }) => statSync(modelPath).size;
+ */
 export type EvaluatorFunction = (context: EvaluatorContext) => EvaluatorResult | Promise<EvaluatorResult>;
 
 export type Evaluator = { module: string } | { command: string[]; folder: string } | EvaluatorFunction;
 
-/** What an evaluator is to score. */
+/** The model that an evaluator is to score, with the data and the runtime to score it on. */
 export interface Subject {
   modelPath: string;
   studyInputs: {
@@ -50,7 +58,7 @@ export function evaluationOf(result: unknown): Evaluation {
   };
 }
 
-/** What it throws is its own failure, even if that looks like one of ours, such as a full disk. */
+/** Wraps what the evaluator throws, so that an error such as a full disk is not mistaken for the search's own. */
 async function attempt(evaluate: EvaluatorFunction, context: EvaluatorContext): Promise<unknown> {
   try {
     return await evaluate(context);

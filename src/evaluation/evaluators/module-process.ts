@@ -1,17 +1,15 @@
+// The entry point of the child process that runs an evaluator module once.
+
 import { pathToFileURL } from "node:url";
 import { InputError, messageOf } from "../../util/errors.js";
 import { callEvaluator, type Evaluation, type Subject } from "./evaluator.js";
-
-/*
- * The entry point of the process that runs an evaluator module once.
- */
 
 export interface ModuleRequest {
   module: string;
   subject: Subject;
 }
 
-/** `unusable`: the module could score no model at all. */
+/** An error is `unusable` if the module could not score any model, for example because it can't be loaded. */
 export type ModuleReply = Evaluation | { error: string; unusable: boolean };
 
 async function evaluate({ module, subject }: ModuleRequest): Promise<Evaluation> {

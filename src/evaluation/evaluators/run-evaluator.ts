@@ -1,3 +1,5 @@
+// Checks, hashes and runs a custom evaluator of any kind: a function, a JavaScript module or a command.
+
 import { accessSync, constants, readFileSync, statSync } from "node:fs";
 import { basename, delimiter, resolve } from "node:path";
 import { stripVTControlCharacters } from "node:util";
@@ -9,7 +11,7 @@ import { callEvaluator, type Evaluation, type Evaluator, evaluationOf, type Subj
 import type { ModuleReply, ModuleRequest } from "./module-process.js";
 
 const PLACEHOLDER = "{model}";
-/** Not the tail of 0,93 or 93/100, which would be misread. */
+/** Matches the number that ends a line, but not the tail of "0,93" or "93/100", which would be misread. */
 const LAST_NUMBER =
   /(?<![\w.]|\d[,/]|\d \/ )[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf(?:inity)?)(?=\s*(?:%|[a-zµ]{1,3})?\.?$)/i;
 
@@ -18,7 +20,7 @@ function failureOf({ failure = "exited without a score", stderr }: Ending): Erro
   return new Error(`the evaluator ${failure}${lastWords && `: ${lastWords}`}`);
 }
 
-/** The last line is a JSON object with a `value`, or ends in a number: `0.93`, `accuracy: 0.93`, `4.2 ms`. */
+/** Reads the score from the last line: a JSON object with a `value`, or text like `accuracy: 0.93` or `4.2 ms`. */
 export function scoreInOutput(stdout: string): Evaluation {
   const line =
     stripVTControlCharacters(stdout)
@@ -64,7 +66,7 @@ async function runModule(message: ModuleRequest, signal?: AbortSignal): Promise<
   return reply;
 }
 
-/** Modules and commands run in a process of their own, where `signal` can really end them. */
+/** Runs an evaluator. Modules and commands get a process of their own, so that `signal` can kill them. */
 export function runEvaluator(evaluator: Evaluator, subject: Subject, signal?: AbortSignal): Promise<Evaluation> {
   if (typeof evaluator === "function") return callEvaluator(evaluator, subject, signal);
   if ("module" in evaluator) return runModule({ module: evaluator.module, subject }, signal);
@@ -106,7 +108,7 @@ export function checkEvaluator(evaluator: Evaluator, place: string): void {
   }
 }
 
-/** Changes when the evaluator's own code or arguments do. What that code imports is not followed. */
+/** A hash of the evaluator's own code and arguments. It does not cover what that code imports. */
 export function evaluatorHash(evaluator: Evaluator): string {
   if (typeof evaluator === "function") return hashBytes(String(evaluator));
   if ("module" in evaluator) return hashBytes(readFileSync(evaluator.module));

@@ -1,3 +1,5 @@
+// Metrics that read the model's first output as classes: top-k accuracy, and agreement with the float model.
+
 import { InputError } from "../../util/errors.js";
 import { mean } from "../../util/math.js";
 import { type Metric, meanOf, type OutputPair } from "./metric.js";
@@ -10,7 +12,7 @@ interface Layout {
   classStride: number;
 }
 
-/** Classes come last, except in a stack of maps [classes, height, width]. `labelCount` settles it when known. */
+/** Classes are the last axis, except in maps [classes, height, width]. `labelCount` decides if it is known. */
 function layoutOf({ dims, exact }: OutputPair, labelCount?: number): Layout | undefined {
   const sizes = dims.filter((size) => size > 1);
   const [first, last] = [sizes[0] ?? 1, sizes.at(-1) ?? 1];
@@ -39,7 +41,7 @@ function topClass(scores: Float32Array, position: number, { classes, positionStr
   return top;
 }
 
-/** How many classes beat the label's. As in an argmax, a tie goes to the lower index. */
+/** The number of classes that score higher than the label's. As in an argmax, a tie goes to the lower index. */
 function rankOf(scores: Float32Array, position: number, label: number, layout: Layout): number {
   const scoreOf = (index: number): number => scores[position * layout.positionStride + index * layout.classStride];
   const own = scoreOf(label);
@@ -50,7 +52,7 @@ function rankOf(scores: Float32Array, position: number, label: number, layout: L
   return rank;
 }
 
-/** The threshold, for an output that scores one yes-or-no question, or one for each pixel of a map. */
+/** The decision threshold if the output is binary (one score, or one for each pixel), and otherwise undefined. */
 function binaryThreshold({ dims, exact, discrete, threshold }: OutputPair): number | undefined {
   const isMap = dims.length > 2 && (dims[0] === 1 || dims.at(-1) === 1) && dims.filter((size) => size > 1).length > 1;
   return !discrete && (exact.length === 1 || isMap) ? threshold : undefined;
@@ -80,7 +82,7 @@ function hitRate(pair: OutputPair, labels: Float64Array, counted: number[], with
   return mean(counted.map((position) => Number(rankOf(pair.actual, position, labels[position], layout) < within)));
 }
 
-/** How often the label is among the first output's `within` highest scores. The second term is 1 if a sample counts. */
+/** How often the label is among the `k` highest scores. The second term is 1 if the sample has a label. */
 export function topAccuracy(within: number): Metric {
   return {
     direction: "maximize",
@@ -102,7 +104,7 @@ const firstOutputAgreement = meanOf("maximize", 1, (pair) => {
   const { exact, actual } = pair;
   if (pair.discrete) return mean(Array.from(exact, (value, at) => Number(value === actual[at])));
   const threshold = binaryThreshold(pair);
-  // Without labels, a lone logit can't be told from a regression's result, whose sign says nothing.
+  // Without labels, a single logit can't be told from a regression output, whose sign means nothing.
   if (threshold !== undefined && (threshold > 0 || exact.length > 1)) {
     return mean(Array.from(exact, (value, at) => Number(value > threshold === actual[at] > threshold)));
   }

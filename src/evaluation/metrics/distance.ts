@@ -1,3 +1,5 @@
+// Metrics of the distance between the float and the quantized model's outputs. They need no labels.
+
 import { decibels, mean } from "../../util/math.js";
 import { type Metric, meanOf, type OutputPair } from "./metric.js";
 
@@ -20,16 +22,16 @@ export const cosine: Metric = meanOf("maximize", 1, ({ exact, actual, energy }) 
   return dot === 0 ? 0 : dot / Math.sqrt(energy.signal * square);
 });
 
-/** In dB: past this, an output differs by float32's own rounding at most. */
+/** Above this many dB, an output differs by no more than float32 rounding. */
 const LOSSLESS = 120;
 
-/** An output that quantization leaves as it was, such as a shape or a class, would lift the mean and hide the others. */
+/** Leaves out lossless outputs, such as shapes or classes, which would raise the mean and hide the others' error. */
 function meanOfLossy(outputs: readonly number[]): number {
   const lossy = outputs.filter((level) => level < LOSSLESS);
   return mean(lossy.length > 0 ? lossy : outputs);
 }
 
-/** The peak is the largest magnitude in the sample's float output. */
+/** The PSNR of one sample, whose peak is the largest magnitude in its float output. */
 function peakToNoise({ exact, energy }: OutputPair): number {
   let peak = 0;
   for (let at = 0; at < exact.length; at++) peak = Math.max(peak, Math.abs(exact[at]));
@@ -44,7 +46,7 @@ export const psnr: Metric = {
   value: ([average]) => average,
 };
 
-/** The terms are each output's signal and then its noise. */
+/** The signal-to-quantization-noise ratio. Its terms are each output's signal energy and then its noise energy. */
 export const sqnr: Metric = {
   direction: "maximize",
   unbounded: true,

@@ -1,6 +1,6 @@
 import { mean } from "../../util/math.js";
 
-/** One output of one sample, from the float model and from the quantized one. */
+/** One output of one sample, from the float model (`exact`) and from the quantized one (`actual`). */
 export class OutputPair {
   private sums?: { signal: number; noise: number };
 
@@ -9,13 +9,13 @@ export class OutputPair {
     readonly actual: Float32Array,
     /** The sample's shape, without the batch axis. */
     readonly dims: readonly number[],
-    /** The output is of an integer type: it holds the classes themselves rather than their scores. */
+    /** Whether the output has an integer type, and so holds the classes themselves rather than their scores. */
     readonly discrete: boolean,
-    /** Above this, a lone score means yes: 0.5 for probabilities, 0 for logits. Absent where that is not known. */
+    /** A binary score above this means yes: 0.5 for probabilities, 0 for logits. Absent if that is not known. */
     readonly threshold?: number,
   ) {}
 
-  /** Σ exact² and Σ (actual − exact)². */
+  /** The signal energy Σ exact², and the noise energy Σ (actual − exact)². */
   get energy(): { signal: number; noise: number } {
     if (this.sums) return this.sums;
     const { exact, actual } = this;
@@ -36,16 +36,16 @@ export class OutputPair {
 export interface Metric {
   direction: "minimize" | "maximize";
   needsLabels?: true;
-  /** The float model, compared with itself, scores infinity. */
+  /** Set if the float model, compared with itself, would score infinity. */
   unbounded?: true;
   unit?: string;
   terms(outputs: readonly OutputPair[], labels?: Float64Array): number[];
   value(means: readonly number[]): number;
-  /** The best terms that any model could have on samples where one has these, as means. Absent if there is no limit. */
+  /** The best mean terms that any model could reach on samples where one model has `terms`. Absent if unlimited. */
   flawless?(terms: readonly number[]): number[];
 }
 
-/** The mean over samples and outputs of `score`, which can be no better than `limit`. */
+/** Makes a metric that averages `score` over samples and outputs. `limit` is the best possible score. */
 export function meanOf(direction: Metric["direction"], limit: number, score: (pair: OutputPair) => number): Metric {
   return {
     direction,
@@ -55,7 +55,7 @@ export function meanOf(direction: Metric["direction"], limit: number, score: (pa
   };
 }
 
-/** Positive when `a` is the better score. */
+/** How much better score `a` is than score `b`. The result is negative if `a` is worse. */
 export function gain(a: number, b: number, direction: Metric["direction"]): number {
   return direction === "maximize" ? a - b : b - a;
 }

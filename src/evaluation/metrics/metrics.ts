@@ -18,7 +18,7 @@ export type MetricName = keyof typeof METRICS;
 
 export const METRIC_NAMES = Object.keys(METRICS) as MetricName[];
 
-/** Metrics that count hits. They move in steps, so a small sample can flatter a model a great deal. */
+/** Whether a metric counts hits. Such a metric moves in steps, so a small sample can greatly overrate a model. */
 export function isRate(metric: MetricName): boolean {
   return metric === "accuracy" || metric === "top5" || metric === "agreement";
 }

@@ -1,3 +1,6 @@
+// CMA-ES (Hansen, "The CMA Evolution Strategy: A Tutorial", 2016) for the n ordered axes, with a categorical
+// distribution for each other axis, as in CatCMA (Hamano et al., 2024). Vectors are [n] and triangles [n, n].
+
 import type { Random } from "../../util/random.js";
 import type { Point } from "../space/layout.js";
 import { Axes, type Position } from "./encoding.js";
@@ -6,7 +9,7 @@ import { requireOneObjective, type Sampler, type SamplerInput, type Setup } from
 import { spreadOut } from "./startup-trials.js";
 
 const CHOICE_RATE = 0.4;
-/** Converged, or lost on a plateau: either way, start again. */
+/** Outside these standard deviations the search has converged or is lost on a plateau, so it restarts. */
 const SPREAD_LIMITS = [1e-8, 4];
 
 interface Member {
@@ -14,11 +17,11 @@ interface Member {
   loss: number;
 }
 
-/** What was learnt from `members` and all the generations before them. */
+/** The distributions that were learnt from `members` and all earlier generations. */
 interface Generation {
   members: Member[];
   normal: CmaState;
-  /** For each unordered axis, the chance of each choice. */
+  /** The probability of each choice, for each unordered axis. */
   chances: number[][];
 }
 
@@ -27,10 +30,7 @@ export function cmaEsSampler(setup: Setup): Sampler {
   return new CmaEs(setup);
 }
 
-/**
- * CMA-ES for the ordered axes, beside a categorical distribution for each of the others, as in CatCMA (Hamano et al.,
- * 2024). The state is replayed from the history: each `startup` ended trials in a row make a generation.
- */
+/** The state is replayed from the history, in which every `startup` finished trials make one generation. */
 class CmaEs implements Sampler {
   readonly startup: number;
   private readonly axes: Axes;
@@ -55,7 +55,7 @@ class CmaEs implements Sampler {
     if (!latest) return spreadOut(this.axes, situation);
     const { random } = situation;
     const drawn = drawFrom(latest.normal, random);
-    // A floor under every discrete choice, so that none is lost for good.
+    // Every discrete value keeps a minimum probability, so that none is ruled out for good.
     const margin = 0.3 / Math.max(2, this.axes.all.length);
     return this.axes.point(({ ordered, count }, at) => {
       if (!ordered) return random() < margin ? random() : (pickWeighted(latest.chances[at], random) + 0.5) / count;
@@ -79,7 +79,7 @@ class CmaEs implements Sampler {
   private learn(before: Generation | undefined, members: Member[], random: Random): Generation {
     const parents = members.toSorted((a, b) => a.loss - b.loss).slice(0, this.weights.length);
     const chances = this.chancesAfter(before?.chances, parents);
-    // An inactive axis gets a fresh draw, which no selection has acted on, so it teaches nothing on average.
+    // An inactive axis is filled with a fresh sample, which on average leaves the distribution unchanged.
     const vectorOf = ({ position }: Member): Float64Array => {
       const filler = before && drawFrom(before.normal, random);
       return Float64Array.from(this.ordered, (at, slot) =>
@@ -110,12 +110,12 @@ class CmaEs implements Sampler {
 
 const FIRST_STEP = 0.25;
 
-/** The search distribution N(mean, step² · covariance) in n dimensions. Vectors are [n]; triangles [n, n]. */
+/** The search distribution N(mean, sigma² · covariance), with its evolution paths `pSigma` and `pC`. */
 export interface CmaState {
   mean: Float64Array;
   step: number;
   covariance: Triangle;
-  /** The Cholesky factor, which stands in for the square root (Krause, Arbonès and Igel, 2016). */
+  /** The covariance's Cholesky factor, used in place of its square root (Krause, Arbonès and Igel, 2016). */
   factor: Triangle;
   stepPath: Float64Array;
   shapePath: Float64Array;
@@ -141,18 +141,18 @@ export function drawFrom({ mean, step, factor }: CmaState, random: Random): Floa
   return mean.map((centre, at) => centre + step * dot(factor[at], noise));
 }
 
-/** The widest standard deviation along an axis. */
+/** The largest standard deviation along any axis. */
 export function spreadOf({ step, covariance }: CmaState): number {
   return step * Math.sqrt(Math.max(...covariance.map((row, at) => row[at])));
 }
 
-/** Weights of the better half of a generation, best first. They add up to 1. */
+/** The recombination weights of the better half of a generation, best first. They add up to 1. */
 export function parentWeights(population: number): number[] {
   const raw = Array.from({ length: population >> 1 }, (_, rank) => Math.log((population + 1) / 2 / (rank + 1)));
   return raw.map((weight) => weight / sum(raw));
 }
 
-/** One generation, with the equations and default rates of Hansen's "The CMA Evolution Strategy: A Tutorial" (2016). */
+/** Updates the distribution by one generation, with the tutorial's equations, symbols and default rates. */
 export function advance(state: CmaState, parents: readonly Float64Array[], weights: readonly number[]): CmaState {
   const n = state.mean.length;
   const mass = 1 / sum(weights.map((weight) => weight ** 2));
@@ -194,7 +194,10 @@ export function advance(state: CmaState, parents: readonly Float64Array[], weigh
   };
 }
 
-/** In units of the step. A point that was rounded, or never drawn from here, is pulled in (Hansen, 2011). */
+/**
+ * The step from the mean to a parent, in units of sigma. Its length is capped, because the parent may have been rounded
+ * or sampled from another distribution (Hansen, 2011).
+ */
 function moveTo(parent: Float64Array, { mean, step, factor }: CmaState): Float64Array {
   const move = parent.map((unit, at) => (unit - mean[at]) / step);
   const whitened = solveInPlace(factor, move.slice());

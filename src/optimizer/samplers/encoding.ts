@@ -1,9 +1,9 @@
 import { Choices, type Domain } from "../space/domain.js";
 import type { Layout, Point } from "../space/layout.js";
 
-/** A parameter that can vary, laid on the unit interval. */
+/** A parameter with more than one value, mapped onto the unit interval. */
 export interface Axis {
-  /** Whether near positions mean similar values: true of ranges and of lists of numbers. */
+  /** Whether nearby positions mean similar values, as they do in ranges and in lists of numbers. */
   ordered: boolean;
   listed: boolean;
   count: number;
@@ -11,10 +11,10 @@ export interface Axis {
   fromUnit(unit: number): number;
 }
 
-/** A place on each axis; NaN where the axis is inactive or the value unknown. */
+/** A value in [0, 1] for each axis, or NaN where the axis is inactive or the value is unknown. */
 export type Position = Float64Array;
 
-/** The space as a unit cube, which is what the model-based samplers work in. */
+/** Maps a search space to and from the unit cube, in which the model-based samplers work. */
 export class Axes {
   readonly all: Axis[] = [];
   private readonly dimensions: number[] = [];
@@ -29,7 +29,7 @@ export class Axes {
     });
   }
 
-  /** For a trial's point, which is asked about again and again. */
+  /** Like `position`, but cached, because the points of past trials are read for every suggestion. */
   recall(point: Point): Position {
     let position = this.positions.get(point);
     if (!position) {
@@ -48,7 +48,7 @@ export class Axes {
     return position;
   }
 
-  /** A valid point: `unitOf` is asked for each axis that the earlier answers make active. */
+  /** Builds a valid point by calling `unitOf` for each axis that the earlier values make active. */
   point(unitOf: (axis: Axis, at: number) => number): Point {
     return this.layout.build((_, dimension) => {
       const at = this.axisOf[dimension];

@@ -1,3 +1,5 @@
+// Random search and grid search, and the means by which every sampler avoids repeating a configuration.
+
 import type { Random } from "../../util/random.js";
 import type { Layout, Point } from "../space/layout.js";
 import { type Space, SpaceError } from "../space/space.js";
@@ -9,20 +11,20 @@ function randomPoint(layout: Layout, random: Random): Point {
   return layout.build((domain) => domain.fromUnit(random()));
 }
 
-/** The space must not be exhausted. */
+/** Draws a random point that has not been tried. The space must still have one. */
 export function randomUntried({ layout, grid }: Space, { tried, random }: SamplerInput): Point {
   let point = randomPoint(layout, random);
-  // A continuous branch can hide behind many conditions, and there is no grid to fall back on.
+  // A continuous space has no grid to fall back on, and its only untried branch may be a very unlikely one.
   const attempts = grid.size === undefined ? 1000 * ATTEMPTS : ATTEMPTS;
   for (let attempt = 0; attempt < attempts && tried.has(point); attempt++) point = randomPoint(layout, random);
   if (grid.size === undefined || !tried.has(point)) return point;
-  // Nearly everything likely has been tried: walk the grid from a random place.
+  // Random draws keep hitting tried points, so scan the grid from a random index.
   let index = (grid.size * BigInt(Math.floor(random() * 2 ** 32))) >> 32n;
   while (tried.has(grid.at(index))) index = (index + 1n) % grid.size;
   return grid.at(index);
 }
 
-/** `point` if it is new; else a new point that differs from it in as little as a short search finds. */
+/** Returns `point` if it is untried, and otherwise the nearest untried point that a short random search finds. */
 export function nearestUntried(point: Point, space: Space, situation: SamplerInput): Point {
   const { tried, random } = situation;
   if (!tried.has(point)) return point;
@@ -42,18 +44,18 @@ export function nearestUntried(point: Point, space: Space, situation: SamplerInp
   return randomUntried(space, situation);
 }
 
-/** Each active parameter uniformly (by its logarithm, in a log range), without replacement. */
+/** Samples each active parameter uniformly (log-uniformly in a log range), and never repeats a configuration. */
 export function randomSampler({ space }: Setup): Sampler {
   return { startup: Infinity, propose: (situation) => randomUntried(space, situation) };
 }
 
-/** The first configuration, in the space's own order, that has not been tried. */
+/** Proposes the first untried configuration, in the space's own order. */
 export function gridSampler({ space: { grid, where } }: Setup): Sampler {
   if (grid.continuous) {
     const problem = "Grid can't cover a continuous range. Give it a step, list its values, or use another sampler.";
     throw new SpaceError(grid.continuous.key, problem, where);
   }
-  // Everything before a cursor has been tried, which stays true while the history only grows.
+  // Every index below the cursor has been tried. That stays true as long as the history only grows.
   const cursors = new WeakMap<object, bigint>();
   return {
     startup: Infinity,

@@ -1,16 +1,18 @@
+// The Gaussian-process surrogate that the TPE and GP samplers share (Rasmussen and Williams, 2006).
+
 import type { Axes, Position } from "./encoding.js";
 import { fitKernel, type Kernel, Metric, matern } from "./gp-kernel.js";
 import { choleskyInPlace, dot, solveInPlace, sum, thinned, triangle } from "./numeric.js";
 import type { Evidence, Scored } from "./sampler.js";
 
 const SCALE_TRIALS = 30;
-/** In median gaps from the best loss: about where worse stops mattering. */
+/** Losses level off at about this many times the median gap from the best loss. */
 const CEILING = 3;
 const FAILURE_NOISE = 0.02;
-/** The value to improve on is the lowest prediction at this many top trials, as the lowest loss may be luck. */
+/** Improvement is measured from the lowest prediction at this many top trials, as the lowest loss may be luck. */
 const LEADERS = 5;
 
-/** A Gaussian process of the first loss. It looks at no more than `capacity` trials, so its cost levels off. */
+/** A Gaussian process that predicts the first loss. It uses at most `capacity` trials, which bounds its cost. */
 export class Surrogate {
   private readonly metric: Metric;
   private fitted: { to: Scored[]; kernel: Kernel } | undefined;
@@ -23,8 +25,8 @@ export class Surrogate {
   }
 
   /**
-   * The logarithm of the expected improvement (Jones, Schonlau and Welch, 1998) at any position. A failed trial counts
-   * as the worst so far, and a running one as what the model predicts for it (Ginsbourger et al., 2010).
+   * Returns the log of the expected improvement (Jones, Schonlau and Welch, 1998) as a function of position. A failed
+   * trial counts as the worst so far, and a running one as the model's prediction for it (Ginsbourger et al., 2010).
    */
   improvement({ scored, failed, running }: Evidence): (position: Position) => number {
     const kept = this.select(scored);
@@ -32,7 +34,7 @@ export class Surrogate {
     const pending = running.slice(-this.capacity / 2);
     const positions = [...kept.map(({ position }) => position), ...failures, ...pending];
     const kernel = this.kernelFor(scored);
-    // A failure is a cliff that the kernel wasn't fitted to, so it is not followed exactly.
+    // Failures get extra noise, because they are discontinuities that the kernel was not fitted to.
     const noises = positions.map((position) => kernel.noise + (failures.includes(position) ? FAILURE_NOISE : 0));
     const targets = targetsOf(kept, failures.length, scored);
     const predict = posterior(this.metric, kernel.relevances, positions, noises, targets);
@@ -43,7 +45,7 @@ export class Surrogate {
     };
   }
 
-  /** Fitted to a prefix of the history that grows in steps, so that most suggestions can reuse the last fit. */
+  /** Fits the kernel to a prefix of the history that grows in steps, so that most suggestions reuse the last fit. */
   private kernelFor(scored: Scored[]): Kernel {
     let length = 1;
     while (Math.ceil(length * 1.15) <= scored.length) length = Math.ceil(length * 1.15);
@@ -58,7 +60,7 @@ export class Surrogate {
     return this.fitted.kernel;
   }
 
-  /** Best first: the best trials, the latest, so that a fresh disappointment is known, and a spread of the rest. */
+  /** Keeps the best trials, the latest (so that recent bad results count) and a sample of the rest, best first. */
   private select(scored: Scored[]): Scored[] {
     const byLoss = (a: Scored, b: Scored): number => a.losses[0] - b.losses[0];
     const ranked = scored.toSorted(byLoss);
@@ -70,13 +72,13 @@ export class Surrogate {
 }
 
 /**
- * `ranked` losses on a scale that is linear near the best and levels off beyond the median, so that one wrecked model
- * doesn't flatten the rest; then the worst again for each failure. Centred, because the process has zero mean.
+ * The regression targets: the `ranked` losses, then the worst one again for each failure, centred on zero. They are
+ * warped to be linear near the best and flat beyond the median, so that one huge loss doesn't hide all other gaps.
  */
 function targetsOf(ranked: Scored[], failures: number, history: Scored[]): Float64Array {
-  // Halved, so that the difference can't overflow.
+  // The losses are halved so that their difference can't overflow.
   const gapOf = ({ losses }: Scored): number => losses[0] / 2 - ranked[0].losses[0] / 2;
-  // From the early trials: later ones crowd round the best, and would make polishing it look like a large gain.
+  // Early trials set the scale. Later ones crowd round the best, and would make tiny gains look large.
   const early = Float64Array.from(history.slice(0, SCALE_TRIALS), gapOf).sort();
   const typical = early[early.length >> 1] || early.find((gap) => gap > 0) || gapOf(ranked[ranked.length - 1]) || 1;
   const warped = ranked.map((trial) => Math.tanh(gapOf(trial) / typical / CEILING));
@@ -86,8 +88,9 @@ function targetsOf(ranked: Scored[], failures: number, history: Scored[]): Float
 }
 
 /**
- * A zero-mean process given `targets` [m] at the first m of `positions` [n], with `noises` [n] (Rasmussen and Williams,
- * 2006, algorithm 2.1). The other positions are taken to turn out as predicted, so they only lower the deviation.
+ * The posterior of a zero-mean process, given `targets` [m] at the first m of `positions` [n] and `noises` [n]
+ * (Rasmussen and Williams, algorithm 2.1). The other positions are assumed to match their predictions, so they only
+ * lower the deviation.
  */
 export function posterior(
   metric: Metric,
@@ -101,7 +104,7 @@ export function posterior(
   const factor = choleskyInPlace(
     triangle(known.length, (row, column) => (row === column ? 1 + noises[row] : covariance(known[row], known[column]))),
   );
-  // L⁻¹y. Its entries beyond m would be zero, as they bring no surprise, and are left off.
+  // This is L⁻¹y. Its entries beyond m are left off, because they are zero for targets that match their predictions.
   const whitened = solveInPlace(factor, targets.slice());
   const variance = dot(whitened, whitened) / whitened.length || 1;
   const reach = new Float64Array(known.length);
@@ -113,12 +116,12 @@ export function posterior(
   };
 }
 
-/** log(φ(z) + z Φ(z)), without underflow far in the tail. */
+/** The log expected improvement of a standard normal, log(φ(z) + z Φ(z)), without underflow far in the tail. */
 export function logGain(z: number): number {
   const size = Math.abs(z);
   const logDensity = -0.5 * (z * z + Math.log(2 * Math.PI));
   if (z < -4) return logDensity - Math.log(z * z + 2.6);
-  // Mills' ratio by Abramowitz and Stegun, 26.2.17.
+  // Mills' ratio is approximated as in Abramowitz and Stegun, 26.2.17.
   const t = 1 / (1 + 0.2316419 * size);
   const mills = t * (0.31938153 + t * (-0.356563782 + t * (1.781477937 + t * (-1.821255978 + t * 1.330274429))));
   return Math.log(Math.max(z, 0) + Math.exp(logDensity) * (1 - size * mills));

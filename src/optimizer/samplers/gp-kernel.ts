@@ -1,9 +1,11 @@
+// The Gaussian process's Matérn 5/2 kernel with automatic relevance determination, and its fit to the trials.
+
 import type { Axis, Position } from "./encoding.js";
 import { choleskyInPlace, dot, solveInPlace, type Triangle, triangle } from "./numeric.js";
 
 const FIT_STEPS = 12;
 const LEAST_NOISE = 1e-6;
-/** Log-normal priors. `relevance` is shared out among the axes; the variances are those of the logarithms. */
+/** The priors are log-normal. `relevance` is divided among the axes, and the variances are of the logarithms. */
 const PRIOR = { relevance: 8, relevanceVariance: 1.5, logNoise: -6, noiseVariance: 6 };
 
 /** A Matérn 5/2 kernel of unit variance, with a relevance (1 / length²) for each axis. */
@@ -12,7 +14,7 @@ export interface Kernel {
   noise: number;
 }
 
-/** Squared distances along each axis, in a form that keeps the kernel positive definite. */
+/** Measures the distance between positions, in a form that keeps the kernel positive definite. */
 export class Metric {
   /** The squared distance along axis d is slopes[d] · gap² + jumps[d] when the two differ. */
   private readonly slopes: Float64Array;
@@ -20,11 +22,11 @@ export class Metric {
 
   constructor(readonly axes: readonly Axis[]) {
     this.slopes = Float64Array.from(axes, ({ ordered, listed }) => (ordered ? (listed ? 1 : 3) : 0));
-    // The order of a list of numbers may mean little, so even neighbours are held apart.
+    // The order of a list of numbers may mean little, so even neighbouring values are some distance apart.
     this.jumps = Float64Array.from(axes, ({ ordered, listed }) => (ordered ? (listed ? 0.03 : 0) : 0.3));
   }
 
-  /** An inactive number sits in the middle; an inactive choice is a choice of its own. */
+  /** Replaces NaN: an inactive number goes to the middle of its axis, and an inactive choice becomes a new one. */
   filled(position: Position): Position {
     return position.map((unit, at) => (Number.isNaN(unit) ? (this.axes[at].ordered ? 0.5 : -1) : unit));
   }
@@ -34,7 +36,7 @@ export class Metric {
     return this.slopes[at] * gap * gap + Number(gap !== 0) * this.jumps[at];
   }
 
-  /** √5 times the distance, as the Matérn formula wants it. */
+  /** The weighted distance times √5, which is the argument of `matern`. */
   between(a: Position, b: Position, relevances: Float64Array): number {
     let total = 0;
     for (let at = 0; at < a.length; at++) total += relevances[at] * this.along(a, b, at);
@@ -47,8 +49,8 @@ export function matern(distance: number): number {
 }
 
 /**
- * The most probable kernel for `targets` [n] at filled `positions`, by Rprop (Riedmiller and Braun, 1993) on the
- * logarithms of its parameters. Prior lengths grow with the dimension (Hvarfner, Hellsten and Nardi, 2024).
+ * Finds the most probable kernel for `targets` [n] at imputed `positions`, by Rprop (Riedmiller and Braun, 1993) on the
+ * logs of its parameters. Prior length scales grow with the dimension (Hvarfner, Hellsten and Nardi, 2024).
  */
 export function fitKernel(metric: Metric, positions: readonly Position[], targets: Float64Array): Kernel {
   const size = metric.axes.length;
@@ -76,8 +78,8 @@ export function fitKernel(metric: Metric, positions: readonly Position[], target
 }
 
 /**
- * Of the log marginal likelihood, with the variance at its best value: ½ tr((ααᵀ/σ² − K⁻¹) ∂K), α = K⁻¹y (Rasmussen
- * and Williams, 2006, eq. 5.9). One entry for each log relevance, then one for the log noise.
+ * The gradient of the log marginal likelihood at the optimal variance: ½ tr((ααᵀ/σ² − K⁻¹) ∂K), with α = K⁻¹y
+ * (Rasmussen and Williams, 2006, eq. 5.9). It has one entry for each log relevance, then one for the log noise.
  */
 function likelihoodGradient(
   metric: Metric,

@@ -1,3 +1,6 @@
+// Bayesian optimization with a Gaussian process (Jones, Schonlau and Welch, 1998). The sampler proposes the untried
+// point of highest expected improvement that stochastic hill climbing finds.
+
 import type { Random } from "../../util/random.js";
 import type { Point } from "../space/layout.js";
 import { Axes, type Position } from "./encoding.js";
@@ -18,7 +21,6 @@ interface Rated {
   score: number;
 }
 
-/** Bayesian optimization: the untried point of highest expected improvement, found by stochastic hill climbing. */
 export function gpSampler(setup: Setup): Sampler {
   requireOneObjective("GPS", setup);
   const axes = new Axes(setup.space.layout);
@@ -51,7 +53,7 @@ export function gpSampler(setup: Setup): Sampler {
   };
 }
 
-/** Moves about two axes, by a distance that is anything from fine to coarse. */
+/** A random neighbour that differs in about two axes, by a log-uniformly distributed distance. */
 function neighbour(from: Position, axes: Axes, random: Random): Point {
   const chance = 2 / Math.max(3, from.filter((unit) => !Number.isNaN(unit)).length);
   const reach = 0.3 * 0.02 ** random();

@@ -1,20 +1,19 @@
+// NSGA-II (Deb et al., 2002) in its steady-state form, which never waits for a generation to end. The population is the
+// best trials so far by front and crowding distance, and each trial is one child of two tournament winners.
+
 import type { Random } from "../../util/random.js";
 import { Axes, type Axis } from "./encoding.js";
 import { bestFirst } from "./pareto.js";
 import { evidenceOf, type Sampler, type Setup } from "./sampler.js";
 import { spreadOut } from "./startup-trials.js";
 
-/** Small, because trials are expensive. */
+/** The population is small because trials are expensive. */
 const POPULATION = 16;
-/** Distribution indices: the higher, the nearer a child stays to its parent. Low values suit few generations. */
+/** A higher distribution index keeps a child nearer to its parent. Low values suit a search of few generations. */
 const CROSSOVER_INDEX = 5;
 const MUTATION_INDEX = 10;
 const ATTEMPTS = 16;
 
-/**
- * NSGA-II (Deb et al., 2002) in its steady-state form, which never waits for a generation to end: the population is
- * the best trials so far by front and crowding distance, and each trial is one child of two tournament winners.
- */
 export function nsga2Sampler({ space }: Setup): Sampler {
   const axes = new Axes(space.layout);
   return {
@@ -41,7 +40,7 @@ export function nsga2Sampler({ space }: Setup): Sampler {
   };
 }
 
-/** Uniform crossover for choices, simulated binary crossover (Deb and Agrawal, 1995) for numbers. */
+/** Choices use uniform crossover, and numbers use simulated binary crossover (Deb and Agrawal, 1995). */
 function crossed({ ordered }: Axis, mother: number, father: number, random: Random): number {
   const [near, far] = random() < 0.5 ? [mother, father] : [father, mother];
   if (Number.isNaN(near)) return Number.isNaN(far) ? random() : far;
@@ -51,7 +50,7 @@ function crossed({ ordered }: Axis, mother: number, father: number, random: Rand
   return (near + far + spread * (near - far)) / 2;
 }
 
-/** Polynomial mutation, of at least one step; a fresh draw for a list. */
+/** A range uses polynomial mutation, by at least one step. A list is sampled afresh. */
 function mutated({ ordered, listed, count }: Axis, gene: number, random: Random): number {
   if (listed || !ordered) return random();
   const size = Math.max(1 - random() ** (1 / (MUTATION_INDEX + 1)), 1 / count);

@@ -1,11 +1,11 @@
 import type { Random } from "../../util/random.js";
 
-/** Standard normal (Box and Muller, 1958). */
+/** Draws from the standard normal distribution (Box and Muller, 1958). */
 export function gaussian(random: Random): number {
   return Math.sqrt(-2 * Math.log(1 - random())) * Math.cos(2 * Math.PI * random());
 }
 
-/** An index, with a chance in proportion to its weight. */
+/** Draws an index, with a probability in proportion to its weight. */
 export function pickWeighted(weights: readonly number[], random: Random): number {
   let rest = random() * sum(weights);
   for (let index = 0; index < weights.length; index++) {
@@ -25,13 +25,13 @@ export function highest<Item>(items: readonly Item[], score: (item: Item) => num
   return items[scores.reduce((best, value, index) => (value > scores[best] ? index : best), 0)];
 }
 
-/** At most `count` items, evenly spaced. */
+/** Picks at most `count` evenly spaced items. */
 export function thinned<Item>(items: readonly Item[], count: number): Item[] {
   const kept = Math.min(count, items.length);
   return Array.from({ length: kept }, (_, index) => items[Math.floor(((index + 0.5) * items.length) / kept)]);
 }
 
-/** A lower triangle: row i holds i + 1 numbers. It also stands for a symmetric matrix. */
+/** A lower triangular matrix, or the lower half of a symmetric one. Row i holds i + 1 numbers. */
 export type Triangle = Float64Array[];
 
 export function triangle(size: number, entry: (row: number, column: number) => number): Triangle {
@@ -43,7 +43,7 @@ export function triangle(size: number, entry: (row: number, column: number) => n
   });
 }
 
-/** Replaces a positive definite matrix by the L for which it equals L Lᵀ. A pivot lost to rounding is kept positive. */
+/** Replaces a positive definite matrix by its Cholesky factor L. A pivot lost to rounding is kept positive. */
 export function choleskyInPlace(matrix: Triangle): Triangle {
   matrix.forEach((row, last) => {
     for (let column = 0; column < last; column++) {
@@ -54,7 +54,7 @@ export function choleskyInPlace(matrix: Triangle): Triangle {
   return matrix;
 }
 
-/** Replaces `vector` by L⁻¹ `vector`. A shorter vector meets the leading block of L. */
+/** Replaces `vector` by L⁻¹ `vector`. A shorter vector uses only the leading block of L. */
 export function solveInPlace(lower: Triangle, vector: Float64Array): Float64Array {
   for (let row = 0; row < vector.length; row++) {
     vector[row] = (vector[row] - dot(lower[row], vector, row)) / lower[row][row];
@@ -62,7 +62,7 @@ export function solveInPlace(lower: Triangle, vector: Float64Array): Float64Arra
   return vector;
 }
 
-/** Over the first `length` entries. */
+/** The dot product of the entries from `start` up to `end`. */
 export function dot(a: Float64Array, b: Float64Array, length = a.length): number {
   let total = 0;
   for (let index = 0; index < length; index++) total += a[index] * b[index];

@@ -1,9 +1,11 @@
+// Ranks trials with several objectives, by non-dominated sorting and crowding distance (Deb et al., 2002).
+
 /** One loss per objective. */
 type Losses = readonly number[];
 
 /**
- * Indices of `losses` by non-domination rank, best first; at least `wanted` of them, and whole fronts only.
- * In lexicographic order a point can only be dominated by an earlier one (Kung, Luccio and Preparata, 1975).
+ * Groups the indices of `losses` into whole fronts, best first, until at least `wanted` of them are placed. In
+ * lexicographic order a point can only be dominated by an earlier one (Kung, Luccio and Preparata, 1975).
  */
 export function sortIntoFronts(losses: readonly Losses[], wanted: number): number[][] {
   let rest = [...losses.keys()].sort((a, b) => compare(losses[a], losses[b]));
@@ -11,7 +13,7 @@ export function sortIntoFronts(losses: readonly Losses[], wanted: number): numbe
   while (rest.length > 0 && losses.length - rest.length < wanted) {
     const front: number[] = [];
     rest = rest.filter((index) => {
-      // With two objectives the front's last member has its best second loss, so it speaks for all.
+      // With two objectives only the front's last member needs checking, because it has the best second loss.
       const rivals = losses[index].length <= 2 ? front.slice(-1) : front;
       const beaten = rivals.findLast((incumbent) => dominates(losses[incumbent], losses[index])) !== undefined;
       if (!beaten) front.push(index);
@@ -22,7 +24,7 @@ export function sortIntoFronts(losses: readonly Losses[], wanted: number): numbe
   return fronts;
 }
 
-/** The best `wanted` indices, best first: by front, and within one by crowding distance (Deb et al., 2002). */
+/** The best `wanted` indices, ordered by front and then by crowding distance. */
 export function bestFirst(losses: readonly Losses[], wanted: number): number[] {
   if (losses[0]?.length === 1) return [...losses.keys()].sort((a, b) => losses[a][0] - losses[b][0]).slice(0, wanted);
   return sortIntoFronts(losses, wanted)
@@ -63,12 +65,12 @@ function compare(a: Losses, b: Losses): number {
 
 export type Direction = "minimize" | "maximize";
 
-/** Values turned so that lower is better. */
+/** Negates the values that are maximized, so that lower is always better. */
 export function toLosses(values: readonly number[], directions: readonly Direction[]): number[] {
   return values.map((value, objective) => (directions[objective] === "maximize" ? -value : value));
 }
 
-/** The items that no other beats in one objective while matching in the rest, in their own order. NaN never counts. */
+/** The items that no other item dominates, in their original order. Items with a NaN value are left out. */
 export function paretoFront<T>(
   items: readonly T[],
   valuesOf: (item: T) => number[],

@@ -1,8 +1,9 @@
+// Quasi-Monte Carlo sampling: trial n is point n of a scrambled Sobol sequence with a dimension for each parameter.
+
 import { createRandom } from "../../util/random.js";
 import { Axes } from "./encoding.js";
 import type { Sampler, Setup } from "./sampler.js";
 
-/** Trial n is point n of a scrambled Sobol sequence with a dimension for each parameter. */
 export function qmcSampler({ space, randomFor }: Setup): Sampler {
   const axes = new Axes(space.layout);
   const sobol = new Sobol();
@@ -13,7 +14,7 @@ export function qmcSampler({ space, randomFor }: Setup): Sampler {
 
 const BITS = 32;
 
-/** Initial direction numbers for dimensions 2 to 13, from Joe and Kuo (2008). Later ones are drawn (Jäckel, 2002). */
+/** The initial direction numbers of dimensions 2 to 13 (Joe and Kuo, 2008). Later ones are random (Jäckel, 2002). */
 const INITIAL = [
   [1],
   [1, 3],
@@ -42,12 +43,12 @@ export class Sobol {
     return digits >>> 0;
   }
 
-  /** In (0, 1). `scramble` is a 32-bit seed, which should differ between dimensions. */
+  /** The scrambled coordinate, in (0, 1). `scramble` is a 32-bit seed, which should differ between dimensions. */
   at(index: number, dimension: number, scramble: number): number {
     const digits = this.digits(index, dimension);
     let flips = 0;
     for (let bit = 0; bit < BITS; bit++) {
-      // Each digit is flipped by a coin that depends on the digits above it. The added 1 marks how many those are.
+      // A hash of the higher digits decides whether this one is flipped. The added 1 bit encodes how many they are.
       const above = bit === 0 ? 0 : digits >>> (BITS - bit);
       flips = (flips << 1) | (mix(mix(above | (1 << bit)) ^ scramble) & 1);
     }
@@ -78,7 +79,7 @@ function degreeOf(polynomial: number): number {
   return 31 - Math.clz32(polynomial);
 }
 
-/** Over GF(2), with bits as coefficients: whether the powers of x pass through every non-zero remainder. */
+/** A polynomial over GF(2), a bit per coefficient, is primitive if the powers of x give every non-zero remainder. */
 function isPrimitive(polynomial: number): boolean {
   const top = 1 << degreeOf(polynomial);
   let power = 1;

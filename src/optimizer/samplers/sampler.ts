@@ -1,3 +1,5 @@
+// The interface that every sampler implements, and what the model-based ones share: the history and startup trials.
+
 import { InputError } from "../../util/errors.js";
 import type { Random } from "../../util/random.js";
 import type { Point } from "../space/layout.js";
@@ -7,17 +9,17 @@ import type { Axes, Position } from "./encoding.js";
 
 /** A trial as samplers see it. */
 export interface Sample {
-  /** NaN also where an edited space no longer has the trial's value. */
+  /** A coordinate is also NaN if the space was edited and no longer has the trial's value. */
   point: Point;
   state: TrialState;
-  /** Finite, and lower is better. Null while running and after a failure. */
+  /** The losses are finite, and lower is better. They are null for a running or failed trial. */
   losses: number[] | null;
 }
 
 export interface Setup {
   space: Space;
   objectives: number;
-  /** A stream that depends only on the study's seed and `labels`. */
+  /** Creates a random stream that depends only on the study's seed and `labels`. */
   randomFor(...labels: (string | number)[]): Random;
 }
 
@@ -25,16 +27,16 @@ export interface SamplerInput {
   /** The number of trials so far. */
   count: number;
   samples(): Sample[];
-  /** The same object for as long as the history only grows. */
+  /** The points tried so far. This stays the same object for as long as the history only grows. */
   tried: { has(point: Point): boolean };
-  /** This suggestion's own stream. */
+  /** A random stream for this suggestion alone. */
   random: Random;
 }
 
 export interface Sampler {
-  /** Before this many trials `propose` must not look at states or losses; Infinity if it never does. */
+  /** Until there are this many trials, `propose` must not read states or losses. Infinity means it never does. */
   startup: number;
-  /** A pure function of the setup and the situation. A point that was tried is swapped for an untried one near it. */
+  /** Must be a pure function of the setup and `input`. The caller replaces a tried point by an untried one nearby. */
   propose(situation: SamplerInput): Point;
 }
 
@@ -49,14 +51,14 @@ export interface Scored {
   losses: number[];
 }
 
-/** The history on the unit cube, each list oldest first. */
+/** The past trials as positions on the unit cube. Each list is oldest first. */
 export interface Evidence {
   scored: Scored[];
   failed: Position[];
   running: Position[];
 }
 
-/** Leaves out trials that say nothing about this space, and keeps a pruned trial's estimate from taking the lead. */
+/** Skips trials that share no value with this space, and never lets a pruned trial's estimate be the best loss. */
 export function evidenceOf(samples: readonly Sample[], axes: Axes): Evidence {
   const evidence: Evidence = { scored: [], failed: [], running: [] };
   let best = Infinity;

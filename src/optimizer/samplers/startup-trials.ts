@@ -7,8 +7,8 @@ const CANDIDATES = 24;
 const REMEMBERED = 64;
 
 /**
- * A point away from the trials so far, whatever their results: of some random ones, the one that adds least to the
- * wrap-around discrepancy (Hickernell, 1998). That evens out single choices and pairs, and doesn't favour corners.
+ * Picks a startup point away from earlier trials: the random candidate that adds least to the wrap-around discrepancy
+ * (Hickernell, 1998). That balances single choices and pairs of them, and doesn't favour corners.
  */
 export function spreadOut(axes: Axes, { samples, tried, random }: SamplerInput): Point {
   const earlier = samples()
@@ -21,7 +21,7 @@ export function spreadOut(axes: Axes, { samples, tried, random }: SamplerInput):
   });
 }
 
-/** Each factor averages 1 over its axis, so a branch gains nothing by having more or fewer parameters. */
+/** Each axis's factor averages 1, so that no branch is favoured for having more or fewer parameters. */
 function likeness(a: Position, b: Position, axes: Axes): number {
   let product = 1;
   axes.all.forEach(({ ordered, listed, count }, at) => {

@@ -1,3 +1,10 @@
+// The "TPE" sampler, which is TPE with a Gaussian process on top. The tree-structured Parzen estimator (Bergstra et
+// al., 2011), with multivariate kernels (Falkner, Klein and Hutter, 2018), draws candidates near the good trials and
+// ranks them by the density ratio l(x) / g(x). That uses only the order of the losses, not their sizes. So with one
+// objective, a Gaussian process makes the final choice by expected improvement (Jones, Schonlau and Welch, 1998), among
+// the better half of the candidates and some one-axis mutations of the best trial. With several objectives, TPE alone
+// chooses.
+
 import type { Random } from "../../util/random.js";
 import type { Point } from "../space/layout.js";
 import { Axes, type Axis, type Position } from "./encoding.js";
@@ -12,20 +19,14 @@ const GOOD_SHARE = 0.15;
 const MOST_GOOD = 25;
 const CANDIDATES = 48;
 const PROBES = 16;
-/** The chance that a candidate takes an axis from a second good trial. */
+/** The probability that a candidate takes an axis's value from a second good trial. */
 const CROSSOVER = 0.15;
-/** How many trials each model looks at, so that the cost levels off. */
+/** Each model uses about this many trials at most, which bounds the cost of a suggestion. */
 const DENSITY_CAPACITY = 100;
 const SURROGATE_CAPACITY = 72;
-/** For a branch that the good trials say nothing about. */
+/** The bandwidth for an axis that is inactive in the good trial that a draw starts from. */
 const WIDE: Bandwidth = { width: 0.15, leak: 0.2 };
 
-/**
- * The tree-structured Parzen estimator (Bergstra et al., 2011), with joint kernels (Falkner, Klein and Hutter, 2018):
- * candidates are drawn near the good trials, and ranked by their density among those over that among the rest.
- * Densities know only the order of the losses. So with one objective the last word goes to a small Gaussian process,
- * which knows their sizes: it picks among the better half of the candidates and some one-step changes to the best trial.
- */
 export function tpeSampler({ space, objectives }: Setup): Sampler {
   const axes = new Axes(space.layout);
   const surrogate = new Surrogate(axes, SURROGATE_CAPACITY);
@@ -54,16 +55,16 @@ function rankedCandidates(model: DensityRatio, { tried, random }: SamplerInput):
     .map(({ point }) => point);
 }
 
-/** `from` with one axis drawn afresh. That can open a branch which the densities have written off. */
+/** Resamples one axis of `from`. That can reach a branch to which the densities give almost no weight. */
 function probe(from: Position, axes: Axes, random: Random): Point {
   const active = [...from.keys()].filter((at) => !Number.isNaN(from[at]));
   const moved = active[Math.floor(random() * active.length)];
   return axes.point((_, at) => (at === moved || Number.isNaN(from[at]) ? random() : from[at]));
 }
 
-/** The paper's l(x) and g(x). Failed trials count among the rest, and so do running ones, which keeps jobs apart. */
+/** TPE's densities l(x) and g(x). Failed and running trials count in g(x), which keeps parallel trials apart. */
 class DensityRatio {
-  /** Best first. */
+  /** The positions of the good trials, best first. */
   readonly good: Position[];
   private readonly ranked: Position[];
   private readonly weights: number[];
@@ -98,7 +99,7 @@ class DensityRatio {
     return this.amongGood.logDensity(position) - this.amongRest.logDensity(position);
   }
 
-  /** Near a good trial, at a scale that varies from draw to draw, because no one bandwidth suits every objective. */
+  /** Draws a point near a good trial. The scale varies between draws, as no one bandwidth suits every objective. */
   draw(random: Random): Point {
     const pickGood = (): Position => this.good[pickWeighted(this.weights, random)];
     const centre = pickGood();
@@ -106,7 +107,7 @@ class DensityRatio {
     let donor: Position | undefined;
     return this.axes.point((axis, at) => {
       if (Number.isNaN(centre[at])) {
-        // The draw has left its centre's branch: go on from one of the better trials in the new one.
+        // The draw has entered a branch that its centre lacks, so it continues from a good trial in that branch.
         if (!donor || Number.isNaN(donor[at]))
           donor = this.ranked.find((to) => !Number.isNaN(to[at]) && random() < 0.5);
         return donor ? drawNear(donor[at], axis, WIDE, random) : random();
@@ -120,15 +121,15 @@ class DensityRatio {
 
 /** The shape of a kernel along one axis. */
 export interface Bandwidth {
-  /** The deviation of the normal kernel on an ordered axis. */
+  /** The standard deviation of the normal kernel on an ordered axis. */
   width: number;
   /** The share of the kernel that is spread evenly over the axis. */
   leak: number;
 }
 
 /**
- * Widths follow the spread of the `good` trials, drawn towards a prior width that narrows as `trials` grow. Leaks
- * shrink with the number of active axes, so that a draw changes about the same number of choices in any space.
+ * Widths follow the spread of the `good` trials, shrunk towards a prior width that narrows as `trials` grows. Uniform
+ * shares fall with the number of active axes, so that a draw changes about as many choices in any space.
  */
 export function bandwidthsOf(axes: readonly Axis[], good: readonly Position[], trials: number): Bandwidth[] {
   const active = good[0].filter((unit) => !Number.isNaN(unit)).length;
@@ -142,7 +143,7 @@ export function bandwidthsOf(axes: readonly Axis[], good: readonly Position[], t
   });
 }
 
-/** A weighted mixture of product kernels, one on each trial, and of a uniform prior. Flat where a trial has no value. */
+/** A mixture of a uniform prior and one product kernel per trial. A kernel is flat where its trial has no value. */
 export class Parzen {
   constructor(
     private readonly axes: readonly Axis[],
@@ -152,7 +153,7 @@ export class Parzen {
     private readonly priorWeight: number,
   ) {}
 
-  /** Relative to the uniform density, so that branches with different numbers of parameters compare. */
+  /** The log density relative to the uniform one, so that branches with different numbers of parameters compare. */
   logDensity(position: Position): number {
     const logs = this.centres.map((centre, index) => Math.log(this.weights[index]) + this.logKernel(position, centre));
     logs.push(Math.log(this.priorWeight));
@@ -172,7 +173,7 @@ export class Parzen {
         ? Math.exp(-0.5 * (gap / width) ** 2) / (Math.sqrt(2 * Math.PI) * width)
         : Number(gap === 0) * count;
       product *= leak + (1 - leak) * peak;
-      // A logarithm now and then is enough to stay in range, and much cheaper than one for each axis.
+      // Taking the logarithm only near overflow or underflow is much cheaper than taking one for each axis.
       if (product < 1e-100 || product > 1e100) {
         log += Math.log(product);
         product = 1;
@@ -182,11 +183,11 @@ export class Parzen {
   }
 }
 
-/** A draw from the kernel at `centre`. */
+/** Draws a value from the kernel at `centre`. */
 export function drawNear(centre: number, { ordered }: Axis, { width, leak }: Bandwidth, random: Random): number {
   if (random() < leak) return random();
   if (!ordered) return centre;
   const unit = centre + width * gaussian(random);
-  // Past an end, a draw is mostly reflected. Some stay, to be clamped, because the best value is often at the end.
+  // Most draws beyond a bound are reflected. The rest get clamped, because the best value is often at the bound.
   return random() < 0.3 ? unit : 1 - Math.abs(1 - Math.abs(unit));
 }

@@ -1,3 +1,5 @@
+// Resolves and checks a search space's `only_if` conditions, which make one parameter depend on another.
+
 import { distance } from "fastest-levenshtein";
 import { didYouMean } from "../../util/errors.js";
 import { canonicalJson, isObject, type Json } from "../../util/json.js";
@@ -37,7 +39,7 @@ function clausesOf(onlyIf: Json | undefined, at: Path): [name: string, values: J
   });
 }
 
-/** Looks beside `owner` first, then in each group further out. */
+/** Finds the parameter that a condition names, first in the group of `owner` and then in each enclosing group. */
 function findTarget(
   name: string,
   owner: Path,
@@ -57,7 +59,7 @@ function findTarget(
   throw new SpaceError(at, `there is no parameter "${name}".${didYouMean(name, names)}`);
 }
 
-/** A dot may separate two names or belong to one. */
+/** Resolves a dotted name inside `scope`. A dot may separate two names or be part of one. */
 function descend(scope: Path, name: string, byPath: Map<string, Entry>): Path | undefined {
   if (byPath.has(pathId([...scope, name]))) return [...scope, name];
   for (let dot = name.indexOf("."); dot >= 0; dot = name.indexOf(".", dot + 1)) {
@@ -84,7 +86,7 @@ function checkValues(condition: Condition, target: Entry, at: Path, warn: Warn):
   }
 }
 
-/** A value missing from the list is either a slip, or left over from a longer list, which does no harm. */
+/** A value that is not among the choices is refused if it looks like a typo. Others may be from a longer list. */
 function checkChoices({ path, values }: Condition, choices: Json[], at: Path, warn: Warn): void {
   const name = `"${path.join(".")}"`;
   const owner = at[at.length - 2];
@@ -105,7 +107,7 @@ function looksLikeSlip(value: Json, choices: Json[], owner: string): boolean {
   return given.some((choice) => typeof choice === "string" && isMisspelling(value, choice));
 }
 
-/** Names that differ by a number or a prefix, as Int8, Int4 and UInt8 do, are siblings. */
+/** Names that differ by a number or a prefix, such as Int8, Int4 and UInt8, are not typos of each other. */
 function isMisspelling(word: string, choice: string): boolean {
   const digits = (text: string): string => text.replace(/\D/g, "");
   if (digits(word) !== digits(choice) || word.endsWith(choice) || choice.endsWith(word)) return false;

@@ -4,7 +4,7 @@ import type { Domain } from "./domain.js";
 
 export type Path = string[];
 
-/** Holds when the thing at `path` is active and has one of `values`; without `values`, when it isn't null. */
+/** A condition holds when the entry at `path` is active and has one of `values` (by default, anything but null). */
 export interface Condition {
   path: Path;
   values?: Json[];
@@ -12,12 +12,12 @@ export interface Condition {
 
 /** A parameter, or a group when it has no domain. A space is a list of these, each after the group that holds it. */
 export interface Entry {
-  /** As the user wrote it, for messages. */
+  /** The key as the user wrote it, for messages. */
   key: Path;
   /** Where its values go in `params`: one path, or several for a joint parameter. */
   paths: Path[];
   domain?: Domain;
-  /** Its own; those of the groups around it apply too. */
+  /** The entry's own conditions. Those of the enclosing groups apply too. */
   conditions: Condition[];
 }
 
@@ -36,17 +36,17 @@ export function placeOf(path: Path, where?: string): string {
   return (where ? [where, ...path] : path).join(".") || "search space";
 }
 
-/** A map key for a path. Names may hold dots, as layer names do. */
+/** Turns a path into a map key. Joining with dots would be ambiguous, because layer names contain dots. */
 export function pathId(path: Path): string {
   return JSON.stringify(path);
 }
 
-/** Which entry defines each path. */
+/** Maps each `pathId` to the entry that defines that path. */
 export function entriesByPath(entries: readonly Entry[]): Map<string, Entry> {
   return new Map(entries.flatMap((entry) => entry.paths.map((path) => [pathId(path), entry])));
 }
 
-/** Which of a joint parameter's values goes to `path`. */
+/** The index of `path` among the members of a joint parameter. */
 export function memberOf(entry: Entry, path: Path): number {
   return entry.paths.findIndex((own) => own.at(-1) === path.at(-1));
 }

@@ -1,3 +1,5 @@
+// The values that one parameter can take: a list of choices, a stepped range or a continuous range.
+
 import { canonicalJson, type Json } from "../../util/json.js";
 
 export interface Range {
@@ -9,12 +11,12 @@ export interface Range {
 }
 
 /**
- * What one parameter can take. A coordinate is the index of a choice or a step, or the value itself in a
- * continuous range. The unit interval is the same for all: equal lengths of it are equally likely a priori.
+ * A domain identifies a value by a coordinate: the index of a choice or a step, or the value itself in a continuous
+ * range. It also maps coordinates onto the unit interval, where equal lengths are equally likely a priori.
  */
 export type Domain = Choices | Steps | Continuum;
 
-/** A list. Each row holds one value, or one per member of a joint parameter. */
+/** A list of choices. Each row holds one value, or one for each member of a joint parameter. */
 export class Choices {
   readonly rows: Json[][];
   readonly count: number;
@@ -31,7 +33,7 @@ export class Choices {
     return this.rows[coordinate];
   }
 
-  /** NaN when it is not one of ours. */
+  /** The coordinate of `row`, or NaN if it is not one of the choices. */
   locate(row: readonly Json[]): number {
     return this.indices.get(keyOf(row)) ?? Number.NaN;
   }
@@ -44,13 +46,13 @@ export class Choices {
     return clamp(Math.floor(unit * this.count), 0, this.count - 1);
   }
 
-  /** The distinct values of one member. */
+  /** The distinct values of one member of a joint parameter. */
   column(member: number): Json[] {
     return new Choices(this.rows.map((row) => [row[member]])).rows.flat();
   }
 }
 
-/** low, low + step, … up to high, computed in decimal so that 0.1 + 2 × 0.1 is 0.3. */
+/** The values low, low + step, … up to high. They are computed in decimal, so that 0.1 + 2 × 0.1 is 0.3. */
 export class Steps {
   readonly count: number;
   private readonly step: number;
@@ -64,7 +66,7 @@ export class Steps {
     const [low, high, step] = parts.map((part) => part.digits * 10n ** BigInt(part.exponent - exponent));
     this.decimal = { low, step, exponent };
     this.count = Number((high - low) / step) + 1;
-    // Half a step beyond each end, so that the ends are as likely as their neighbours.
+    // The scale extends half a step beyond each end, so that the ends are as likely as their neighbours.
     const start = Math.max(range.low - this.step / 2, range.log ? range.low / 2 : -Infinity);
     this.scale = new Scale(start, range.low + (this.count - 0.5) * this.step, range.log);
   }
@@ -126,7 +128,7 @@ export class Continuum {
   }
 }
 
-/** Maps an interval onto [0, 1], evenly or by its logarithm. */
+/** Maps an interval onto [0, 1], linearly or logarithmically. */
 class Scale {
   private readonly start: number;
   private readonly width: number;
@@ -150,7 +152,7 @@ class Scale {
   }
 }
 
-/** Most rows hold no object, and so have no keys to sort. */
+/** A map key for a row. Most rows hold no object, so they skip the cost of sorting keys. */
 function keyOf(row: readonly Json[]): string {
   return row.some((value) => typeof value === "object" && value !== null) ? canonicalJson(row) : JSON.stringify(row);
 }
@@ -159,7 +161,7 @@ function clamp(value: number, low: number, high: number): number {
   return Math.max(low, Math.min(high, value));
 }
 
-/** `value` as digits × 10^exponent. A fraction keeps 15 digits, which drops the noise of a computed bound. */
+/** Writes `value` as digits × 10^exponent. A fraction keeps 15 digits, which drops floating-point noise. */
 function decimalOf(value: number): { digits: bigint; exponent: number } {
   const rounded = Number.isInteger(value) ? value : Number(value.toPrecision(15));
   const [mantissa, power] = rounded.toExponential().split("e");

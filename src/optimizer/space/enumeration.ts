@@ -1,7 +1,10 @@
+// Counts and indexes a conditional space without listing it, as exact model counters (#SAT) do: branch on a dimension
+// that others depend on, split the remaining ones into independent parts, and cache each part.
+
 import { SpaceError } from "./definition.js";
 import type { Dimension, Point } from "./layout.js";
 
-/** Counting is #P-hard in general; these stop the rare space whose conditions all cross. */
+/** Counting is #P-hard in general. These limits stop the rare space whose conditions are too entangled. */
 const MAX_WORK = 5_000_000;
 const MAX_DEPTH = 1000;
 
@@ -12,7 +15,7 @@ interface Product {
   continuous?: Dimension;
 }
 
-/** Dimensions tied by conditions: for each run of the pivot's coordinates, what is left to choose. */
+/** Dimensions that conditions tie together. Each run of the pivot's coordinates leaves `rest` to be chosen. */
 interface Part {
   size: bigint;
   pivot: number;
@@ -20,10 +23,6 @@ interface Part {
   continuous?: Dimension;
 }
 
-/**
- * Counts and indexes a conditional space without listing it, as exact model counters do: branch on a dimension that
- * others depend on, split what remains into independent parts, and remember each part.
- */
 export class Enumeration {
   private readonly parts = new Map<string, Part>();
   private readonly root: Product;
@@ -41,7 +40,7 @@ export class Enumeration {
     return this.continuous ? undefined : this.root.size;
   }
 
-  /** The last parameter changes fastest. */
+  /** The grid point at `index`. The last parameter changes fastest. */
   at(index: bigint): Point {
     if (this.size === undefined) throw new RangeError("A space with a continuous range has no grid.");
     if (index < 0n || index >= this.size) throw new RangeError(`No point ${index} in a grid of ${this.size}.`);
@@ -92,7 +91,7 @@ export class Enumeration {
     return part;
   }
 
-  /** Of the dimensions that are surely active, the one that most others wait for. */
+  /** Picks the dimension to branch on: of those that are surely active, the one that most others depend on. */
   private pivotOf(members: number[]): number {
     const waiting = new Map(members.map((member) => [member, 0]));
     const active = members.filter((member) => {
@@ -103,7 +102,7 @@ export class Enumeration {
     return active.reduce((best, member) => ((waiting.get(member) ?? 0) > (waiting.get(best) ?? 0) ? member : best));
   }
 
-  /** Stretches of coordinates that no condition tells apart. */
+  /** Splits the pivot's coordinates into runs that every condition treats alike. */
   private runsOf(pivot: number, members: number[]): { start: number; length: number }[] {
     const { count } = this.dimensions[pivot].domain;
     const cuts = new Set([0, count === Infinity ? 1 : count]);

@@ -14,10 +14,10 @@ import { Choices, type Domain } from "./domain.js";
 
 const MAX_CHAIN = 500;
 
-/** A coordinate for each dimension (see `Domain`); NaN where it is inactive. */
+/** A coordinate for each dimension (see `Domain`), or NaN where the dimension is inactive. */
 export type Point = number[];
 
-/** Met when `dimension` is active, and at one of `coordinates` if there are any. */
+/** A requirement is met when `dimension` is active and, if `coordinates` are given, at one of them. */
 export interface Requirement {
   dimension: number;
   coordinates?: Set<number>;
@@ -27,11 +27,11 @@ export interface Dimension {
   key: Path;
   paths: Path[];
   domain: Domain;
-  /** All on earlier dimensions. */
+  /** What must hold for this dimension to be active. Requirements refer only to earlier dimensions. */
   requires: Requirement[];
 }
 
-/** A space as samplers see it: a flat list of dimensions, and the way between points and nested params. */
+/** Flattens a space into the list of dimensions that samplers see, and converts between points and params. */
 export class Layout {
   readonly dimensions: Dimension[] = [];
   private readonly placed = new Map<Entry, { requires: Requirement[]; dimension?: number }>();
@@ -43,7 +43,7 @@ export class Layout {
     this.outputs = entries.map((entry) => ({ paths: entry.paths, ...this.place(entry, []) }));
   }
 
-  /** A valid point: `choose` is asked for each dimension that the earlier answers make active. */
+  /** Builds a valid point by calling `choose` for each dimension that the earlier choices make active. */
   build(choose: (domain: Domain, dimension: number) => number): Point {
     const point: Point = [];
     this.dimensions.forEach(({ domain, requires }, dimension) => {
@@ -62,7 +62,7 @@ export class Layout {
     return params;
   }
 
-  /** What `params` say about each dimension. Unless `exact`, they lie outside the space and NaN may mean unknown. */
+  /** Converts params to a point. If `exact` is false, they lie outside the space and a NaN may mean "unknown". */
   encode(params: JsonObject): { point: Point; exact: boolean } {
     const point = this.dimensions.map(({ paths, domain }) => {
       const row = paths.map((path) => valueAt(params, path));
@@ -72,7 +72,7 @@ export class Layout {
     return { point, exact: whole && sameJson(this.decode(point), params) };
   }
 
-  /** Numbers a parameter after everything that it depends on. `trail` is what waits for it. */
+  /** Gives an entry its dimension, after all that it depends on. `dependents` is the chain that led here. */
   private place(entry: Entry, trail: Entry[]): { requires: Requirement[]; dimension?: number } {
     const known = this.placed.get(entry);
     if (known) return known;
@@ -107,7 +107,7 @@ function allMet(requires: readonly Requirement[], point: Point): boolean {
   return true;
 }
 
-/** The keys are nearly always in the same order, and then need no sorting. */
+/** The plain comparison comes first, because the keys are nearly always in the same order. */
 function sameJson(a: JsonObject, b: JsonObject): boolean {
   return JSON.stringify(a) === JSON.stringify(b) || canonicalJson(a) === canonicalJson(b);
 }
@@ -124,7 +124,7 @@ function checkTrail(entry: Entry, trail: Entry[]): void {
 function put(params: JsonObject, path: Path, value: Json): void {
   const group = valueAt(params, path.slice(0, -1)) as JsonObject;
   const name = path[path.length - 1];
-  // Copied, because the caller may change it.
+  // The value is copied, because the caller may change it.
   const copy = typeof value === "object" ? JSON.parse(JSON.stringify(value)) : value;
   if (name !== "__proto__") group[name] = copy;
   else Object.defineProperty(group, name, { value: copy, enumerable: true, writable: true, configurable: true });

@@ -1,21 +1,23 @@
+// Reads and checks a search space in Quark's syntax: lists, ranges, joint parameters and nested groups.
+
 import { didYouMean } from "../../util/errors.js";
 import { isObject, type Json } from "../../util/json.js";
 import { type Entry, type Path, pathId, SpaceError } from "./definition.js";
 import { Choices, Continuum, type Domain, type Range, Steps } from "./domain.js";
 
-/** Also what stops an object that contains itself, which a YAML alias can make. */
+/** This limit also stops an object that contains itself, which a YAML alias can make. */
 const MAX_DEPTH = 32;
 const MAX_ENTRIES = 10_000;
 const NUM_ITER_LR = ["num_iterations", "learning_rate"];
 
 export type Warn = (path: Path, problem: string) => void;
 
-/** An entry whose `only_if` still has to be resolved, which needs all the other entries. */
+/** An entry whose `only_if` is not resolved yet, because that needs all the other entries. */
 export interface Draft extends Entry {
   onlyIf?: Json;
 }
 
-/** The groups and parameters of a space as the user wrote it, in that order. */
+/** Lists the groups and parameters of a space, in the order in which the user wrote them. */
 export function readEntries(raw: unknown, warn: Warn): Draft[] {
   if (!isPlainObject(raw)) throw new SpaceError([], 'must be an object of parameters, such as {"x": [1, 2]}.');
   if (Object.hasOwn(raw, "only_if")) throw new SpaceError(["only_if"], "belongs inside a group, not at the top.");
@@ -66,7 +68,7 @@ function readEntry(raw: unknown, key: Path, paths: Path[]): Draft {
   };
 }
 
-/** Undefined for a group. As in Quark, a parameter inside a group may spell its list `{type: categorical, choices}`. */
+/** Returns undefined for a group. As in Quark, a list inside a group may be `{type: categorical, choices}`. */
 function readDomain(raw: Record<string, unknown>, key: Path): Domain | undefined {
   const { type, choices, only_if: _condition, ...others } = raw;
   if (key.length > 1 && type === "categorical" && Array.isArray(choices) && Object.keys(others).length === 0) {
@@ -106,7 +108,7 @@ function isPlainObject(value: unknown): value is Record<string, unknown> {
 
 const KEYS = ["type", "low", "high", "step", "log", "only_if"];
 
-/** Whether an object is meant as a range, even a faulty one. A group may have a parameter called `type`. */
+/** Tells a range, even a faulty one, from a group, which may also have a parameter called `type`. */
 export function looksLikeRange({ type, low, high, choices }: Record<string, unknown>): boolean {
   if (type === "int" || type === "float" || type === "categorical") return true;
   if (typeof type === "string" && choices !== undefined) return true;

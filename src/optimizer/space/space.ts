@@ -32,17 +32,17 @@ export class Space {
     this.leaves = entries.flatMap(leavesOf);
   }
 
-  /** How many distinct configurations there are; undefined when a continuous range can be active. */
+  /** The number of distinct configurations, or undefined if a continuous range can be active. */
   get size(): bigint | undefined {
     return this.grid.size;
   }
 
-  /** In a stable order, in which index 0 is the first choice of every parameter. */
+  /** The configuration at `index` in a stable order. Index 0 has the first choice of every parameter. */
   at(index: bigint): JsonObject {
     return this.layout.decode(this.grid.at(index));
   }
 
-  /** The first choice of every list and the middle of every range. */
+  /** The configuration with the first choice of every list and the middle of every range. */
   first(): JsonObject {
     return this.layout.decode(this.layout.build((domain) => (domain instanceof Choices ? 0 : domain.middle())));
   }
@@ -52,15 +52,15 @@ export class Space {
   }
 
   /**
-   * Pins every top-level key that is not free to its value in `fixed`, which need not be among its choices; what is
-   * absent there stays absent. Free keys keep their domains and conditions.
+   * Returns a subspace in which each top-level key that is not free is pinned to its value in `fixed`, even one outside
+   * its choices, or is left out if `fixed` lacks it. Free keys keep their domains and conditions.
    */
   restrict(fixed: JsonObject, isFree: (topLevelKey: string) => boolean): Space {
     return new Space(restrictEntries(this.entries, fixed, isFree), [], this.where);
   }
 }
 
-/** Throws `SpaceError`. Messages start with the dotted key, after `where` and a dot if that is given. */
+/** Parses a search space, or throws a `SpaceError`. `where` is put before the dotted key in every message. */
 export function parseSpace(raw: unknown, { where }: { where?: string } = {}): Space {
   const warnings: string[] = [];
   const warn: Warn = (path, problem) => warnings.push(`${placeOf(path, where)} ${problem}`);
@@ -80,7 +80,6 @@ function leavesOf({ paths, domain }: Entry): Leaf[] {
 
 type IsFree = (topLevelKey: string) => boolean;
 
-/** The entries of `Space.restrict`. */
 export function restrictEntries(entries: readonly Entry[], fixed: JsonObject, isFree: IsFree): Entry[] {
   const pinned = Object.entries(structuredClone(fixed))
     .filter(([name, value]) => !isFree(name) && value !== undefined)
@@ -95,7 +94,7 @@ export function restrictEntries(entries: readonly Entry[], fixed: JsonObject, is
   return [...pinned, ...dropOrphans(free)].sort((a, b) => rank(a) - rank(b));
 }
 
-/** Keeps the rows of a joint parameter that agree with its pinned members; all of them if the pins are foreign to it. */
+/** Keeps the rows of a joint parameter that agree with its pinned members, or all rows if none agrees. */
 function dropPinnedMembers(entry: Entry, fixed: JsonObject, isFree: IsFree): Entry {
   const free = entry.paths.map(([name]) => isFree(name));
   if (!(entry.domain instanceof Choices) || !free.includes(false)) return entry;
@@ -106,7 +105,7 @@ function dropPinnedMembers(entry: Entry, fixed: JsonObject, isFree: IsFree): Ent
   return { ...entry, paths: entry.paths.filter((_, at) => free[at]), domain: new Choices(rows) };
 }
 
-/** Drops what lies in, or depends on, something that the pins have switched off. */
+/** Drops the entries that are inside, or depend on, an entry that pinning has removed. */
 function dropOrphans(entries: Entry[]): Entry[] {
   const byPath = entriesByPath(entries);
   const exists = (path: Path): boolean => path.length === 0 || byPath.has(pathId(path));

@@ -1,3 +1,5 @@
+// The SQLite file under a study: connecting, explaining its errors, the writer's lock and schema migrations.
+
 import { readFileSync, rmSync, writeFileSync } from "node:fs";
 import { createRequire } from "node:module";
 import { hostname } from "node:os";
@@ -6,7 +8,7 @@ import { codeOf, InputError, messageOf } from "../../util/errors.js";
 
 export type Database = Sqlite.Database;
 
-/** The native module loads here, on first use, so that a study in memory works without it. */
+/** Loads the native module on first use, so that a study in memory works without it. */
 export function connect(source: string | Buffer, options: Sqlite.Options = {}): Database {
   const Driver: typeof Sqlite = createRequire(import.meta.url)("better-sqlite3");
   return new Driver(source, options);
@@ -44,12 +46,12 @@ export function explained<Result>(path: string, work: () => Result): Result {
   }
 }
 
-/** Long enough for two runs that start together to settle which one wins. */
+/** The lock's timeout is long enough for one of two runs that start together to win it. */
 const WAIT_MS = 200;
 
 /**
- * Takes the right to write `path`, and returns how to give it back. The lock is an open SQLite transaction on an empty
- * side file, so the system drops it when the process dies, however it dies. The `.owner` file only words the refusal.
+ * Locks `path` for writing, and returns the function that unlocks it. The lock is an open transaction on an empty side
+ * file, so the system releases it however the process dies. The `.owner` file only serves the error message.
  */
 export function lockForWriting(path: string): () => void {
   const ownerPath = `${path}.owner`;
@@ -81,7 +83,7 @@ function ownerOf(ownerPath: string): string {
   }
 }
 
-/** "QSCH" */
+/** The ASCII letters "QSCH", which mark a SQLite file as a study. */
 const APPLICATION_ID = 0x51534348;
 
 /** Entry n takes a database from format version n to n + 1. Add to the end; never edit one that has shipped. */
@@ -102,7 +104,7 @@ const MIGRATIONS = [
    CREATE TABLE blobs (key TEXT PRIMARY KEY, value BLOB NOT NULL);`,
 ];
 
-/** 0 for a database with nothing in it yet. Refuses another program's, and one from a later release. */
+/** The format version, or 0 for an empty database. Throws for another program's file or a later release's. */
 export function formatVersion(database: Database, path: string): number {
   const { id, version, tables } = database
     .prepare(

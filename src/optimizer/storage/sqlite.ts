@@ -6,14 +6,14 @@ import { InMemoryStorage, type Storage, type StorageReader, type TrialRecord } f
 
 type TrialRow = Omit<TrialRecord, "params" | "values" | "details"> & Record<"params" | "values" | "details", string>;
 
-/** Opens or creates the study at `path`, and holds it against other writers until `close` or the process's end. */
+/** Opens or creates the study at `path`, and locks out other writers until `close` or the end of the process. */
 export function openStorage(path: string): Storage {
   return explained(path, () => {
     mkdirSync(dirname(path), { recursive: true });
     const database = connect(resolve(path));
     let unlock: (() => void) | undefined;
     try {
-      // Before anything is written in or beside a file that may not be ours.
+      // Check that the file is a study before writing anything in it or beside it.
       formatVersion(database, path);
       unlock = lockForWriting(realpathSync(path));
       database.pragma("journal_mode = WAL");
@@ -28,7 +28,7 @@ export function openStorage(path: string): Storage {
   });
 }
 
-/** Each call sees the study as it is now. Nothing is held between calls, so the study may even be replaced. */
+/** Every read opens the file anew, so it sees the latest state even if the study has been replaced. */
 export function openStorageReadOnly(path: string): StorageReader {
   const read = <Result>(query: (database: Database) => Result): Result | undefined =>
     explained(path, () => {
@@ -119,8 +119,8 @@ function connectForReading(path: string): Database {
     database.close();
     if (!/^SQLITE_(CANTOPEN|READONLY)/.test(codeOf(error) ?? "") || existsSync(`${path}-wal`)) throw error;
   }
-  // WAL needs side files, which a read-only folder refuses. With no log beside it the file is whole, so read a copy
-  // whose header (bytes 18 and 19) says that it doesn't use WAL.
+  // WAL mode needs side files, which can't be made in a read-only folder. Without a log the file is complete, so read a
+  // copy in memory whose header (bytes 18 and 19) is changed to say that it doesn't use WAL.
   return connect(readFileSync(path).fill(1, 18, 20), { readonly: true });
 }
 

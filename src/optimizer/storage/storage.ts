@@ -3,17 +3,17 @@ import type { JsonObject } from "../../util/json.js";
 export type TrialState = "running" | "complete" | "pruned" | "failed";
 
 export interface TrialRecord {
-  /** Counts from 0, across all stages. */
+  /** The trial's number, counted from 0 across all stages. */
   number: number;
   stage: string;
   state: TrialState;
   params: JsonObject;
-  /** One per objective. For a pruned trial, an estimate from the part that was evaluated. */
+  /** One value per objective. A pruned trial has an estimate from the data that it was evaluated on. */
   values: number[] | null;
   error: string | null;
-  /** How often the trial was started without ending or being handed back: more than once after a crash. */
+  /** How often the trial was started, not counting clean interruptions. It is more than 1 after a crash. */
   attempts: number;
-  /** Milliseconds since 1970. */
+  /** Both times are in milliseconds since 1970. */
   startedAt: number;
   finishedAt: number | null;
   /** Whatever else the caller measured. */
@@ -21,7 +21,7 @@ export interface TrialRecord {
 }
 
 export interface StorageReader {
-  /** By number. */
+  /** All trials, ordered by number. */
   trials(): readonly TrialRecord[];
   /** A JSON value stored with the study. */
   note(key: string): unknown;
@@ -29,24 +29,24 @@ export interface StorageReader {
   close(): void;
 }
 
-/** Where a study lives. Every write is durable when it returns. */
+/** Stores a study's trials, notes and blobs. Every write is durable when it returns. */
 export interface Storage extends StorageReader {
   /** Adds the trial, or replaces the one with its number. */
   putTrial(trial: TrialRecord): void;
   putNote(key: string, value: unknown): void;
-  /** `undefined` removes it. */
+  /** Stores the blob, or removes it if `bytes` is undefined. */
   putBlob(key: string, bytes: Uint8Array | undefined): void;
   /** Runs `writes` so that all of them are kept or none. */
   atomically(writes: () => void): void;
 }
 
-/** A study that lives as long as the process. Like the SQLite store, it keeps copies of what it is given. */
+/** Keeps a study in memory. Like the SQLite storage, it stores copies of what it is given. */
 export class InMemoryStorage implements Storage {
   private readonly records: Map<number, TrialRecord>;
   private readonly notes = new Map<string, string>();
   private readonly blobs = new Map<string, Uint8Array>();
   private sorted: readonly TrialRecord[] | undefined;
-  /** While inside `atomically`: how to take back each write so far. */
+  /** Inside `atomically`, the functions that undo each write so far. */
   private undo: (() => void)[] | undefined;
 
   /** `trials` are taken over, not copied. */
@@ -70,7 +70,7 @@ export class InMemoryStorage implements Storage {
 
   putTrial(trial: TrialRecord): void {
     const copy: TrialRecord = JSON.parse(JSON.stringify(trial));
-    // Samplers cache by the identity of `params`, so it outlives a change of state.
+    // Samplers cache by the identity of `params`, so the same object is kept when a trial's state changes.
     const earlier = this.records.get(trial.number)?.params;
     if (earlier && JSON.stringify(earlier) === JSON.stringify(copy.params)) copy.params = earlier;
     this.write(this.records, trial.number, copy);

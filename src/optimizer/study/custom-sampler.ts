@@ -8,21 +8,23 @@ import type { Point } from "../space/layout.js";
 import type { Leaf, Space } from "../space/space.js";
 import type { TrialRecord } from "../storage/storage.js";
 
-/** What a custom sampler is told. It is a copy, so changing it does no harm. */
+/** What a {@link CustomSampler} is given for each suggestion. It is a copy, so changing it does no harm. */
 export interface SamplerContext {
-  /** Every parameter, with its choices or its range. */
+  /** Each parameter's `path`, with its `values` or its `range`. */
   parameters: Leaf[];
-  /** Oldest first. `values` is null for running and failed trials. */
+  /** The trials so far, oldest first. `values` is null for running and failed trials. */
   trials: Observation[];
+  /** Whether each objective is minimized or maximized. */
   directions: Direction[];
-  /** Uniform on [0, 1), seeded by the study's seed and the number of trials. */
+  /** Returns a uniform random number in [0, 1), seeded by the study's seed and the number of trials. */
   random(): number;
-  /** A random configuration that has not been tried. */
+  /** Returns a random configuration that has not been tried. */
   randomParams(): JsonObject;
 }
 
+/** A sampler of your own, to pass as `search_algo` to `search` or `createStudy`. */
 export interface CustomSampler {
-  /** The next trial's params. If they have been tried, an untried configuration near them is run instead. */
+  /** Returns the next trial's params, synchronously. If they have been tried, untried ones nearby are run instead. */
   suggest(context: SamplerContext): JsonObject;
 }
 

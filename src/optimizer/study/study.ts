@@ -1,3 +1,5 @@
+// The library's ask-and-tell interface to the optimizer, modelled on Optuna's.
+
 import { didYouMean, InputError, messageOf } from "../../util/errors.js";
 import { canonicalJson, isObject, type JsonObject } from "../../util/json.js";
 import { type Direction, paretoFront } from "../samplers/pareto.js";
@@ -8,11 +10,15 @@ import { InMemoryStorage, type Storage, type TrialRecord, type TrialState } from
 import type { CustomSampler } from "./custom-sampler.js";
 import { createSuggester, type Suggester, type SuggesterOptions } from "./suggester.js";
 
+/** A configuration to evaluate, as {@link Study.ask} returns it. */
 export interface Trial {
+  /** The trial's number, counted from 0. */
   readonly number: number;
+  /** A value for each active parameter, nested as in the search space. */
   readonly params: JsonObject;
 }
 
+/** A trial with its state, and with its values (one per objective) or its error once it has ended. */
 export interface TrialResult extends Trial {
   readonly state: TrialState;
   /** The first of `values`. */
@@ -24,13 +30,15 @@ export interface TrialResult extends Trial {
 /** A value (one per objective), the error that the trial failed with, or an estimate for a trial stopped early. */
 export type Outcome = number | readonly number[] | Error | { pruned: number | readonly number[] };
 
+/** An optimization that the caller drives: `ask` for a trial, evaluate it, and `tell` the outcome. */
 export interface Study {
-  /** The next configuration to try; undefined once a finite space is exhausted. Several may be out at once. */
+  /** Starts the next trial, or returns undefined once a finite space is exhausted. Several may run at once. */
   ask(): Trial | undefined;
   /** Ends a trial that `ask` returned. NaN and infinities count as failures. */
   tell(trial: Trial, outcome: Outcome): void;
-  /** The best complete trial, the earliest among equals. With several objectives, the best in the first one. */
+  /** The best complete trial, or the earliest of equals. With several objectives, the first one decides. */
   readonly best: TrialResult | undefined;
+  /** All trials in the order of their numbers, including running ones. */
   readonly trials: TrialResult[];
   /** The complete trials that no other dominates. */
   readonly paretoFront: TrialResult[];
@@ -38,7 +46,15 @@ export interface Study {
   close(): void;
 }
 
-/** An optimizer for any function of the space's parameters. */
+/**
+ * Creates an optimizer for any function of the search space's parameters, or resumes the one in `storage`.
+ *
+ * @throws {@link InputError} if an option, the search space or the storage file is invalid.
+ * @example
+ * const study = createStudy({ search_space: { x: { type: "int", low: -5, high: 5 } } });
+ * for (let trial = study.ask(); trial; trial = study.ask()) study.tell(trial, (Number(trial.params.x) - 2) ** 2);
+ * console.log(study.best?.params); // { x: 2 }
+ */
 export function createStudy(options: StudyOptions): Study {
   const { storage, ...search } = readOptions(options);
   const suggester = createSuggester(search);
@@ -68,7 +84,7 @@ function openStudyFile(path: string, directions: readonly Direction[]): Storage 
 class AskTellStudy implements Study {
   /** Trials that an earlier process left running. */
   private readonly orphans: TrialRecord[];
-  /** What `ask` returned, so that a trial is still known after the caller has changed its params. */
+  /** The trials that `ask` returned, so that `tell` recognizes one even if the caller has changed its params. */
   private readonly handedOut = new WeakSet<Trial>();
   private closed = false;
 
@@ -167,14 +183,15 @@ function resultOf({ number, params, state, values, error }: TrialRecord): TrialR
   return structuredClone({ number, params, state, value: values?.[0] ?? null, values, error });
 }
 
+/** The options of {@link createStudy}. */
 export interface StudyOptions {
-  /** In the study file's syntax, with any parameter names. */
+  /** The parameters to search, in the study file's syntax but with any names. */
   search_space: object;
-  /** Default: TPE. */
+  /** A sampler's name, or a sampler of your own. Default: "TPE". */
   search_algo?: SamplerName | Lowercase<SamplerName> | CustomSampler;
-  /** Default: 0. */
+  /** The seed of the sampler's random numbers. Default: 0. */
   seed?: number;
-  /** A list for several objectives. Default: minimize. */
+  /** Whether to minimize or maximize, or a list with a direction for each objective. Default: "minimize". */
   direction?: Direction | readonly Direction[];
   /** A SQLite file that keeps the study, and resumes it if it exists. Default: in memory. */
   storage?: string;

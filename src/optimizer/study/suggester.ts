@@ -1,3 +1,5 @@
+// Runs a sampler on a study's history: encodes the trials for it, and decodes its proposal into untried params.
+
 import { InputError } from "../../util/errors.js";
 import type { JsonObject } from "../../util/json.js";
 import { createRandom } from "../../util/random.js";
@@ -15,7 +17,7 @@ export interface SuggesterOptions {
   sampler: SamplerName | CustomSampler;
   seed: number;
   directions: readonly Direction[];
-  /** Keeps apart the random numbers of searches that share a seed, such as two stages. */
+  /** A label that gives separate random numbers to searches that share a seed, such as two stages. */
   stream?: string;
 }
 
@@ -23,8 +25,8 @@ export interface Suggester {
   /** Whether the suggestion after `count` trials depends on their states and values. */
   adaptive(count: number): boolean;
   /**
-   * A configuration that is not in `history`, or undefined when there is none. A pure function of the options and
-   * `history`; it is faster when `params` objects keep their identity, and they must never be changed.
+   * Returns a configuration that is not in `history`, or undefined if none is left. The result depends only on the
+   * options and `history`. Each `params` object is cached by identity, so reuse it and never change it.
    */
   next(history: readonly Observation[]): JsonObject | undefined;
 }
@@ -51,7 +53,7 @@ export function createSuggester({ space, sampler, seed, directions, stream = "" 
       const count = history.length;
       const situation = { count, tried, samples: () => reader.samples(history), random: setup.randomFor(count) };
       const point = nearestUntried(proposer.propose(situation, history), space, situation);
-      // Still tried only if a continuous range is so narrow that it holds just a few floating-point numbers.
+      // The point can still be a tried one if a continuous range holds only a few floating-point numbers.
       return tried.has(point) ? undefined : space.layout.decode(point);
     },
   };
@@ -68,7 +70,7 @@ function proposerOf(sampler: SamplerName | CustomSampler, setup: Setup, directio
   };
 }
 
-/** The distinct configurations of the space that a history holds. */
+/** The distinct points of the space that a history has tried. */
 class Tried {
   /** The history's params so far, to tell whether the next history continues it. */
   readonly params: JsonObject[] = [];
@@ -79,7 +81,7 @@ class Tried {
   }
 }
 
-/** Translates histories for samplers, paying only for trials that it has not met before. */
+/** Encodes histories for samplers, with a cache so that each trial is encoded only once. */
 export class HistoryReader {
   private readonly encoded = new WeakMap<JsonObject, { point: Point; exact: boolean }>();
   private latest = new Tried();
