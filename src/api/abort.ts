@@ -12,18 +12,18 @@ export async function withCancellation<Result>(
   if (signal != null && !(signal instanceof AbortSignal)) throw new InputError("signal: expected an AbortSignal.");
   if (onProgress != null && typeof onProgress !== "function") throw new InputError("onProgress: expected a function.");
   signal?.throwIfAborted();
-  const broken = new AbortController();
-  const either = AbortSignal.any([broken.signal, ...(signal ? [signal] : [])]);
+  const listenerFailed = new AbortController();
+  const either = AbortSignal.any([listenerFailed.signal, ...(signal ? [signal] : [])]);
   const listen: RunOptions["onProgress"] = (event) => {
     try {
       onProgress?.(event);
     } catch (error) {
-      broken.abort(error);
+      listenerFailed.abort(error);
     }
   };
   try {
     const result = await work({ signal: either, onProgress: listen });
-    broken.signal.throwIfAborted();
+    listenerFailed.signal.throwIfAborted();
     return result;
   } catch (error) {
     throw error instanceof Cancelled && either.aborted ? either.reason : error;

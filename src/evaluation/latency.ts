@@ -10,8 +10,8 @@ export interface Timing {
   ratio: number;
 }
 
-const FEWEST_ROUNDS = 3;
-const MOST_ROUNDS = 400;
+const MIN_ROUNDS = 3;
+const MAX_ROUNDS = 400;
 
 /** Warms up both models, then times them alternately for about `budgetMs`. */
 export async function timeAgainst(
@@ -31,7 +31,7 @@ export async function timeAgainst(
   await time(candidate);
   const [floats, candidates]: number[][] = [[], []];
   const end = performance.now() + budgetMs;
-  while (floats.length < FEWEST_ROUNDS || (performance.now() < end && floats.length < MOST_ROUNDS)) {
+  while (floats.length < MIN_ROUNDS || (performance.now() < end && floats.length < MAX_ROUNDS)) {
     control.check();
     floats.push(await time(float));
     candidates.push(await time(candidate));

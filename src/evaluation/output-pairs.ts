@@ -8,50 +8,16 @@ import { elementCount, type Tensor } from "../onnx/tensor.js";
 import type { Tensors } from "../runtime/session.js";
 import { OutputPair } from "./metrics/metric.js";
 
+type Dims = readonly number[];
+
 export function asFloats({ type, data }: Tensor): Float32Array {
   if (data instanceof Float32Array) return data;
   if (type === "float16" && data instanceof Uint16Array) return Float32Array.from(data, fromFloat16Bits);
   return Float32Array.from(data as ArrayLike<number | bigint>, Number);
 }
 
-/** Slices one sample out of an output. If the output has no sample axis, each sample gets all of it. */
-function sampleOf(values: Float32Array, dims: readonly number[], axis: number, row: number): Float32Array {
-  if (axis < 0) return values;
-  const inner = elementCount(dims.slice(axis + 1));
-  if (axis === 0) return values.subarray(row * inner, (row + 1) * inner);
-  const part = new Float32Array(values.length / dims[axis]);
-  for (let outer = 0; outer * inner < part.length; outer++) {
-    const start = (outer * dims[axis] + row) * inner;
-    part.set(values.subarray(start, start + inner), outer * inner);
-  }
-  return part;
-}
-
-/** Finds the sample axis, or -1. A flattened [samples × tokens, classes] becomes [samples, tokens, classes]. */
-function bySample(
-  dims: readonly number[],
-  rows: number,
-  declared: readonly number[] = [],
-): { dims: readonly number[]; axis: number } {
-  for (const axes of [declared, [...dims.keys()]]) {
-    const axis = axes.find((each) => dims[each] === rows);
-    if (axis !== undefined) return { dims, axis };
-    if (axes.includes(0) && dims[0] > 0 && dims[0] % rows === 0) {
-      return { dims: [rows, dims[0] / rows, ...dims.slice(1)], axis: 0 };
-    }
-  }
-  return { dims, axis: -1 };
-}
-
-/** Zeroes both outputs where the float model gives NaN or infinity, because there is nothing to compare with. */
-function withoutNonFinite(name: string, pair: OutputPair): OutputPair {
-  if (Number.isFinite(pair.energy.noise)) return pair;
-  const masked = (values: Float32Array): Float32Array =>
-    values.map((value, at) => (Number.isFinite(pair.exact[at]) ? value : 0));
-  const finite = new OutputPair(masked(pair.exact), masked(pair.actual), pair.dims, pair.discrete, pair.threshold);
-  if (Number.isFinite(finite.energy.noise)) return finite;
-  throw new Error(`the output "${name}" holds NaN or infinity where the float model's does not`);
-}
+/** For each output, the axes that may be the sample axis by its declared shape. Empty if the shape doesn't say. */
+export type SampleAxes = Record<string, readonly number[] | undefined>;
 
 /** What is known about the outputs from the model and the whole dataset, and can't be told from one batch. */
 export interface OutputHints {
@@ -71,7 +37,7 @@ export function pairsOf(
 ): OutputPair[][] {
   const outputs = Object.entries(exact).sort(([a], [b]) => Number(b === first) - Number(a === first));
   const byOutput = outputs.map(([name, tensor]) => {
-    const { dims, axis } = bySample(tensor.dims, rows, axes[name]);
+    const { dims, axis } = findSampleAxis(tensor.dims, rows, axes[name]);
     if (String(actual[name]?.dims) !== String(tensor.dims)) {
       throw new Error(
         `the output "${name}" is [${actual[name]?.dims}] where the float model's is [${tensor.dims}]. ` +
@@ -93,9 +59,6 @@ export function labelsOf({ labels, size }: Batch, row: number): Float64Array | u
   return labels?.subarray(row * each, (row + 1) * each);
 }
 
-/** For each output, the axes that may be the sample axis by its declared shape. Empty if the shape doesn't say. */
-export type SampleAxes = Record<string, readonly number[] | undefined>;
-
 /** Reads the declared axis names, as sizes can't tell [steps, samples] from [samples, steps] when they are equal. */
 export function sampleAxesOf({ inputs, outputs }: { inputs: ValueInfo[]; outputs: ValueInfo[] }): SampleAxes {
   const lead = leadInput(inputs);
@@ -108,4 +71,39 @@ export function sampleAxesOf({ inputs, outputs }: { inputs: ValueInfo[]; outputs
     return free.filter((axis) => shape[axis] === "" || !inputs.some((input) => input.shape?.includes(shape[axis])));
   };
   return Object.fromEntries(outputs.map((output) => [output.name, axesOf(output)]));
+}
+
+/** Slices one sample out of an output. If the output has no sample axis, each sample gets all of it. */
+function sampleOf(values: Float32Array, dims: Dims, axis: number, row: number): Float32Array {
+  if (axis < 0) return values;
+  const inner = elementCount(dims.slice(axis + 1));
+  if (axis === 0) return values.subarray(row * inner, (row + 1) * inner);
+  const part = new Float32Array(values.length / dims[axis]);
+  for (let outer = 0; outer * inner < part.length; outer++) {
+    const start = (outer * dims[axis] + row) * inner;
+    part.set(values.subarray(start, start + inner), outer * inner);
+  }
+  return part;
+}
+
+/** Finds the sample axis, or -1. A flattened [samples × tokens, classes] becomes [samples, tokens, classes]. */
+function findSampleAxis(dims: Dims, rows: number, declared: readonly number[] = []): { dims: Dims; axis: number } {
+  for (const axes of [declared, [...dims.keys()]]) {
+    const axis = axes.find((each) => dims[each] === rows);
+    if (axis !== undefined) return { dims, axis };
+    if (axes.includes(0) && dims[0] > 0 && dims[0] % rows === 0) {
+      return { dims: [rows, dims[0] / rows, ...dims.slice(1)], axis: 0 };
+    }
+  }
+  return { dims, axis: -1 };
+}
+
+/** Zeroes both outputs where the float model gives NaN or infinity, because there is nothing to compare with. */
+function withoutNonFinite(name: string, pair: OutputPair): OutputPair {
+  if (Number.isFinite(pair.energy.noise)) return pair;
+  const masked = (values: Float32Array): Float32Array =>
+    values.map((value, at) => (Number.isFinite(pair.exact[at]) ? value : 0));
+  const finite = new OutputPair(masked(pair.exact), masked(pair.actual), pair.dims, pair.discrete, pair.threshold);
+  if (Number.isFinite(finite.energy.noise)) return finite;
+  throw new Error(`the output "${name}" holds NaN or infinity where the float model's does not`);
 }

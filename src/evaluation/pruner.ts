@@ -10,7 +10,7 @@ export interface Incumbent {
 
 /** A trial must trail by this many standard errors. The bar is high because the test repeats after every batch. */
 const CONFIDENCE = 2.5;
-const FEWEST_SAMPLES = 16;
+const MIN_SAMPLES = 16;
 /** A relative gap above this is more than rounding error. */
 const ROUNDING = 1e-9;
 
@@ -40,8 +40,8 @@ export class Pruner {
   private readonly differences: number[];
   private readonly sums: number[];
   private seen = 0;
-  private lead = 0;
-  private squares = 0;
+  private gainSum = 0;
+  private gainSquares = 0;
 
   constructor(
     private readonly metric: Metric,
@@ -63,19 +63,19 @@ export class Pruner {
       gain += difference * this.slopes[at];
     });
     this.seen++;
-    this.lead += gain;
-    this.squares += gain * gain;
+    this.gainSum += gain;
+    this.gainSquares += gain * gain;
   }
 
   /** Whether the remaining samples are very unlikely to make up the trial's deficit so far. */
   shouldPrune(): boolean {
-    const { seen, samples, lead, squares } = this;
-    if (seen < FEWEST_SAMPLES || seen >= samples) return false;
-    if (this.isOutOfReach()) return true;
-    const variance = Math.max(0, squares - (lead * lead) / seen) / (seen - 1);
+    const { seen, samples, gainSum, gainSquares } = this;
+    if (seen < MIN_SAMPLES || seen >= samples) return false;
+    if (this.cannotCatchUp()) return true;
+    const variance = Math.max(0, gainSquares - (gainSum * gainSum) / seen) / (seen - 1);
     // The finite population correction shrinks the error to zero at the end of the data.
     const error = Math.sqrt((variance / seen) * (1 - seen / samples));
-    return lead / seen + CONFIDENCE * error < 0;
+    return gainSum / seen + CONFIDENCE * error < 0;
   }
 
   /** Estimates the score on all the data: the incumbent's, shifted by the mean differences seen so far. */
@@ -84,7 +84,7 @@ export class Pruner {
   }
 
   /** Whether the trial loses even if all remaining samples are perfect. A t-test misses a single huge error. */
-  private isOutOfReach(): boolean {
+  private cannotCatchUp(): boolean {
     const { metric, means, sums, samples, seen, incumbent } = this;
     if (!metric.flawless || incumbent.direction !== metric.direction) return false;
     const unseenMeans = means.map((mean, at) => (mean * samples - sums[at] + this.differences[at]) / (samples - seen));

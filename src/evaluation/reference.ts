@@ -21,6 +21,9 @@ interface StoredOutput {
   bytes: number;
 }
 
+/** Where each output of each batch is in a shard's file: [batches][outputs]. */
+type ShardIndex = StoredOutput[][];
+
 interface StoredBatch {
   path: string;
   outputs: StoredOutput[];
@@ -29,7 +32,6 @@ interface StoredBatch {
 /** The float model's outputs on the evaluation data. They stay on disk, so memory does not grow with the data. */
 export class Reference {
   private buffers: Uint8Array[] = [];
-
   readonly hints: OutputHints;
 
   constructor(private readonly batches: readonly StoredBatch[]) {
@@ -84,19 +86,14 @@ export function areProbabilities(values: Float32Array): boolean {
   return true;
 }
 
-async function writeShard(
-  path: string,
-  session: Session,
-  batches: number[],
-  job: ReferenceJob,
-): Promise<StoredOutput[][]> {
+async function writeShard(path: string, session: Session, batches: number[], job: ReferenceJob): Promise<ShardIndex> {
   const names = session.outputs.filter(({ type }) => type && type !== "string").map(({ name }) => name);
   if (names.length === 0) throw new InputError("the model has no numeric output to compare. Give a search_evaluator.");
   const axes = sampleAxesOf(session);
   const partial = `${path}.${randomBytes(4).toString("hex")}.partial`;
   const file = openSync(partial, "w");
   try {
-    const stored: StoredOutput[][] = [];
+    const stored: ShardIndex = [];
     let offset = 0;
     for (const index of batches) {
       job.control.check();
@@ -107,17 +104,10 @@ async function writeShard(
       const outputs = names.map((name) => {
         const { type, dims, data } = results[name];
         writeFileSync(file, bytesOf({ data }));
-        offset += data.byteLength;
+        const bytes = data.byteLength;
+        offset += bytes;
         const probabilities = name === names[0] ? areProbabilities(asFloats(results[name])) : undefined;
-        return {
-          name,
-          type,
-          dims,
-          probabilities,
-          sampleAxes: axes[name],
-          offset: offset - data.byteLength,
-          bytes: data.byteLength,
-        };
+        return { name, type, dims, probabilities, sampleAxes: axes[name], offset: offset - bytes, bytes };
       });
       stored.push(outputs);
       discard(Object.values(results));

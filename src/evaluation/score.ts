@@ -31,7 +31,7 @@ export interface Score {
 export async function score({ run, data, reference, metrics, incumbent, control }: ScoreJob): Promise<Score> {
   const table: Metric[] = metrics.map((name) => METRICS[name]);
   const terms = table.map((): number[] => []);
-  const race = incumbent && new Pruner(table[0], incumbent, data.samples);
+  const pruner = incumbent && new Pruner(table[0], incumbent, data.samples);
   let samples = 0;
   for (let index = 0; index < data.batchCount; index++) {
     control.check();
@@ -42,11 +42,11 @@ export async function score({ run, data, reference, metrics, incumbent, control 
       const labels = labelsOf(batch, row);
       const each = table.map((metric) => metric.terms(pairs, labels));
       for (const [at, values] of each.entries()) terms[at].push(...values);
-      race?.add(each[0]);
+      pruner?.add(each[0]);
     });
     samples += batch.size;
     finishWith(batch);
-    if (race?.shouldPrune()) return { values: { [metrics[0]]: race.estimate() }, terms: {}, samples, pruned: true };
+    if (pruner?.shouldPrune()) return { values: { [metrics[0]]: pruner.estimate() }, terms: {}, samples, pruned: true };
   }
   const valueAt = (at: number): number => table[at].value(columnMeans(terms[at], terms[at].length / samples));
   return {

@@ -14,8 +14,8 @@ const newPath = () => join(scratchFolder(), "study.db");
 /** Another process, which stores a trial and a note together, again and again. */
 async function startWriter(path: string) {
   const script = `
-    import { openStore } from ${JSON.stringify(new URL("../../src/optimizer/storage/sqlite.ts", import.meta.url))};
-    const store = openStore(process.argv[1]);
+    import { openStorage } from ${JSON.stringify(new URL("../../src/optimizer/storage/sqlite.ts", import.meta.url))};
+    const store = openStorage(process.argv[1]);
     for (let number = 0; ; number++) {
       store.atomically(() => {
         store.putTrial({ ...${JSON.stringify(trialRecord(0))}, number });

@@ -1,7 +1,7 @@
 import { type ChildProcess, spawn } from "node:child_process";
 import { Cancelled, codeOf } from "../../util/errors.js";
 
-export interface Launch {
+export interface ProcessOptions {
   command: string[];
   folder?: string;
   /** A message to send to the process over Node's IPC channel. */
@@ -9,7 +9,7 @@ export interface Launch {
   signal?: AbortSignal;
 }
 
-export interface Ending {
+export interface ProcessResult {
   /** How the process failed, such as "exited with code 1". Absent if it succeeded. */
   failure?: string;
   /** Only the end of each output stream is kept. */
@@ -24,6 +24,12 @@ const WINDOWS = process.platform === "win32";
 /** This script kills a process group when its stdin closes, which happens even if this process gets SIGKILL. */
 const WATCHDOG = 'read -r _; kill -s KILL -- "-$0"';
 
+function startWatchdog({ pid }: ChildProcess): ChildProcess | undefined {
+  if (pid === undefined || WINDOWS) return undefined;
+  const args = ["-c", WATCHDOG, String(pid)];
+  return spawn("/bin/sh", args, { detached: true, stdio: ["pipe", "ignore", "ignore"] }).on("error", () => {});
+}
+
 function killTree(child: ChildProcess): void {
   if (child.pid === undefined) return;
   if (WINDOWS) return void spawn("taskkill", ["/pid", String(child.pid), "/t", "/f"]).on("error", () => child.kill());
@@ -35,7 +41,12 @@ function killTree(child: ChildProcess): void {
 }
 
 /** Runs a program without a shell, in its own process group, so that its children can be killed with it. */
-export function runProcess({ command: [program, ...words], folder, message, signal }: Launch): Promise<Ending> {
+export function runProcess({
+  command: [program, ...words],
+  folder,
+  message,
+  signal,
+}: ProcessOptions): Promise<ProcessResult> {
   return new Promise((resolve, reject) => {
     if (signal?.aborted) return reject(new Cancelled("the evaluator was stopped"));
     const child = spawn(program, words, {
@@ -43,41 +54,34 @@ export function runProcess({ command: [program, ...words], folder, message, sign
       detached: !WINDOWS,
       stdio: ["ignore", "pipe", "pipe", ...(message ? (["ipc"] as const) : [])],
     });
-    const watchdog =
-      child.pid === undefined || WINDOWS
-        ? undefined
-        : spawn("/bin/sh", ["-c", WATCHDOG, String(child.pid)], {
-            detached: true,
-            stdio: ["pipe", "ignore", "ignore"],
-          });
-    watchdog?.on("error", () => {});
-    const ending: Ending = { stdout: "", stderr: "" };
+    const watchdog = startWatchdog(child);
+    const result: ProcessResult = { stdout: "", stderr: "" };
     const stop = (): void => killTree(child);
     signal?.addEventListener("abort", stop);
     for (const name of ["stdout", "stderr"] as const) {
       child[name]?.setEncoding("utf8").on("data", (text: string) => {
-        ending[name] = (ending[name] + text).slice(-KEPT_CHARACTERS);
+        result[name] = (result[name] + text).slice(-KEPT_CHARACTERS);
       });
     }
-    child.on("message", (reply) => (ending.reply = reply));
+    child.on("message", (reply) => (result.reply = reply));
     child.on("error", (error) => {
-      ending.failure ??=
+      result.failure ??=
         codeOf(error) === "ENOENT" ? `could not start: there is no program "${program}"` : error.message;
     });
     // Kill leftover children, which would keep the output open. A daemon, such as adb's, has left the group and stays.
     child.on("exit", () => {
       stop();
-      const hangUp = (): void => {
+      const closeOutput = (): void => {
         for (const stream of [child.stdout, child.stderr]) stream?.destroy();
       };
-      setTimeout(() => setImmediate(hangUp), LAST_OUTPUT_MS).unref();
+      setTimeout(() => setImmediate(closeOutput), LAST_OUTPUT_MS).unref();
     });
-    child.on("close", (code, killer) => {
+    child.on("close", (code, exitSignal) => {
       watchdog?.kill("SIGKILL");
       signal?.removeEventListener("abort", stop);
       if (signal?.aborted) return reject(new Cancelled("the evaluator was stopped"));
-      if (code !== 0) ending.failure ??= killer ? `was killed by ${killer}` : `exited with code ${code}`;
-      resolve(ending);
+      if (code !== 0) result.failure ??= exitSignal ? `was killed by ${exitSignal}` : `exited with code ${code}`;
+      resolve(result);
     });
     if (message) child.send(message, () => {});
   });

@@ -33,7 +33,7 @@ export type EvaluatorFunction = (context: EvaluatorContext) => EvaluatorResult |
 export type Evaluator = { module: string } | { command: string[]; folder: string } | EvaluatorFunction;
 
 /** The model that an evaluator is to score, with the data and the runtime to score it on. */
-export interface Subject {
+export interface EvaluatorInput {
   modelPath: string;
   studyInputs: {
     inputs: ValueInfo[];
@@ -43,6 +43,11 @@ export interface Subject {
     runtime: string;
   };
   threads: number;
+}
+
+export interface Evaluation {
+  value: number;
+  metrics: Record<string, number>;
 }
 
 export function evaluationOf(result: unknown): Evaluation {
@@ -59,7 +64,7 @@ export function evaluationOf(result: unknown): Evaluation {
 }
 
 /** Wraps what the evaluator throws, so that an error such as a full disk is not mistaken for the search's own. */
-async function attempt(evaluate: EvaluatorFunction, context: EvaluatorContext): Promise<unknown> {
+async function callWrappingErrors(evaluate: EvaluatorFunction, context: EvaluatorContext): Promise<unknown> {
   try {
     return await evaluate(context);
   } catch (error) {
@@ -70,13 +75,13 @@ async function attempt(evaluate: EvaluatorFunction, context: EvaluatorContext): 
 /** Calls an evaluator in this thread. Once `signal` aborts, its result is no longer waited for. */
 export async function callEvaluator(
   evaluate: EvaluatorFunction,
-  { modelPath, studyInputs, threads }: Subject,
+  { modelPath, studyInputs, threads }: EvaluatorInput,
   signal?: AbortSignal,
 ): Promise<Evaluation> {
   const { evaluation, inputs, preprocess, batchSize, runtime } = studyInputs;
   let session: Promise<Session> | undefined;
   let data: Dataset | undefined;
-  let giveUp = (): void => {};
+  let onAbort = (): void => {};
   const check = (): void => {
     if (signal?.aborted) throw new Cancelled("the evaluator was stopped");
   };
@@ -98,18 +103,13 @@ export async function callEvaluator(
   };
   try {
     check();
-    const aborted = new Promise<void>((resolve) => (giveUp = resolve));
-    signal?.addEventListener("abort", giveUp);
-    const result = await Promise.race([attempt(evaluate, context), aborted]).finally(check);
+    const aborted = new Promise<void>((resolve) => (onAbort = resolve));
+    signal?.addEventListener("abort", onAbort);
+    const result = await Promise.race([callWrappingErrors(evaluate, context), aborted]).finally(check);
     return evaluationOf(result);
   } finally {
-    signal?.removeEventListener("abort", giveUp);
+    signal?.removeEventListener("abort", onAbort);
     data?.close();
     await session?.then((open) => open.release()).catch(() => {});
   }
-}
-
-export interface Evaluation {
-  value: number;
-  metrics: Record<string, number>;
 }

@@ -2,17 +2,17 @@
 
 import { pathToFileURL } from "node:url";
 import { InputError, messageOf } from "../../util/errors.js";
-import { callEvaluator, type Evaluation, type Subject } from "./evaluator.js";
+import { callEvaluator, type Evaluation, type EvaluatorInput } from "./evaluator.js";
 
 export interface ModuleRequest {
   module: string;
-  subject: Subject;
+  input: EvaluatorInput;
 }
 
 /** An error is `unusable` if the module could not score any model, for example because it can't be loaded. */
 export type ModuleReply = Evaluation | { error: string; unusable: boolean };
 
-async function evaluate({ module, subject }: ModuleRequest): Promise<Evaluation> {
+async function evaluate({ module, input }: ModuleRequest): Promise<Evaluation> {
   const exported: { default?: unknown } = await import(pathToFileURL(module).href).catch((error: unknown) => {
     throw new InputError(`the evaluator ${module} can't be loaded: ${error}`);
   });
@@ -20,7 +20,7 @@ async function evaluate({ module, subject }: ModuleRequest): Promise<Evaluation>
   if (typeof evaluator !== "function") {
     throw new InputError(`the evaluator ${module} must export a function as its default.`);
   }
-  return callEvaluator((context) => evaluator(context), subject);
+  return callEvaluator((context) => evaluator(context), input);
 }
 
 process.on("message", async (request: ModuleRequest) => {

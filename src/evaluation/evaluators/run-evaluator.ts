@@ -6,8 +6,8 @@ import { stripVTControlCharacters } from "node:util";
 import { InputError } from "../../util/errors.js";
 import { packagePath } from "../../util/files.js";
 import { hashBytes, hashJson } from "../../util/hash.js";
-import { type Ending, runProcess } from "./child-process.js";
-import { callEvaluator, type Evaluation, type Evaluator, evaluationOf, type Subject } from "./evaluator.js";
+import { type ProcessResult, runProcess } from "./child-process.js";
+import { callEvaluator, type Evaluation, type Evaluator, type EvaluatorInput, evaluationOf } from "./evaluator.js";
 import type { ModuleReply, ModuleRequest } from "./module-process.js";
 
 const PLACEHOLDER = "{model}";
@@ -15,17 +15,16 @@ const PLACEHOLDER = "{model}";
 const LAST_NUMBER =
   /(?<![\w.]|\d[,/]|\d \/ )[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf(?:inity)?)(?=\s*(?:%|[a-zµ]{1,3})?\.?$)/i;
 
-function failureOf({ failure = "exited without a score", stderr }: Ending): Error {
-  const lastWords = stderr.trim().split("\n").slice(-5).join("\n").slice(-600);
-  return new Error(`the evaluator ${failure}${lastWords && `: ${lastWords}`}`);
+function failureOf({ failure = "exited without a score", stderr }: ProcessResult): Error {
+  const stderrTail = stderr.trim().split("\n").slice(-5).join("\n").slice(-600);
+  return new Error(`the evaluator ${failure}${stderrTail && `: ${stderrTail}`}`);
 }
 
 /** Reads the score from the last line: a JSON object with a `value`, or text like `accuracy: 0.93` or `4.2 ms`. */
 export function scoreInOutput(stdout: string): Evaluation {
+  const text = stripVTControlCharacters(stdout).replaceAll("\u2212", "-").trim();
   const line =
-    stripVTControlCharacters(stdout)
-      .replaceAll("\u2212", "-")
-      .trim()
+    text
       .split(/[\r\n]/)
       .at(-1)
       ?.trim() ?? "";
@@ -44,33 +43,28 @@ export function scoreInOutput(stdout: string): Evaluation {
   return evaluationOf(parsed);
 }
 
-async function runCommand(
-  words: string[],
-  folder: string,
-  modelPath: string,
-  signal?: AbortSignal,
-): Promise<Evaluation> {
+async function runCommand(words: string[], folder: string, model: string, signal?: AbortSignal): Promise<Evaluation> {
   const placed = words.some((word) => word.includes(PLACEHOLDER));
-  const command = placed ? words.map((word) => word.replaceAll(PLACEHOLDER, () => modelPath)) : [...words, modelPath];
-  const ending = await runProcess({ command, folder, signal });
-  if (ending.failure) throw failureOf(ending);
-  return scoreInOutput(ending.stdout);
+  const command = placed ? words.map((word) => word.replaceAll(PLACEHOLDER, () => model)) : [...words, model];
+  const result = await runProcess({ command, folder, signal });
+  if (result.failure) throw failureOf(result);
+  return scoreInOutput(result.stdout);
 }
 
 async function runModule(message: ModuleRequest, signal?: AbortSignal): Promise<Evaluation> {
   const command = [process.execPath, packagePath("dist/evaluation/evaluators/module-process.js")];
-  const ending = await runProcess({ command, message, signal });
-  const reply = ending.reply as ModuleReply | undefined;
-  if (!reply) throw failureOf(ending);
+  const result = await runProcess({ command, message, signal });
+  const reply = result.reply as ModuleReply | undefined;
+  if (!reply) throw failureOf(result);
   if ("error" in reply) throw reply.unusable ? new InputError(reply.error) : new Error(reply.error);
   return reply;
 }
 
 /** Runs an evaluator. Modules and commands get a process of their own, so that `signal` can kill them. */
-export function runEvaluator(evaluator: Evaluator, subject: Subject, signal?: AbortSignal): Promise<Evaluation> {
-  if (typeof evaluator === "function") return callEvaluator(evaluator, subject, signal);
-  if ("module" in evaluator) return runModule({ module: evaluator.module, subject }, signal);
-  return runCommand(evaluator.command, evaluator.folder, subject.modelPath, signal);
+export function runEvaluator(evaluator: Evaluator, input: EvaluatorInput, signal?: AbortSignal): Promise<Evaluation> {
+  if (typeof evaluator === "function") return callEvaluator(evaluator, input, signal);
+  if ("module" in evaluator) return runModule({ module: evaluator.module, input }, signal);
+  return runCommand(evaluator.command, evaluator.folder, input.modelPath, signal);
 }
 
 const SCRIPT = /\.(py|sh|[cm]?[jt]s|rb|pl|r)$/i;

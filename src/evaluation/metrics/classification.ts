@@ -5,7 +5,7 @@ import { mean } from "../../util/math.js";
 import { type Metric, meanOf, type OutputPair } from "./metric.js";
 
 /** The score of class c at position p is at `p * positionStride + c * classStride`. */
-interface Layout {
+interface ClassLayout {
   positions: number;
   classes: number;
   positionStride: number;
@@ -13,21 +13,21 @@ interface Layout {
 }
 
 /** Classes are the last axis, except in maps [classes, height, width]. `labelCount` decides if it is known. */
-function layoutOf({ dims, exact }: OutputPair, labelCount?: number): Layout | undefined {
+function layoutOf({ dims, exact }: OutputPair, labelCount?: number): ClassLayout | undefined {
   const sizes = dims.filter((size) => size > 1);
   const [first, last] = [sizes[0] ?? 1, sizes.at(-1) ?? 1];
-  const classesFirst = {
-    positions: exact.length / first,
-    classes: first,
-    positionStride: 1,
-    classStride: exact.length / first,
-  };
+  const mapSize = exact.length / first;
+  const classesFirst = { positions: mapSize, classes: first, positionStride: 1, classStride: mapSize };
   const classesLast = { positions: exact.length / last, classes: last, positionStride: last, classStride: 1 };
   const layouts = sizes.length > 2 ? [classesFirst, classesLast] : [classesLast, classesFirst];
   return layouts.find(({ positions, classes }) => classes > 1 && positions === (labelCount ?? positions));
 }
 
-function topClass(scores: Float32Array, position: number, { classes, positionStride, classStride }: Layout): number {
+function topClass(
+  scores: Float32Array,
+  position: number,
+  { classes, positionStride, classStride }: ClassLayout,
+): number {
   const start = position * positionStride;
   let top = 0;
   let highest = scores[start];
@@ -42,7 +42,7 @@ function topClass(scores: Float32Array, position: number, { classes, positionStr
 }
 
 /** The number of classes that score higher than the label's. As in an argmax, a tie goes to the lower index. */
-function rankOf(scores: Float32Array, position: number, label: number, layout: Layout): number {
+function rankOf(scores: Float32Array, position: number, label: number, layout: ClassLayout): number {
   const scoreOf = (index: number): number => scores[position * layout.positionStride + index * layout.classStride];
   const own = scoreOf(label);
   let rank = 0;
@@ -58,11 +58,11 @@ function binaryThreshold({ dims, exact, discrete, threshold }: OutputPair): numb
   return !discrete && (exact.length === 1 || isMap) ? threshold : undefined;
 }
 
-function hitRate(pair: OutputPair, labels: Float64Array, counted: number[], within: number): number {
-  if (pair.discrete && within === 1 && pair.actual.length === labels.length) {
+function hitRate(pair: OutputPair, labels: Float64Array, counted: number[], k: number): number {
+  if (pair.discrete && k === 1 && pair.actual.length === labels.length) {
     return mean(counted.map((position) => Number(pair.actual[position] === labels[position])));
   }
-  const threshold = within === 1 && pair.actual.length === labels.length ? binaryThreshold(pair) : undefined;
+  const threshold = k === 1 && pair.actual.length === labels.length ? binaryThreshold(pair) : undefined;
   if (threshold !== undefined && counted.every((position) => labels[position] === 0 || labels[position] === 1)) {
     return mean(counted.map((position) => Number(Number(pair.actual[position] > threshold) === labels[position])));
   }
@@ -79,18 +79,18 @@ function hitRate(pair: OutputPair, labels: Float64Array, counted: number[], with
       `the label ${labels[stray]} is not one of the model's classes, 0 to ${layout.classes - 1}. Number them from 0.`,
     );
   }
-  return mean(counted.map((position) => Number(rankOf(pair.actual, position, labels[position], layout) < within)));
+  return mean(counted.map((position) => Number(rankOf(pair.actual, position, labels[position], layout) < k)));
 }
 
 /** How often the label is among the `k` highest scores. The second term is 1 if the sample has a label. */
-export function topAccuracy(within: number): Metric {
+export function topAccuracy(k: number): Metric {
   return {
     direction: "maximize",
     needsLabels: true,
     terms([first], labels = new Float64Array()) {
       // As in PyTorch, a negative label marks a position that does not count.
       const counted = [...labels.keys()].filter((position) => labels[position] >= 0);
-      return counted.length > 0 ? [hitRate(first, labels, counted, within), 1] : [0, 0];
+      return counted.length > 0 ? [hitRate(first, labels, counted, k), 1] : [0, 0];
     },
     value([hits, counted]) {
       if (counted > 0) return hits / counted;

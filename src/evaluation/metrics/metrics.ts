@@ -1,6 +1,81 @@
+// The table of built-in metrics, and those that measure the distance between the float and the quantized outputs.
+
+import { decibels, mean } from "../../util/math.js";
 import { agreement, topAccuracy } from "./classification.js";
-import { cosine, l1, l2, psnr, sqnr, ssim } from "./distance.js";
-import type { Metric } from "./metric.js";
+import { type Metric, meanOf, type OutputPair } from "./metric.js";
+
+const l2: Metric = meanOf("minimize", 0, ({ energy }) => Math.sqrt(energy.noise));
+
+const l1: Metric = meanOf("minimize", 0, ({ exact, actual }) => {
+  let sum = 0;
+  for (let at = 0; at < exact.length; at++) sum += Math.abs(actual[at] - exact[at]);
+  return sum;
+});
+
+const cosine: Metric = meanOf("maximize", 1, ({ exact, actual, energy }) => {
+  let dot = 0;
+  let square = 0;
+  for (let at = 0; at < exact.length; at++) {
+    dot += exact[at] * actual[at];
+    square += actual[at] * actual[at];
+  }
+  if (energy.noise === 0) return 1;
+  return dot === 0 ? 0 : dot / Math.sqrt(energy.signal * square);
+});
+
+/** Above this many dB, an output differs by no more than float32 rounding. */
+const LOSSLESS = 120;
+
+/** Leaves out lossless outputs, such as shapes or classes, which would raise the mean and hide the others' error. */
+function meanOfLossy(outputs: readonly number[]): number {
+  const lossy = outputs.filter((level) => level < LOSSLESS);
+  return mean(lossy.length > 0 ? lossy : outputs);
+}
+
+/** The PSNR of one sample, whose peak is the largest magnitude in its float output. */
+function peakToNoise({ exact, energy }: OutputPair): number {
+  let peak = 0;
+  for (let at = 0; at < exact.length; at++) peak = Math.max(peak, Math.abs(exact[at]));
+  return decibels(peak * peak * exact.length, energy.noise);
+}
+
+const psnr: Metric = {
+  direction: "maximize",
+  unbounded: true,
+  unit: "dB",
+  terms: (outputs) => [meanOfLossy(outputs.map(peakToNoise))],
+  value: ([average]) => average,
+};
+
+/** The signal-to-quantization-noise ratio. Its terms are each output's signal energy and then its noise energy. */
+const sqnr: Metric = {
+  direction: "maximize",
+  unbounded: true,
+  unit: "dB",
+  terms: (outputs) => outputs.flatMap(({ energy }) => [energy.signal, energy.noise]),
+  value: (means) =>
+    meanOfLossy(means.flatMap((signal, at) => (at % 2 ? [] : [decibels(signal, Math.max(0, means[at + 1]))]))),
+  flawless: (terms) => terms.map((term, at) => (at % 2 ? 0 : term)),
+};
+
+/** Structural similarity (Wang et al. 2004), with a sample's whole output as the one window. */
+const ssim: Metric = meanOf("maximize", 1, ({ exact, actual, energy }) => {
+  if (energy.noise === 0) return 1;
+  const count = exact.length;
+  const [meanX, meanY] = [exact, actual].map((values) => values.reduce((sum, value) => sum + value, 0) / count);
+  let [variances, covariance, low, high] = [0, 0, Infinity, -Infinity];
+  for (let at = 0; at < count; at++) {
+    const x = exact[at] - meanX;
+    const y = actual[at] - meanY;
+    variances += (x * x + y * y) / count;
+    covariance += (x * y) / count;
+    low = Math.min(low, x);
+    high = Math.max(high, x);
+  }
+  const range = high - low || Math.abs(meanX) || 1;
+  const [c1, c2] = [(0.01 * range) ** 2, (0.03 * range) ** 2];
+  return ((2 * meanX * meanY + c1) * (2 * covariance + c2)) / ((meanX ** 2 + meanY ** 2 + c1) * (variances + c2));
+});
 
 export const METRICS = {
   L2: l2,

@@ -5,12 +5,11 @@ import type { Random } from "../../util/random.js";
 import type { Point } from "../space/layout.js";
 import { Axes, type Position } from "./encoding.js";
 import { choleskyInPlace, dot, gaussian, pickWeighted, solveInPlace, sum, type Triangle, triangle } from "./numeric.js";
-import { requireOneObjective, type Sampler, type SamplerInput, type Setup } from "./sampler.js";
-import { spreadOut } from "./startup-trials.js";
+import { requireOneObjective, type Sampler, type SamplerInput, type SamplerSetup, startupPoint } from "./sampler.js";
 
-const CHOICE_RATE = 0.4;
+const CATEGORICAL_LEARNING_RATE = 0.4;
 /** Outside these standard deviations the search has converged or is lost on a plateau, so it restarts. */
-const SPREAD_LIMITS = [1e-8, 4];
+const DEVIATION_LIMITS = [1e-8, 4];
 
 interface Member {
   position: Position;
@@ -22,16 +21,11 @@ interface Generation {
   members: Member[];
   normal: CmaState;
   /** The probability of each choice, for each unordered axis. */
-  chances: number[][];
-}
-
-export function cmaEsSampler(setup: Setup): Sampler {
-  requireOneObjective("CmaEs", setup);
-  return new CmaEs(setup);
+  probabilities: number[][];
 }
 
 /** The state is replayed from the history, in which every `startup` finished trials make one generation. */
-class CmaEs implements Sampler {
+export class CmaEsSampler implements Sampler {
   readonly startup: number;
   private readonly axes: Axes;
   /** The axes that the normal distribution covers. */
@@ -39,26 +33,31 @@ class CmaEs implements Sampler {
   private readonly weights: number[];
   private readonly replayed: Generation[] = [];
 
-  constructor(private readonly setup: Setup) {
+  constructor(private readonly setup: SamplerSetup) {
+    requireOneObjective("CmaEs", setup);
     this.axes = new Axes(setup.space.layout);
     this.ordered = this.axes.all.flatMap(({ ordered }, at) => (ordered ? [at] : []));
     this.startup = 4 + Math.floor(3 * Math.log(Math.max(2, this.axes.all.length)));
     this.weights = parentWeights(this.startup);
   }
 
-  propose(situation: SamplerInput): Point {
-    const members = situation
+  propose(input: SamplerInput): Point {
+    const members = input
       .samples()
       .filter(({ state }) => state !== "running")
-      .map(({ point, losses }) => ({ position: this.axes.recall(point), loss: losses?.[0] ?? Number.MAX_VALUE }));
+      .map(({ point, losses }) => ({
+        position: this.axes.cachedPosition(point),
+        loss: losses?.[0] ?? Number.MAX_VALUE,
+      }));
     const latest = this.replay(members);
-    if (!latest) return spreadOut(this.axes, situation);
-    const { random } = situation;
+    if (!latest) return startupPoint(this.axes, input);
+    const { random } = input;
     const drawn = drawFrom(latest.normal, random);
     // Every discrete value keeps a minimum probability, so that none is ruled out for good.
     const margin = 0.3 / Math.max(2, this.axes.all.length);
     return this.axes.point(({ ordered, count }, at) => {
-      if (!ordered) return random() < margin ? random() : (pickWeighted(latest.chances[at], random) + 0.5) / count;
+      if (!ordered)
+        return random() < margin ? random() : (pickWeighted(latest.probabilities[at], random) + 0.5) / count;
       return drawn[this.ordered.indexOf(at)] + (random() < margin ? (random() < 0.5 ? -1 : 1) / count : 0);
     });
   }
@@ -78,7 +77,7 @@ class CmaEs implements Sampler {
 
   private learn(before: Generation | undefined, members: Member[], random: Random): Generation {
     const parents = members.toSorted((a, b) => a.loss - b.loss).slice(0, this.weights.length);
-    const chances = this.chancesAfter(before?.chances, parents);
+    const probabilities = this.updateProbabilities(before?.probabilities, parents);
     // An inactive axis is filled with a fresh sample, which on average leaves the distribution unchanged.
     const vectorOf = ({ position }: Member): Float64Array => {
       const filler = before && drawFrom(before.normal, random);
@@ -87,20 +86,25 @@ class CmaEs implements Sampler {
       );
     };
     if (!before || this.ordered.length === 0) {
-      return { members, chances, normal: initialState(vectorOf(parents[0])) };
+      return { members, probabilities, normal: initialState(vectorOf(parents[0])) };
     }
-    const normal = advance(before.normal, parents.map(vectorOf), this.weights);
-    const spread = spreadOf(normal);
-    if (spread > SPREAD_LIMITS[0] && spread < SPREAD_LIMITS[1]) return { members, chances, normal };
-    return { members, chances: this.chancesAfter(undefined, []), normal: initialState(normal.mean.map(random)) };
+    const normal = updateState(before.normal, parents.map(vectorOf), this.weights);
+    const deviation = maxDeviation(normal);
+    if (deviation > DEVIATION_LIMITS[0] && deviation < DEVIATION_LIMITS[1]) return { members, probabilities, normal };
+    return {
+      members,
+      probabilities: this.updateProbabilities(undefined, []),
+      normal: initialState(normal.mean.map(random)),
+    };
   }
 
-  private chancesAfter(before: number[][] | undefined, parents: Member[]): number[][] {
+  private updateProbabilities(before: number[][] | undefined, parents: Member[]): number[][] {
     return this.axes.all.map((axis, at) => {
       if (axis.ordered) return [];
       const votes = new Array<number>(axis.count).fill(0);
       parents.forEach(({ position }, rank) => {
-        if (!Number.isNaN(position[at])) votes[axis.fromUnit(position[at])] += CHOICE_RATE * this.weights[rank];
+        if (!Number.isNaN(position[at]))
+          votes[axis.fromUnit(position[at])] += CATEGORICAL_LEARNING_RATE * this.weights[rank];
       });
       const kept = 1 - sum(votes);
       return votes.map((vote, choice) => vote + kept * (before?.[at][choice] ?? 1 / axis.count));
@@ -108,100 +112,88 @@ class CmaEs implements Sampler {
   }
 }
 
-const FIRST_STEP = 0.25;
+/** The initial step size. */
+const SIGMA_0 = 0.25;
 
 /** The search distribution N(mean, sigma² · covariance), with its evolution paths `pSigma` and `pC`. */
-export interface CmaState {
+interface CmaState {
   mean: Float64Array;
-  step: number;
+  sigma: number;
   covariance: Triangle;
   /** The covariance's Cholesky factor, used in place of its square root (Krause, Arbonès and Igel, 2016). */
   factor: Triangle;
-  stepPath: Float64Array;
-  shapePath: Float64Array;
+  pSigma: Float64Array;
+  pC: Float64Array;
   generation: number;
 }
 
-export function initialState(mean: Float64Array): CmaState {
+function initialState(mean: Float64Array): CmaState {
   const identity = triangle(mean.length, (row, column) => Number(row === column));
   const zero = new Float64Array(mean.length);
-  return {
-    mean,
-    step: FIRST_STEP,
-    covariance: identity,
-    factor: identity,
-    stepPath: zero,
-    shapePath: zero,
-    generation: 0,
-  };
+  return { mean, sigma: SIGMA_0, covariance: identity, factor: identity, pSigma: zero, pC: zero, generation: 0 };
 }
 
-export function drawFrom({ mean, step, factor }: CmaState, random: Random): Float64Array {
+function drawFrom({ mean, sigma, factor }: CmaState, random: Random): Float64Array {
   const noise = mean.map(() => gaussian(random));
-  return mean.map((centre, at) => centre + step * dot(factor[at], noise));
+  return mean.map((centre, at) => centre + sigma * dot(factor[at], noise));
 }
 
 /** The largest standard deviation along any axis. */
-export function spreadOf({ step, covariance }: CmaState): number {
-  return step * Math.sqrt(Math.max(...covariance.map((row, at) => row[at])));
+function maxDeviation({ sigma, covariance }: CmaState): number {
+  return sigma * Math.sqrt(Math.max(...covariance.map((row, at) => row[at])));
 }
 
 /** The recombination weights of the better half of a generation, best first. They add up to 1. */
-export function parentWeights(population: number): number[] {
+function parentWeights(population: number): number[] {
   const raw = Array.from({ length: population >> 1 }, (_, rank) => Math.log((population + 1) / 2 / (rank + 1)));
   return raw.map((weight) => weight / sum(raw));
 }
 
 /** Updates the distribution by one generation, with the tutorial's equations, symbols and default rates. */
-export function advance(state: CmaState, parents: readonly Float64Array[], weights: readonly number[]): CmaState {
+function updateState(state: CmaState, parents: readonly Float64Array[], weights: readonly number[]): CmaState {
   const n = state.mean.length;
-  const mass = 1 / sum(weights.map((weight) => weight ** 2));
-  const stepRate = (mass + 2) / (n + mass + 5);
-  const damping = 1 + 2 * Math.max(0, Math.sqrt((mass - 1) / (n + 1)) - 1) + stepRate;
-  const pathRate = (4 + mass / n) / (n + 4 + (2 * mass) / n);
-  const rankOne = 2 / ((n + 1.3) ** 2 + mass);
-  const rankMu = Math.min(1 - rankOne, (2 * (mass - 1.75 + 1 / mass)) / ((n + 2) ** 2 + mass));
+  const muEff = 1 / sum(weights.map((weight) => weight ** 2));
+  const cSigma = (muEff + 2) / (n + muEff + 5);
+  const dSigma = 1 + 2 * Math.max(0, Math.sqrt((muEff - 1) / (n + 1)) - 1) + cSigma;
+  const cC = (4 + muEff / n) / (n + 4 + (2 * muEff) / n);
+  const c1 = 2 / ((n + 1.3) ** 2 + muEff);
+  const cMu = Math.min(1 - c1, (2 * (muEff - 1.75 + 1 / muEff)) / ((n + 2) ** 2 + muEff));
   const expectedLength = Math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n * n));
 
-  const moves = parents.map((parent) => moveTo(parent, state));
-  const average = (term: (move: Float64Array) => number): number =>
-    moves.reduce((total, move, rank) => total + weights[rank] * term(move), 0);
-  const shift = state.mean.map((_, at) => average((move) => move[at]));
-  const follow = (path: Float64Array, rate: number, towards: Float64Array, gain = 1): Float64Array =>
-    path.map((old, at) => (1 - rate) * old + gain * Math.sqrt(rate * (2 - rate) * mass) * towards[at]);
+  const steps = parents.map((parent) => stepTo(parent, state));
+  const average = (term: (step: Float64Array) => number): number =>
+    steps.reduce((total, step, rank) => total + weights[rank] * term(step), 0);
+  const shift = state.mean.map((_, at) => average((step) => step[at]));
+  const updatePath = (path: Float64Array, rate: number, towards: Float64Array, gain = 1): Float64Array =>
+    path.map((old, at) => (1 - rate) * old + gain * Math.sqrt(rate * (2 - rate) * muEff) * towards[at]);
 
   const generation = state.generation + 1;
-  const stepPath = follow(state.stepPath, stepRate, solveInPlace(state.factor, shift.slice()));
-  const pace = Math.sqrt(dot(stepPath, stepPath)) / expectedLength;
-  const steady = pace / Math.sqrt(1 - (1 - stepRate) ** (2 * generation)) < 1.4 + 2 / (n + 1);
-  const shapePath = follow(state.shapePath, pathRate, shift, Number(steady));
-  const kept = 1 - rankOne - rankMu + (steady ? 0 : rankOne * pathRate * (2 - pathRate));
+  const pSigma = updatePath(state.pSigma, cSigma, solveInPlace(state.factor, shift.slice()));
+  const relativeLength = Math.sqrt(dot(pSigma, pSigma)) / expectedLength;
+  const hSigma = relativeLength / Math.sqrt(1 - (1 - cSigma) ** (2 * generation)) < 1.4 + 2 / (n + 1);
+  const pC = updatePath(state.pC, cC, shift, Number(hSigma));
+  const kept = 1 - c1 - cMu + (hSigma ? 0 : c1 * cC * (2 - cC));
   const covariance = triangle(
     n,
     (row, column) =>
       kept * state.covariance[row][column] +
-      rankOne * shapePath[row] * shapePath[column] +
-      rankMu * average((move) => move[row] * move[column]),
+      c1 * pC[row] * pC[column] +
+      cMu * average((step) => step[row] * step[column]),
   );
-  return {
-    mean: state.mean.map((centre, at) => centre + state.step * shift[at]),
-    step: state.step * Math.exp(Math.min(1, (stepRate / damping) * (pace - 1))),
-    covariance,
-    factor: choleskyInPlace(covariance.map((row) => row.slice())),
-    stepPath,
-    shapePath,
-    generation,
-  };
+  const mean = state.mean.map((centre, at) => centre + state.sigma * shift[at]);
+  const sigma = state.sigma * Math.exp(Math.min(1, (cSigma / dSigma) * (relativeLength - 1)));
+  const factor = choleskyInPlace(covariance.map((row) => row.slice()));
+  return { mean, sigma, covariance, factor, pSigma, pC, generation };
 }
 
 /**
  * The step from the mean to a parent, in units of sigma. Its length is capped, because the parent may have been rounded
  * or sampled from another distribution (Hansen, 2011).
  */
-function moveTo(parent: Float64Array, { mean, step, factor }: CmaState): Float64Array {
-  const move = parent.map((unit, at) => (unit - mean[at]) / step);
-  const whitened = solveInPlace(factor, move.slice());
+function stepTo(parent: Float64Array, { mean, sigma, factor }: CmaState): Float64Array {
+  const step = parent.map((unit, at) => (unit - mean[at]) / sigma);
+  const whitened = solveInPlace(factor, step.slice());
   const longest = Math.sqrt(mean.length) + (2 * mean.length) / (mean.length + 2);
   const shrink = Math.min(1, longest / Math.sqrt(dot(whitened, whitened)));
-  return move.map((length) => shrink * length);
+  return step.map((length) => shrink * length);
 }

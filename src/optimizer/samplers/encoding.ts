@@ -30,12 +30,9 @@ export class Axes {
   }
 
   /** Like `position`, but cached, because the points of past trials are read for every suggestion. */
-  recall(point: Point): Position {
-    let position = this.positions.get(point);
-    if (!position) {
-      position = this.position(point);
-      this.positions.set(point, position);
-    }
+  cachedPosition(point: Point): Position {
+    const position = this.positions.get(point) ?? this.position(point);
+    this.positions.set(point, position);
     return position;
   }
 

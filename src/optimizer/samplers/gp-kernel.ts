@@ -4,7 +4,7 @@ import type { Axis, Position } from "./encoding.js";
 import { choleskyInPlace, dot, solveInPlace, type Triangle, triangle } from "./numeric.js";
 
 const FIT_STEPS = 12;
-const LEAST_NOISE = 1e-6;
+const MIN_NOISE = 1e-6;
 /** The priors are log-normal. `relevance` is divided among the axes, and the variances are of the logarithms. */
 const PRIOR = { relevance: 8, relevanceVariance: 1.5, logNoise: -6, noiseVariance: 6 };
 
@@ -15,7 +15,7 @@ export interface Kernel {
 }
 
 /** Measures the distance between positions, in a form that keeps the kernel positive definite. */
-export class Metric {
+export class KernelDistance {
   /** The squared distance along axis d is slopes[d] · gap² + jumps[d] when the two differ. */
   private readonly slopes: Float64Array;
   private readonly jumps: Float64Array;
@@ -27,7 +27,7 @@ export class Metric {
   }
 
   /** Replaces NaN: an inactive number goes to the middle of its axis, and an inactive choice becomes a new one. */
-  filled(position: Position): Position {
+  imputed(position: Position): Position {
     return position.map((unit, at) => (Number.isNaN(unit) ? (this.axes[at].ordered ? 0.5 : -1) : unit));
   }
 
@@ -52,25 +52,24 @@ export function matern(distance: number): number {
  * Finds the most probable kernel for `targets` [n] at imputed `positions`, by Rprop (Riedmiller and Braun, 1993) on the
  * logs of its parameters. Prior length scales grow with the dimension (Hvarfner, Hellsten and Nardi, 2024).
  */
-export function fitKernel(metric: Metric, positions: readonly Position[], targets: Float64Array): Kernel {
+export function fitKernel(metric: KernelDistance, positions: readonly Position[], targets: Float64Array): Kernel {
   const size = metric.axes.length;
   const prior = Float64Array.from({ length: size + 1 }, (_, at) =>
     at < size ? Math.log(PRIOR.relevance / size) : PRIOR.logNoise,
   );
   const logs = prior.slice();
-  const strides = prior.map(() => 0.5);
+  const stepSizes = prior.map(() => 0.5);
   const lastSigns = prior.map(() => 0);
   const kernel = (): Kernel => ({
     relevances: logs.slice(0, size).map(Math.exp),
-    noise: LEAST_NOISE + Math.exp(logs[size]),
+    noise: MIN_NOISE + Math.exp(logs[size]),
   });
   for (let step = 0; step < FIT_STEPS; step++) {
     likelihoodGradient(metric, kernel(), positions, targets).forEach((slope, at) => {
-      const sign = Math.sign(
-        slope - (logs[at] - prior[at]) / (at < size ? PRIOR.relevanceVariance : PRIOR.noiseVariance),
-      );
-      strides[at] *= sign * lastSigns[at] < 0 ? 0.5 : 1.2;
-      logs[at] += sign * strides[at];
+      const variance = at < size ? PRIOR.relevanceVariance : PRIOR.noiseVariance;
+      const sign = Math.sign(slope - (logs[at] - prior[at]) / variance);
+      stepSizes[at] *= sign * lastSigns[at] < 0 ? 0.5 : 1.2;
+      logs[at] += sign * stepSizes[at];
       lastSigns[at] = sign;
     });
   }
@@ -82,7 +81,7 @@ export function fitKernel(metric: Metric, positions: readonly Position[], target
  * (Rasmussen and Williams, 2006, eq. 5.9). It has one entry for each log relevance, then one for the log noise.
  */
 function likelihoodGradient(
-  metric: Metric,
+  metric: KernelDistance,
   { relevances, noise }: Kernel,
   positions: readonly Position[],
   targets: Float64Array,
@@ -95,14 +94,14 @@ function likelihoodGradient(
   const columns = inverseColumns(factor);
   const whitened = solveInPlace(factor, targets.slice());
   const variance = dot(whitened, whitened) / count || 1;
-  const alpha = columns.map((column, at) => dotFrom(column, whitened, at));
+  const alpha = columns.map((column, at) => dot(column, whitened, count, at));
   const gradient = new Float64Array(relevances.length + 1);
   for (let row = 0; row < count; row++) {
     for (let column = 0; column <= row; column++) {
-      const pull = (alpha[row] * alpha[column]) / variance - dotFrom(columns[row], columns[column], row);
-      if (column === row) gradient[relevances.length] += 0.5 * pull * noise;
+      const sensitivity = (alpha[row] * alpha[column]) / variance - dot(columns[row], columns[column], count, row);
+      if (column === row) gradient[relevances.length] += 0.5 * sensitivity * noise;
       const distance = distances[row][column];
-      const weight = -pull * (5 / 6) * (1 + distance) * Math.exp(-distance);
+      const weight = -sensitivity * (5 / 6) * (1 + distance) * Math.exp(-distance);
       for (let at = 0; at < relevances.length; at++) {
         gradient[at] += weight * relevances[at] * metric.along(positions[row], positions[column], at);
       }
@@ -116,14 +115,8 @@ function inverseColumns(lower: Triangle): Float64Array[] {
   return lower.map((_, first) => {
     const column = new Float64Array(lower.length);
     for (let row = first; row < lower.length; row++) {
-      column[row] = (Number(row === first) - dotFrom(lower[row], column, first)) / lower[row][row];
+      column[row] = (Number(row === first) - dot(lower[row], column, row + 1, first)) / lower[row][row];
     }
     return column;
   });
-}
-
-function dotFrom(a: Float64Array, b: Float64Array, first: number): number {
-  let total = 0;
-  for (let index = first; index < a.length; index++) total += a[index] * b[index];
-  return total;
 }

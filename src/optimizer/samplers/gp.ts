@@ -6,8 +6,7 @@ import type { Point } from "../space/layout.js";
 import { Axes, type Position } from "./encoding.js";
 import { Surrogate } from "./gaussian-process.js";
 import { gaussian, highest } from "./numeric.js";
-import { evidenceOf, requireOneObjective, type Sampler, type Setup } from "./sampler.js";
-import { spreadOut } from "./startup-trials.js";
+import { observationsOf, requireOneObjective, type Sampler, type SamplerSetup, startupPoint } from "./sampler.js";
 
 const STARTUP = 8;
 const CAPACITY = 150;
@@ -15,28 +14,28 @@ const RANDOM_STARTS = 64;
 const CLIMBS_FROM_TRIALS = 2;
 const CLIMB_STEPS = 60;
 
-interface Rated {
+interface Candidate {
   point: Point;
   position: Position;
   score: number;
 }
 
-export function gpSampler(setup: Setup): Sampler {
+export function gpSampler(setup: SamplerSetup): Sampler {
   requireOneObjective("GPS", setup);
   const axes = new Axes(setup.space.layout);
   const surrogate = new Surrogate(axes, CAPACITY);
   return {
     startup: STARTUP,
-    propose(situation) {
-      const { count, tried, random } = situation;
-      const evidence = evidenceOf(situation.samples(), axes);
-      if (count < STARTUP || evidence.scored.length < 2) return spreadOut(axes, situation);
-      const improvement = surrogate.improvement(evidence);
-      const rate = (point: Point): Rated => {
+    propose(input) {
+      const { count, tried, random } = input;
+      const observations = observationsOf(input.samples(), axes);
+      if (count < STARTUP || observations.scored.length < 2) return startupPoint(axes, input);
+      const improvement = surrogate.improvement(observations);
+      const rate = (point: Point): Candidate => {
         const position = axes.position(point);
         return { point, position, score: tried.has(point) ? -Infinity : improvement(position) };
       };
-      const climb = (start: Position): Rated => {
+      const climb = (start: Position): Candidate => {
         let top = rate(neighbour(start, axes, random));
         for (let step = 0; step < CLIMB_STEPS; step++) {
           const next = rate(neighbour(step < CLIMB_STEPS / 4 ? start : top.position, axes, random));
@@ -44,11 +43,11 @@ export function gpSampler(setup: Setup): Sampler {
         }
         return top;
       };
-      const scattered = Array.from({ length: RANDOM_STARTS }, () => rate(axes.point(random)));
-      const leaders = evidence.scored.toSorted((a, b) => a.losses[0] - b.losses[0]).slice(0, CLIMBS_FROM_TRIALS);
-      const scout = highest(scattered, ({ score }) => score);
-      const tops = [scout, ...leaders].map(({ position }) => climb(position));
-      return highest([scout, ...tops], ({ score }) => score).point;
+      const randomStarts = Array.from({ length: RANDOM_STARTS }, () => rate(axes.point(random)));
+      const bestTrials = observations.scored.toSorted((a, b) => a.losses[0] - b.losses[0]).slice(0, CLIMBS_FROM_TRIALS);
+      const bestRandom = highest(randomStarts, ({ score }) => score);
+      const optima = [bestRandom, ...bestTrials].map(({ position }) => climb(position));
+      return highest([bestRandom, ...optima], ({ score }) => score).point;
     },
   };
 }
@@ -56,10 +55,10 @@ export function gpSampler(setup: Setup): Sampler {
 /** A random neighbour that differs in about two axes, by a log-uniformly distributed distance. */
 function neighbour(from: Position, axes: Axes, random: Random): Point {
   const chance = 2 / Math.max(3, from.filter((unit) => !Number.isNaN(unit)).length);
-  const reach = 0.3 * 0.02 ** random();
+  const stepSize = 0.3 * 0.02 ** random();
   return axes.point(({ ordered, count }, at) => {
     if (Number.isNaN(from[at])) return random();
     if (random() > chance) return from[at];
-    return ordered ? from[at] + Math.max(reach, 1 / count) * gaussian(random) : random();
+    return ordered ? from[at] + Math.max(stepSize, 1 / count) * gaussian(random) : random();
   });
 }

@@ -4,8 +4,7 @@
 import type { Random } from "../../util/random.js";
 import { Axes, type Axis } from "./encoding.js";
 import { bestFirst } from "./pareto.js";
-import { evidenceOf, type Sampler, type Setup } from "./sampler.js";
-import { spreadOut } from "./startup-trials.js";
+import { observationsOf, type Sampler, type SamplerSetup, startupPoint } from "./sampler.js";
 
 /** The population is small because trials are expensive. */
 const POPULATION = 16;
@@ -14,18 +13,16 @@ const CROSSOVER_INDEX = 5;
 const MUTATION_INDEX = 10;
 const ATTEMPTS = 16;
 
-export function nsga2Sampler({ space }: Setup): Sampler {
+export function nsga2Sampler({ space }: SamplerSetup): Sampler {
   const axes = new Axes(space.layout);
   return {
     startup: POPULATION,
-    propose(situation) {
-      const { count, tried, random } = situation;
-      const { scored } = evidenceOf(situation.samples(), axes);
-      if (count < POPULATION || scored.length < 2) return spreadOut(axes, situation);
-      const population = bestFirst(
-        scored.map(({ losses }) => losses),
-        POPULATION,
-      ).map((index) => scored[index].position);
+    propose(input) {
+      const { count, tried, random } = input;
+      const { scored } = observationsOf(input.samples(), axes);
+      if (count < POPULATION || scored.length < 2) return startupPoint(axes, input);
+      const losses = scored.map((trial) => trial.losses);
+      const population = bestFirst(losses, POPULATION).map((index) => scored[index].position);
       const tournament = (): Float64Array => population[Math.floor(Math.min(random(), random()) * population.length)];
       for (let attempt = 1; ; attempt++) {
         const [mother, father] = [tournament(), tournament()];

@@ -26,7 +26,7 @@ export function highest<Item>(items: readonly Item[], score: (item: Item) => num
 }
 
 /** Picks at most `count` evenly spaced items. */
-export function thinned<Item>(items: readonly Item[], count: number): Item[] {
+export function subsample<Item>(items: readonly Item[], count: number): Item[] {
   const kept = Math.min(count, items.length);
   return Array.from({ length: kept }, (_, index) => items[Math.floor(((index + 0.5) * items.length) / kept)]);
 }
@@ -63,8 +63,8 @@ export function solveInPlace(lower: Triangle, vector: Float64Array): Float64Arra
 }
 
 /** The dot product of the entries from `start` up to `end`. */
-export function dot(a: Float64Array, b: Float64Array, length = a.length): number {
+export function dot(a: Float64Array, b: Float64Array, end = a.length, start = 0): number {
   let total = 0;
-  for (let index = 0; index < length; index++) total += a[index] * b[index];
+  for (let index = start; index < end; index++) total += a[index] * b[index];
   return total;
 }

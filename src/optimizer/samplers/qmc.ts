@@ -2,9 +2,9 @@
 
 import { createRandom } from "../../util/random.js";
 import { Axes } from "./encoding.js";
-import type { Sampler, Setup } from "./sampler.js";
+import type { Sampler, SamplerSetup } from "./sampler.js";
 
-export function qmcSampler({ space, randomFor }: Setup): Sampler {
+export function qmcSampler({ space, randomFor }: SamplerSetup): Sampler {
   const axes = new Axes(space.layout);
   const sobol = new Sobol();
   const random = randomFor("scramble");

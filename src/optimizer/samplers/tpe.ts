@@ -9,39 +9,45 @@ import type { Random } from "../../util/random.js";
 import type { Point } from "../space/layout.js";
 import { Axes, type Axis, type Position } from "./encoding.js";
 import { Surrogate } from "./gaussian-process.js";
-import { gaussian, highest, pickWeighted, sum, thinned } from "./numeric.js";
+import { gaussian, highest, pickWeighted, subsample, sum } from "./numeric.js";
 import { bestFirst } from "./pareto.js";
-import { type Evidence, evidenceOf, type Sampler, type SamplerInput, type Setup } from "./sampler.js";
-import { spreadOut } from "./startup-trials.js";
+import {
+  type Observations,
+  observationsOf,
+  type Sampler,
+  type SamplerInput,
+  type SamplerSetup,
+  startupPoint,
+} from "./sampler.js";
 
 const STARTUP = 8;
 const GOOD_SHARE = 0.15;
-const MOST_GOOD = 25;
+const MAX_GOOD = 25;
 const CANDIDATES = 48;
-const PROBES = 16;
+const MUTATIONS = 16;
 /** The probability that a candidate takes an axis's value from a second good trial. */
 const CROSSOVER = 0.15;
 /** Each model uses about this many trials at most, which bounds the cost of a suggestion. */
 const DENSITY_CAPACITY = 100;
 const SURROGATE_CAPACITY = 72;
 /** The bandwidth for an axis that is inactive in the good trial that a draw starts from. */
-const WIDE: Bandwidth = { width: 0.15, leak: 0.2 };
+const WIDE: Bandwidth = { width: 0.15, uniformShare: 0.2 };
 
-export function tpeSampler({ space, objectives }: Setup): Sampler {
+export function tpeSampler({ space, objectives }: SamplerSetup): Sampler {
   const axes = new Axes(space.layout);
   const surrogate = new Surrogate(axes, SURROGATE_CAPACITY);
   return {
     startup: STARTUP,
-    propose(situation) {
-      const { count, tried, random } = situation;
-      const evidence = evidenceOf(situation.samples(), axes);
-      if (count < STARTUP || evidence.scored.length < 2) return spreadOut(axes, situation);
-      const model = new DensityRatio(axes, evidence, objectives);
-      const candidates = rankedCandidates(model, situation);
+    propose(input) {
+      const { count, tried, random } = input;
+      const observations = observationsOf(input.samples(), axes);
+      if (count < STARTUP || observations.scored.length < 2) return startupPoint(axes, input);
+      const model = new DensityRatio(axes, observations, objectives);
+      const candidates = rankedCandidates(model, input);
       if (objectives > 1) return candidates[0] ?? model.draw(random);
-      const probes = Array.from({ length: PROBES }, () => probe(model.good[0], axes, random));
-      const finalists = [...candidates.slice(0, Math.ceil(candidates.length / 2)), ...probes];
-      const improvement = surrogate.improvement(evidence);
+      const mutations = Array.from({ length: MUTATIONS }, () => mutateOneAxis(model.good[0], axes, random));
+      const finalists = [...candidates.slice(0, Math.ceil(candidates.length / 2)), ...mutations];
+      const improvement = surrogate.improvement(observations);
       return highest(finalists, (point) => (tried.has(point) ? -Infinity : improvement(axes.position(point))));
     },
   };
@@ -56,7 +62,7 @@ function rankedCandidates(model: DensityRatio, { tried, random }: SamplerInput):
 }
 
 /** Resamples one axis of `from`. That can reach a branch to which the densities give almost no weight. */
-function probe(from: Position, axes: Axes, random: Random): Point {
+function mutateOneAxis(from: Position, axes: Axes, random: Random): Point {
   const active = [...from.keys()].filter((at) => !Number.isNaN(from[at]));
   const moved = active[Math.floor(random() * active.length)];
   return axes.point((_, at) => (at === moved || Number.isNaN(from[at]) ? random() : from[at]));
@@ -74,21 +80,18 @@ class DensityRatio {
 
   constructor(
     private readonly axes: Axes,
-    { scored, failed, running }: Evidence,
+    { scored, failed, running }: Observations,
     objectives: number,
   ) {
     const losses = scored.map((trial) => trial.losses);
     this.ranked = bestFirst(losses, DENSITY_CAPACITY).map((index) => scored[index].position);
-    this.good = this.ranked.slice(0, Math.min(MOST_GOOD, Math.ceil(GOOD_SHARE * scored.length)));
+    this.good = this.ranked.slice(0, Math.min(MAX_GOOD, Math.ceil(GOOD_SHARE * scored.length)));
     this.weights = this.good.map((_, rank) => (objectives > 1 ? 1 : 1 / (rank + 1)));
     this.bandwidths = bandwidthsOf(axes.all, this.good, scored.length);
     const isGood = new Set(this.good);
     const others = scored.map(({ position }) => position).filter((position) => !isGood.has(position));
-    const rest = [
-      ...thinned(others, DENSITY_CAPACITY),
-      ...failed.slice(-DENSITY_CAPACITY / 2),
-      ...running.slice(-DENSITY_CAPACITY / 2),
-    ];
+    const unscored = [failed, running].flatMap((positions) => positions.slice(-DENSITY_CAPACITY / 2));
+    const rest = [...subsample(others, DENSITY_CAPACITY), ...unscored];
     const meanWeight = sum(this.weights) / this.good.length;
     this.amongGood = new Parzen(axes.all, this.bandwidths, this.good, this.weights, meanWeight);
     this.amongRest = new Parzen(axes.all, this.bandwidths, rest, new Array(rest.length).fill(1), 1);
@@ -103,7 +106,7 @@ class DensityRatio {
   draw(random: Random): Point {
     const pickGood = (): Position => this.good[pickWeighted(this.weights, random)];
     const centre = pickGood();
-    const zoom = Math.exp(2 * random() - 1.3);
+    const scale = Math.exp(2 * random() - 1.3);
     let donor: Position | undefined;
     return this.axes.point((axis, at) => {
       if (Number.isNaN(centre[at])) {
@@ -113,8 +116,8 @@ class DensityRatio {
         return donor ? drawNear(donor[at], axis, WIDE, random) : random();
       }
       const unit = random() < CROSSOVER ? pickGood()[at] : centre[at];
-      const { width, leak } = this.bandwidths[at];
-      return drawNear(Number.isNaN(unit) ? centre[at] : unit, axis, { width: width * zoom, leak }, random);
+      const { width, uniformShare } = this.bandwidths[at];
+      return drawNear(Number.isNaN(unit) ? centre[at] : unit, axis, { width: width * scale, uniformShare }, random);
     });
   }
 }
@@ -124,22 +127,25 @@ export interface Bandwidth {
   /** The standard deviation of the normal kernel on an ordered axis. */
   width: number;
   /** The share of the kernel that is spread evenly over the axis. */
-  leak: number;
+  uniformShare: number;
 }
 
 /**
  * Widths follow the spread of the `good` trials, shrunk towards a prior width that narrows as `trials` grows. Uniform
  * shares fall with the number of active axes, so that a draw changes about as many choices in any space.
  */
-export function bandwidthsOf(axes: readonly Axis[], good: readonly Position[], trials: number): Bandwidth[] {
+function bandwidthsOf(axes: readonly Axis[], good: readonly Position[], trials: number): Bandwidth[] {
   const active = good[0].filter((unit) => !Number.isNaN(unit)).length;
   const prior = 0.2 * Math.sqrt(Math.min(1, 10 / trials));
   return axes.map(({ ordered, listed, count }, at) => {
-    if (!ordered) return { width: 0, leak: Math.min(0.5, 2 / active) };
+    if (!ordered) return { width: 0, uniformShare: Math.min(0.5, 2 / active) };
     const units = good.map((position) => position[at]).filter((unit) => !Number.isNaN(unit));
     const mean = sum(units) / units.length;
     const variance = (sum(units.map((unit) => (unit - mean) ** 2)) / 2 + 2 * prior ** 2) / (units.length + 2);
-    return { width: Math.max(Math.sqrt(variance), 0.5 / count), leak: Math.min(0.2, (listed ? 1 : 0.3) / active) };
+    return {
+      width: Math.max(Math.sqrt(variance), 0.5 / count),
+      uniformShare: Math.min(0.2, (listed ? 1 : 0.3) / active),
+    };
   });
 }
 
@@ -168,11 +174,11 @@ export class Parzen {
       const gap = position[at] - centre[at];
       if (Number.isNaN(gap)) continue;
       const { ordered, count } = this.axes[at];
-      const { width, leak } = this.bandwidths[at];
+      const { width, uniformShare } = this.bandwidths[at];
       const peak = ordered
         ? Math.exp(-0.5 * (gap / width) ** 2) / (Math.sqrt(2 * Math.PI) * width)
         : Number(gap === 0) * count;
-      product *= leak + (1 - leak) * peak;
+      product *= uniformShare + (1 - uniformShare) * peak;
       // Taking the logarithm only near overflow or underflow is much cheaper than taking one for each axis.
       if (product < 1e-100 || product > 1e100) {
         log += Math.log(product);
@@ -184,8 +190,8 @@ export class Parzen {
 }
 
 /** Draws a value from the kernel at `centre`. */
-export function drawNear(centre: number, { ordered }: Axis, { width, leak }: Bandwidth, random: Random): number {
-  if (random() < leak) return random();
+function drawNear(centre: number, { ordered }: Axis, { width, uniformShare }: Bandwidth, random: Random): number {
+  if (random() < uniformShare) return random();
   if (!ordered) return centre;
   const unit = centre + width * gaussian(random);
   // Most draws beyond a bound are reflected. The rest get clamped, because the best value is often at the bound.

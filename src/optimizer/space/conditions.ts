@@ -4,16 +4,16 @@ import { distance } from "fastest-levenshtein";
 import { didYouMean } from "../../util/errors.js";
 import { canonicalJson, isObject, type Json } from "../../util/json.js";
 import { type Condition, type Entry, entriesByPath, memberOf, type Path, pathId, SpaceError } from "./definition.js";
-import { Choices, Continuum } from "./domain.js";
-import type { Draft, Warn } from "./read-space.js";
+import { Choices, ContinuousRange } from "./domain.js";
+import type { UnresolvedEntry, Warn } from "./read-space.js";
 
 /** Turns each `only_if` into conditions on full paths, and checks that they can hold. */
-export function resolveConditions(drafts: readonly Draft[], warn: Warn): Entry[] {
-  const byPath = entriesByPath(drafts);
-  return drafts.map(({ onlyIf, ...entry }) => {
+export function resolveConditions(unresolved: readonly UnresolvedEntry[], warn: Warn): Entry[] {
+  const byPath = entriesByPath(unresolved);
+  return unresolved.map(({ onlyIf, ...entry }) => {
     const at = [...entry.key, "only_if"];
     const conditions = clausesOf(onlyIf, at).map(([name, values]): Condition => {
-      const { path, target } = findTarget(name, entry.key, drafts, byPath);
+      const { path, target } = findTarget(name, entry.key, byPath);
       checkValues({ path, values }, target, at, warn);
       return { path, values };
     });
@@ -40,12 +40,7 @@ function clausesOf(onlyIf: Json | undefined, at: Path): [name: string, values: J
 }
 
 /** Finds the parameter that a condition names, first in the group of `owner` and then in each enclosing group. */
-function findTarget(
-  name: string,
-  owner: Path,
-  drafts: readonly Draft[],
-  byPath: Map<string, Entry>,
-): { path: Path; target: Entry } {
+function findTarget(name: string, owner: Path, byPath: Map<string, Entry>): { path: Path; target: Entry } {
   for (let depth = owner.length - 1; depth >= 0; depth--) {
     const path = descend(owner.slice(0, depth), name, byPath);
     const target = path && pathId(path) !== pathId(owner) && byPath.get(pathId(path));
@@ -55,7 +50,7 @@ function findTarget(
   if (descend(owner, name, byPath) || name === owner.at(-1) || name === owner.join(".")) {
     throw new SpaceError(at, `"${name}" makes a cycle: it is part of what the condition switches. Move it outside.`);
   }
-  const names = drafts.flatMap((draft) => draft.paths.map((path) => path.join(".")));
+  const names = [...new Set(byPath.values())].flatMap(({ paths }) => paths.map((path) => path.join(".")));
   throw new SpaceError(at, `there is no parameter "${name}".${didYouMean(name, names)}`);
 }
 
@@ -78,7 +73,7 @@ function checkValues(condition: Condition, target: Entry, at: Path, warn: Warn):
     checkChoices(condition, domain.column(memberOf(target, path)), at, warn);
   } else if (values) {
     if (!domain) throw new SpaceError(at, `${name} is a group and has no value. Name a parameter inside it.`);
-    if (domain instanceof Continuum) {
+    if (domain instanceof ContinuousRange) {
       throw new SpaceError(at, `${name} is a continuous range, which never hits an exact value. Give it a step.`);
     }
     const stray = values.find((value) => Number.isNaN(domain.locate([value])));
@@ -91,7 +86,7 @@ function checkChoices({ path, values }: Condition, choices: Json[], at: Path, wa
   const name = `"${path.join(".")}"`;
   const owner = at[at.length - 2];
   for (const value of values ?? []) {
-    if (accepts({ path, values: choices }, value) || !looksLikeSlip(value, choices, owner)) continue;
+    if (accepts({ path, values: choices }, value) || !looksLikeTypo(value, choices, owner)) continue;
     throw new SpaceError(at, `${name} is never ${JSON.stringify(value)}. Use one of ${JSON.stringify(choices)}.`);
   }
   if (choices.some((choice) => accepts({ path, values }, choice))) return;
@@ -99,7 +94,7 @@ function checkChoices({ path, values }: Condition, choices: Json[], at: Path, wa
   warn(at.slice(0, -1), `is never active, because ${name} is ${reason}.`);
 }
 
-function looksLikeSlip(value: Json, choices: Json[], owner: string): boolean {
+function looksLikeTypo(value: Json, choices: Json[], owner: string): boolean {
   const given = choices.filter((choice) => choice !== null);
   if (value === null || given.length === 0) return false;
   if (!given.some((choice) => typeof choice === typeof value)) return true;

@@ -1,5 +1,5 @@
 import { InputError } from "../../util/errors.js";
-import { isObject, type Json } from "../../util/json.js";
+import type { Json } from "../../util/json.js";
 import type { Domain } from "./domain.js";
 
 export type Path = string[];
@@ -49,10 +49,4 @@ export function entriesByPath(entries: readonly Entry[]): Map<string, Entry> {
 /** The index of `path` among the members of a joint parameter. */
 export function memberOf(entry: Entry, path: Path): number {
   return entry.paths.findIndex((own) => own.at(-1) === path.at(-1));
-}
-
-export function valueAt(params: unknown, path: Path): Json | undefined {
-  let value = params;
-  for (const name of path) value = isObject(value) && Object.hasOwn(value, name) ? value[name] : undefined;
-  return value as Json | undefined;
 }

@@ -14,7 +14,7 @@ export interface Range {
  * A domain identifies a value by a coordinate: the index of a choice or a step, or the value itself in a continuous
  * range. It also maps coordinates onto the unit interval, where equal lengths are equally likely a priori.
  */
-export type Domain = Choices | Steps | Continuum;
+export type Domain = Choices | SteppedRange | ContinuousRange;
 
 /** A list of choices. Each row holds one value, or one for each member of a joint parameter. */
 export class Choices {
@@ -53,7 +53,7 @@ export class Choices {
 }
 
 /** The values low, low + step, … up to high. They are computed in decimal, so that 0.1 + 2 × 0.1 is 0.3. */
-export class Steps {
+export class SteppedRange {
   readonly count: number;
   private readonly step: number;
   private readonly decimal: { low: bigint; step: bigint; exponent: number };
@@ -99,7 +99,7 @@ export class Steps {
   }
 }
 
-export class Continuum {
+export class ContinuousRange {
   readonly count = Infinity;
   private readonly scale: Scale;
 

@@ -1,15 +1,6 @@
-import { canonicalJson, type Json, type JsonObject } from "../../util/json.js";
+import { canonicalJson, isObject, type Json, type JsonObject } from "../../util/json.js";
 import { accepts } from "./conditions.js";
-import {
-  type Condition,
-  type Entry,
-  entriesByPath,
-  memberOf,
-  type Path,
-  pathId,
-  SpaceError,
-  valueAt,
-} from "./definition.js";
+import { type Condition, type Entry, entriesByPath, memberOf, type Path, pathId, SpaceError } from "./definition.js";
 import { Choices, type Domain } from "./domain.js";
 
 const MAX_CHAIN = 500;
@@ -73,12 +64,14 @@ export class Layout {
   }
 
   /** Gives an entry its dimension, after all that it depends on. `dependents` is the chain that led here. */
-  private place(entry: Entry, trail: Entry[]): { requires: Requirement[]; dimension?: number } {
+  private place(entry: Entry, dependents: Entry[]): { requires: Requirement[]; dimension?: number } {
     const known = this.placed.get(entry);
     if (known) return known;
-    checkTrail(entry, trail);
+    checkDependencyChain(entry, dependents);
     const around = entry.key.length > 1 ? [{ path: entry.key.slice(0, -1) }] : [];
-    const all = [...around, ...entry.conditions].flatMap((condition) => this.require(condition, [...trail, entry]));
+    const all = [...around, ...entry.conditions].flatMap((condition) =>
+      this.require(condition, [...dependents, entry]),
+    );
     const requires = [...new Set(all)];
     const { key, paths, domain } = entry;
     const placed = { requires, dimension: domain && this.dimensions.push({ key, paths, domain, requires }) - 1 };
@@ -86,9 +79,9 @@ export class Layout {
     return placed;
   }
 
-  private require(condition: Condition, trail: Entry[]): Requirement[] {
+  private require(condition: Condition, dependents: Entry[]): Requirement[] {
     const target = this.byPath.get(pathId(condition.path)) as Entry;
-    const { requires, dimension } = this.place(target, trail);
+    const { requires, dimension } = this.place(target, dependents);
     if (dimension === undefined) return requires;
     const { domain } = this.dimensions[dimension];
     const member = memberOf(target, condition.path);
@@ -112,13 +105,19 @@ function sameJson(a: JsonObject, b: JsonObject): boolean {
   return JSON.stringify(a) === JSON.stringify(b) || canonicalJson(a) === canonicalJson(b);
 }
 
-function checkTrail(entry: Entry, trail: Entry[]): void {
-  if (trail.length > MAX_CHAIN) throw new SpaceError(entry.key, `conditions chain more than ${MAX_CHAIN} deep.`);
-  if (!trail.includes(entry)) return;
-  const cycle = [...trail.slice(trail.indexOf(entry)), entry];
+function checkDependencyChain(entry: Entry, dependents: Entry[]): void {
+  if (dependents.length > MAX_CHAIN) throw new SpaceError(entry.key, `conditions chain more than ${MAX_CHAIN} deep.`);
+  if (!dependents.includes(entry)) return;
+  const cycle = [...dependents.slice(dependents.indexOf(entry)), entry];
   const culprit = cycle.find(({ conditions }) => conditions.length > 0) ?? entry;
   const names = cycle.map(({ key }) => key.join(".")).join(" → ");
   throw new SpaceError([...culprit.key, "only_if"], `the conditions form a cycle (${names}). Remove one of them.`);
+}
+
+export function valueAt(params: unknown, path: Path): Json | undefined {
+  let value = params;
+  for (const name of path) value = isObject(value) && Object.hasOwn(value, name) ? value[name] : undefined;
+  return value as Json | undefined;
 }
 
 function put(params: JsonObject, path: Path, value: Json): void {

@@ -3,7 +3,7 @@
 import { didYouMean } from "../../util/errors.js";
 import { isObject, type Json } from "../../util/json.js";
 import { type Entry, type Path, pathId, SpaceError } from "./definition.js";
-import { Choices, Continuum, type Domain, type Range, Steps } from "./domain.js";
+import { Choices, ContinuousRange, type Domain, type Range, SteppedRange } from "./domain.js";
 
 /** This limit also stops an object that contains itself, which a YAML alias can make. */
 const MAX_DEPTH = 32;
@@ -13,20 +13,20 @@ const NUM_ITER_LR = ["num_iterations", "learning_rate"];
 export type Warn = (path: Path, problem: string) => void;
 
 /** An entry whose `only_if` is not resolved yet, because that needs all the other entries. */
-export interface Draft extends Entry {
+export interface UnresolvedEntry extends Entry {
   onlyIf?: Json;
 }
 
 /** Lists the groups and parameters of a space, in the order in which the user wrote them. */
-export function readEntries(raw: unknown, warn: Warn): Draft[] {
+export function readEntries(raw: unknown, warn: Warn): UnresolvedEntry[] {
   if (!isPlainObject(raw)) throw new SpaceError([], 'must be an object of parameters, such as {"x": [1, 2]}.');
   if (Object.hasOwn(raw, "only_if")) throw new SpaceError(["only_if"], "belongs inside a group, not at the top.");
-  const drafts: Draft[] = [];
-  readGroup(raw, [], drafts, warn);
-  return drafts;
+  const unresolved: UnresolvedEntry[] = [];
+  readGroup(raw, [], unresolved, warn);
+  return unresolved;
 }
 
-function readGroup(group: Record<string, unknown>, scope: Path, drafts: Draft[], warn: Warn): void {
+function readGroup(group: Record<string, unknown>, scope: Path, unresolved: UnresolvedEntry[], warn: Warn): void {
   if (scope.length > MAX_DEPTH) throw new SpaceError(scope, `groups nest at most ${MAX_DEPTH} deep. Flatten it.`);
   const definedBy = new Map<string, string>();
   for (const [name, raw] of Object.entries(group)) {
@@ -42,11 +42,11 @@ function readGroup(group: Record<string, unknown>, scope: Path, drafts: Draft[],
       if (other) throw new SpaceError(key, `defines "${path.at(-1)}" twice: "${other}" has it already. Keep one.`);
       definedBy.set(pathId(path), name);
     }
-    const draft = readEntry(raw, key, paths);
-    if (drafts.push(draft) > MAX_ENTRIES) {
+    const entry = readEntry(raw, key, paths);
+    if (unresolved.push(entry) > MAX_ENTRIES) {
       throw new SpaceError(key, `a space holds at most ${MAX_ENTRIES} parameters and groups.`);
     }
-    if (!draft.domain && isPlainObject(raw)) readGroup(raw, key, drafts, warn);
+    if (!entry.domain && isPlainObject(raw)) readGroup(raw, key, unresolved, warn);
   }
 }
 
@@ -58,14 +58,12 @@ function membersOf(key: Path): string[] {
   return members;
 }
 
-function readEntry(raw: unknown, key: Path, paths: Path[]): Draft {
+function readEntry(raw: unknown, key: Path, paths: Path[]): UnresolvedEntry {
   const entry = { key, paths, conditions: [] };
   if (paths.length > 1 || !isPlainObject(raw)) return { ...entry, domain: readChoices(raw, key, paths) };
-  return {
-    ...entry,
-    domain: readDomain(raw, key),
-    onlyIf: Object.hasOwn(raw, "only_if") ? copyJson(raw.only_if, [...key, "only_if"], 0) : undefined,
-  };
+  const domain = readDomain(raw, key);
+  const onlyIf = Object.hasOwn(raw, "only_if") ? copyJson(raw.only_if, [...key, "only_if"], 0) : undefined;
+  return { ...entry, domain, onlyIf };
 }
 
 /** Returns undefined for a group. As in Quark, a list inside a group may be `{type: categorical, choices}`. */
@@ -109,13 +107,13 @@ function isPlainObject(value: unknown): value is Record<string, unknown> {
 const KEYS = ["type", "low", "high", "step", "log", "only_if"];
 
 /** Tells a range, even a faulty one, from a group, which may also have a parameter called `type`. */
-export function looksLikeRange({ type, low, high, choices }: Record<string, unknown>): boolean {
+function looksLikeRange({ type, low, high, choices }: Record<string, unknown>): boolean {
   if (type === "int" || type === "float" || type === "categorical") return true;
   if (typeof type === "string" && choices !== undefined) return true;
   return [low, high].every((bound) => typeof bound === "number" || typeof bound === "string");
 }
 
-export function readRange(raw: Record<string, unknown>, path: Path): Domain {
+function readRange(raw: Record<string, unknown>, path: Path): Domain {
   const type = readType(raw, path);
   for (const key of Object.keys(raw).filter((name) => !KEYS.includes(name))) {
     throw new SpaceError([...path, key], `a range takes type, low, high, step and log.${didYouMean(key, KEYS)}`);
@@ -126,7 +124,9 @@ export function readRange(raw: Record<string, unknown>, path: Path): Domain {
   if (raw.log != null && typeof raw.log !== "boolean") throw new SpaceError([...path, "log"], "must be true or false.");
   if (raw.log) range.log = true;
   checkBounds(range, path);
-  return type === "int" || range.step || range.low === range.high ? new Steps(range) : new Continuum(range);
+  return type === "int" || range.step || range.low === range.high
+    ? new SteppedRange(range)
+    : new ContinuousRange(range);
 }
 
 function readType({ type, choices }: Record<string, unknown>, path: Path): Range["type"] {

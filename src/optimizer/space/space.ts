@@ -1,9 +1,9 @@
 import type { Json, JsonObject } from "../../util/json.js";
 import { accepts, resolveConditions } from "./conditions.js";
-import { type Entry, entriesByPath, type Path, pathId, placeOf, SpaceError, valueAt } from "./definition.js";
+import { type Entry, entriesByPath, type Path, pathId, placeOf, SpaceError } from "./definition.js";
 import { Choices, type Range } from "./domain.js";
 import { Enumeration } from "./enumeration.js";
-import { Layout } from "./layout.js";
+import { Layout, valueAt } from "./layout.js";
 import { readEntries, type Warn } from "./read-space.js";
 
 export { SpaceError };
@@ -56,7 +56,20 @@ export class Space {
    * its choices, or is left out if `fixed` lacks it. Free keys keep their domains and conditions.
    */
   restrict(fixed: JsonObject, isFree: (topLevelKey: string) => boolean): Space {
-    return new Space(restrictEntries(this.entries, fixed, isFree), [], this.where);
+    const pinned = Object.entries(structuredClone(fixed))
+      .filter(([name, value]) => !isFree(name) && value !== undefined)
+      .map(
+        ([name, value]): Entry => ({ key: [name], paths: [[name]], domain: new Choices([[value]]), conditions: [] }),
+      );
+    const free = this.entries
+      .filter(({ paths }) => paths.some(([name]) => isFree(name)))
+      .map((entry) => dropPinnedMembers(entry, fixed, isFree))
+      .filter(({ conditions }) => conditions.every((on) => isFree(on.path[0]) || accepts(on, valueAt(fixed, on.path))))
+      .map((entry) => ({ ...entry, conditions: entry.conditions.filter(({ path }) => isFree(path[0])) }));
+    const order = this.entries.flatMap(({ paths }) => paths.map(([name]) => name));
+    const rank = ({ paths }: Entry): number => order.indexOf(paths[0][0]);
+    const entries = [...pinned, ...dropOrphans(free)].sort((a, b) => rank(a) - rank(b));
+    return new Space(entries, [], this.where);
   }
 }
 
@@ -78,24 +91,8 @@ function leavesOf({ paths, domain }: Entry): Leaf[] {
   );
 }
 
-type IsFree = (topLevelKey: string) => boolean;
-
-export function restrictEntries(entries: readonly Entry[], fixed: JsonObject, isFree: IsFree): Entry[] {
-  const pinned = Object.entries(structuredClone(fixed))
-    .filter(([name, value]) => !isFree(name) && value !== undefined)
-    .map(([name, value]): Entry => ({ key: [name], paths: [[name]], domain: new Choices([[value]]), conditions: [] }));
-  const free = entries
-    .filter(({ paths }) => paths.some(([name]) => isFree(name)))
-    .map((entry) => dropPinnedMembers(entry, fixed, isFree))
-    .filter(({ conditions }) => conditions.every((on) => isFree(on.path[0]) || accepts(on, valueAt(fixed, on.path))))
-    .map((entry) => ({ ...entry, conditions: entry.conditions.filter(({ path }) => isFree(path[0])) }));
-  const order = entries.flatMap(({ paths }) => paths.map(([name]) => name));
-  const rank = ({ paths }: Entry): number => order.indexOf(paths[0][0]);
-  return [...pinned, ...dropOrphans(free)].sort((a, b) => rank(a) - rank(b));
-}
-
 /** Keeps the rows of a joint parameter that agree with its pinned members, or all rows if none agrees. */
-function dropPinnedMembers(entry: Entry, fixed: JsonObject, isFree: IsFree): Entry {
+function dropPinnedMembers(entry: Entry, fixed: JsonObject, isFree: (topLevelKey: string) => boolean): Entry {
   const free = entry.paths.map(([name]) => isFree(name));
   if (!(entry.domain instanceof Choices) || !free.includes(false)) return entry;
   const agreeing = entry.domain.rows.filter((row) =>

@@ -37,7 +37,7 @@ const ADVICE: [codes: RegExp, advice: string][] = [
 ];
 
 /** Runs `work`, and turns a fault of the file or the disk into a message that says what to do. */
-export function explained<Result>(path: string, work: () => Result): Result {
+export function explainErrors<Result>(path: string, work: () => Result): Result {
   try {
     return work();
   } catch (error) {

@@ -1,14 +1,14 @@
 import { existsSync, mkdirSync, readFileSync, realpathSync } from "node:fs";
 import { dirname, resolve } from "node:path";
 import { codeOf, InputError } from "../../util/errors.js";
-import { connect, type Database, explained, formatVersion, lockForWriting, migrate } from "./database.js";
+import { connect, type Database, explainErrors, formatVersion, lockForWriting, migrate } from "./database.js";
 import { InMemoryStorage, type Storage, type StorageReader, type TrialRecord } from "./storage.js";
 
 type TrialRow = Omit<TrialRecord, "params" | "values" | "details"> & Record<"params" | "values" | "details", string>;
 
 /** Opens or creates the study at `path`, and locks out other writers until `close` or the end of the process. */
 export function openStorage(path: string): Storage {
-  return explained(path, () => {
+  return explainErrors(path, () => {
     mkdirSync(dirname(path), { recursive: true });
     const database = connect(resolve(path));
     let unlock: (() => void) | undefined;
@@ -19,7 +19,7 @@ export function openStorage(path: string): Storage {
       database.pragma("journal_mode = WAL");
       database.pragma("synchronous = FULL");
       migrate(database, formatVersion(database, path));
-      return new SqliteStore(path, database, unlock);
+      return new SqliteStorage(path, database, unlock);
     } catch (error) {
       database.close();
       unlock?.();
@@ -31,7 +31,7 @@ export function openStorage(path: string): Storage {
 /** Every read opens the file anew, so it sees the latest state even if the study has been replaced. */
 export function openStorageReadOnly(path: string): StorageReader {
   const read = <Result>(query: (database: Database) => Result): Result | undefined =>
-    explained(path, () => {
+    explainErrors(path, () => {
       const database = connectForReading(path);
       try {
         return formatVersion(database, path) === 0 ? undefined : query(database);
@@ -48,7 +48,7 @@ export function openStorageReadOnly(path: string): StorageReader {
   };
 }
 
-class SqliteStore implements Storage {
+class SqliteStorage implements Storage {
   private readonly cache: InMemoryStorage;
 
   constructor(
@@ -64,11 +64,11 @@ class SqliteStore implements Storage {
   }
 
   note(key: string): unknown {
-    return explained(this.path, () => readNote(this.database, key));
+    return explainErrors(this.path, () => readNote(this.database, key));
   }
 
   blob(key: string): Uint8Array | undefined {
-    return explained(this.path, () => readBlob(this.database, key));
+    return explainErrors(this.path, () => readBlob(this.database, key));
   }
 
   putTrial(trial: TrialRecord): void {
@@ -90,7 +90,7 @@ class SqliteStore implements Storage {
   }
 
   atomically(writes: () => void): void {
-    this.cache.atomically(() => explained(this.path, this.database.transaction(writes)));
+    this.cache.atomically(() => explainErrors(this.path, this.database.transaction(writes)));
   }
 
   close(): void {
@@ -105,7 +105,7 @@ class SqliteStore implements Storage {
   }
 
   private run(sql: string, bindings: object): void {
-    explained(this.path, () => this.database.prepare(sql).run(bindings));
+    explainErrors(this.path, () => this.database.prepare(sql).run(bindings));
   }
 }
 

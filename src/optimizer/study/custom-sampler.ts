@@ -1,12 +1,13 @@
 import { InputError } from "../../util/errors.js";
 import { canonicalJson, isObject, type JsonObject } from "../../util/json.js";
-import { randomUntried } from "../samplers/exhaustive.js";
 import type { Direction } from "../samplers/pareto.js";
-import type { SamplerInput } from "../samplers/sampler.js";
-import { valueAt } from "../space/definition.js";
-import type { Point } from "../space/layout.js";
+import { randomUntried } from "../samplers/random-and-grid.js";
+import type { Sampler, SamplerInput } from "../samplers/sampler.js";
+import { type Point, valueAt } from "../space/layout.js";
 import type { Leaf, Space } from "../space/space.js";
 import type { TrialRecord } from "../storage/storage.js";
+
+export type Observation = Pick<TrialRecord, "params" | "state" | "values">;
 
 /** What a {@link CustomSampler} is given for each suggestion. It is a copy, so changing it does no harm. */
 export interface SamplerContext {
@@ -28,22 +29,23 @@ export interface CustomSampler {
   suggest(context: SamplerContext): JsonObject;
 }
 
-export function askCustomSampler(
-  sampler: CustomSampler,
-  space: Space,
-  directions: readonly Direction[],
-  history: readonly Observation[],
-  situation: SamplerInput,
-): Point {
-  const trials = history.map(({ params, state, values }) => ({
+export function adaptSampler(sampler: CustomSampler, space: Space, directions: readonly Direction[]): Sampler {
+  if (typeof sampler?.suggest !== "function") {
+    throw new InputError("search_algo must be a sampler's name, or an object with a suggest(context) method.");
+  }
+  return { startup: 0, propose: (input) => ask(sampler, space, directions, input) };
+}
+
+function ask(sampler: CustomSampler, space: Space, directions: readonly Direction[], input: SamplerInput): Point {
+  const trials = input.history.map(({ params, state, values }) => ({
     params,
     state,
     values: state === "running" ? null : values,
   }));
   const params = sampler.suggest({
     ...structuredClone({ parameters: space.leaves, trials, directions: [...directions] }),
-    random: situation.random,
-    randomParams: () => space.layout.decode(randomUntried(space, situation)),
+    random: input.random,
+    randomParams: () => space.layout.decode(randomUntried(space, input)),
   });
   if (!isObject(params) || params instanceof Promise) {
     throw new InputError("The custom sampler's suggest() must return an object of params, and must not be async.");
@@ -63,5 +65,3 @@ function faultOf(params: JsonObject, point: Point, { layout }: Space): string {
   });
   return faults[0] ?? "that has a key which is unknown or inactive, or lacks an active group";
 }
-
-export type Observation = Pick<TrialRecord, "params" | "state" | "values">;

@@ -10,6 +10,20 @@ import { InMemoryStorage, type Storage, type TrialRecord, type TrialState } from
 import type { CustomSampler } from "./custom-sampler.js";
 import { createSuggester, type Suggester, type SuggesterOptions } from "./suggester.js";
 
+/** The options of {@link createStudy}. */
+export interface StudyOptions {
+  /** The parameters to search, in the study file's syntax but with any names. */
+  search_space: object;
+  /** A sampler's name, or a sampler of your own. Default: "TPE". */
+  search_algo?: SamplerName | Lowercase<SamplerName> | CustomSampler;
+  /** The seed of the sampler's random numbers. Default: 0. */
+  seed?: number;
+  /** Whether to minimize or maximize, or a list with a direction for each objective. Default: "minimize". */
+  direction?: Direction | readonly Direction[];
+  /** A SQLite file that keeps the study, and resumes it if it exists. Default: in memory. */
+  storage?: string;
+}
+
 /** A configuration to evaluate, as {@link Study.ask} returns it. */
 export interface Trial {
   /** The trial's number, counted from 0. */
@@ -83,9 +97,9 @@ function openStudyFile(path: string, directions: readonly Direction[]): Storage 
 
 class AskTellStudy implements Study {
   /** Trials that an earlier process left running. */
-  private readonly orphans: TrialRecord[];
+  private readonly interrupted: TrialRecord[];
   /** The trials that `ask` returned, so that `tell` recognizes one even if the caller has changed its params. */
-  private readonly handedOut = new WeakSet<Trial>();
+  private readonly asked = new WeakSet<Trial>();
   private closed = false;
 
   constructor(
@@ -94,27 +108,27 @@ class AskTellStudy implements Study {
     private readonly suggester: Suggester,
     private readonly store: Storage,
   ) {
-    this.orphans = store.trials().filter(({ state }) => state === "running");
+    this.interrupted = store.trials().filter(({ state }) => state === "running");
   }
 
   ask(): Trial | undefined {
     this.checkOpen();
-    const record = this.adoptOrphan() ?? this.newRecord();
+    const record = this.resumeInterrupted() ?? this.newRecord();
     if (!record) return undefined;
     this.store.putTrial({ ...record, attempts: record.attempts + 1, startedAt: Date.now() });
     const trial = { number: record.number, params: structuredClone(record.params) };
-    this.handedOut.add(trial);
+    this.asked.add(trial);
     return trial;
   }
 
   tell(trial: Trial, outcome: Outcome): void {
     this.checkOpen();
     const record = Number.isInteger(trial?.number) ? this.store.trials()[trial.number] : undefined;
-    if (!record || !(this.handedOut.has(trial) || canonicalJson(trial.params) === canonicalJson(record.params))) {
+    if (!record || !(this.asked.has(trial) || canonicalJson(trial.params) === canonicalJson(record.params))) {
       throw new InputError("tell() was given a trial that is not from this study. Pass it what ask() returned.");
     }
     if (record.state !== "running") throw new InputError(`Trial ${record.number} has already been told its result.`);
-    this.store.putTrial({ ...record, ...this.endingOf(outcome), finishedAt: Date.now() });
+    this.store.putTrial({ ...record, ...this.parseOutcome(outcome), finishedAt: Date.now() });
   }
 
   get best(): TrialResult | undefined {
@@ -141,12 +155,12 @@ class AskTellStudy implements Study {
     return paretoFront(complete, valuesOf, this.directions);
   }
 
-  private adoptOrphan(): TrialRecord | undefined {
-    for (let orphan = this.orphans.shift(); orphan; orphan = this.orphans.shift()) {
-      if (this.store.trials()[orphan.number].state !== "running") continue;
-      if (this.space.contains(orphan.params)) return orphan;
+  private resumeInterrupted(): TrialRecord | undefined {
+    for (let trial = this.interrupted.shift(); trial; trial = this.interrupted.shift()) {
+      if (this.store.trials()[trial.number].state !== "running") continue;
+      if (this.space.contains(trial.params)) return trial;
       const error = "Left running, and the search space no longer holds its params.";
-      this.store.putTrial({ ...orphan, state: "failed", error, finishedAt: Date.now() });
+      this.store.putTrial({ ...trial, state: "failed", error, finishedAt: Date.now() });
     }
     return undefined;
   }
@@ -158,7 +172,7 @@ class AskTellStudy implements Study {
     return params && { number: history.length, stage: "search", state: "running", params, ...unfinished };
   }
 
-  private endingOf(outcome: Outcome): Pick<TrialRecord, "state" | "values" | "error"> {
+  private parseOutcome(outcome: Outcome): Pick<TrialRecord, "state" | "values" | "error"> {
     if (outcome instanceof Error) return { state: "failed", values: null, error: messageOf(outcome) };
     const pruned = isObject(outcome) && "pruned" in outcome;
     const values: unknown[] = [pruned ? outcome.pruned : outcome].flat();
@@ -183,29 +197,14 @@ function resultOf({ number, params, state, values, error }: TrialRecord): TrialR
   return structuredClone({ number, params, state, value: values?.[0] ?? null, values, error });
 }
 
-/** The options of {@link createStudy}. */
-export interface StudyOptions {
-  /** The parameters to search, in the study file's syntax but with any names. */
-  search_space: object;
-  /** A sampler's name, or a sampler of your own. Default: "TPE". */
-  search_algo?: SamplerName | Lowercase<SamplerName> | CustomSampler;
-  /** The seed of the sampler's random numbers. Default: 0. */
-  seed?: number;
-  /** Whether to minimize or maximize, or a list with a direction for each objective. Default: "minimize". */
-  direction?: Direction | readonly Direction[];
-  /** A SQLite file that keeps the study, and resumes it if it exists. Default: in memory. */
-  storage?: string;
-}
-
 const KEYS = ["search_space", "search_algo", "seed", "direction", "storage"];
 const DIRECTIONS = ["minimize", "maximize"] as const;
 
-export function readOptions(options: StudyOptions): SuggesterOptions & { storage?: string } {
+function readOptions(options: StudyOptions): SuggesterOptions & { storage?: string } {
   if (!isObject(options)) throw new InputError("createStudy takes an object, such as {search_space: {x: [1, 2]}}.");
   for (const key of Object.keys(options).filter((name) => !KEYS.includes(name))) {
-    throw new InputError(
-      `createStudy has no option "${key}".${didYouMean(key, KEYS) || ` It takes ${KEYS.join(", ")}.`}`,
-    );
+    const hint = didYouMean(key, KEYS) || ` It takes ${KEYS.join(", ")}.`;
+    throw new InputError(`createStudy has no option "${key}".${hint}`);
   }
   const { search_space, search_algo = "TPE", seed = 0, direction = "minimize", storage } = options;
   if (!Number.isSafeInteger(seed)) throw new InputError("seed must be a whole number.");

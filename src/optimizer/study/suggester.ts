@@ -1,16 +1,15 @@
 // Runs a sampler on a study's history: encodes the trials for it, and decodes its proposal into untried params.
 
-import { InputError } from "../../util/errors.js";
 import type { JsonObject } from "../../util/json.js";
 import { createRandom } from "../../util/random.js";
-import { nearestUntried } from "../samplers/exhaustive.js";
 import { type Direction, toLosses } from "../samplers/pareto.js";
-import type { Sample, SamplerInput, Setup } from "../samplers/sampler.js";
+import { nearestUntried } from "../samplers/random-and-grid.js";
+import type { Sample, SamplerSetup } from "../samplers/sampler.js";
 import type { SamplerName } from "../samplers/sampler-names.js";
 import { SAMPLERS } from "../samplers/samplers.js";
 import type { Layout, Point } from "../space/layout.js";
 import type { Space } from "../space/space.js";
-import { askCustomSampler, type CustomSampler, type Observation } from "./custom-sampler.js";
+import { adaptSampler, type CustomSampler, type Observation } from "./custom-sampler.js";
 
 export interface SuggesterOptions {
   space: Space;
@@ -31,42 +30,26 @@ export interface Suggester {
   next(history: readonly Observation[]): JsonObject | undefined;
 }
 
-interface Proposer {
-  startup: number;
-  propose(situation: SamplerInput, history: readonly Observation[]): Point;
-}
-
 /** Throws `InputError` if the sampler can't search this space or these objectives. */
 export function createSuggester({ space, sampler, seed, directions, stream = "" }: SuggesterOptions): Suggester {
-  const setup: Setup = {
+  const setup: SamplerSetup = {
     space,
     objectives: directions.length,
     randomFor: (...labels) => createRandom(seed, stream, ...labels),
   };
-  const proposer = proposerOf(sampler, setup, directions);
+  const algorithm = typeof sampler === "string" ? SAMPLERS[sampler](setup) : adaptSampler(sampler, space, directions);
   const reader = new HistoryReader(space.layout, directions);
   return {
-    adaptive: (count) => count >= proposer.startup,
+    adaptive: (count) => count >= algorithm.startup,
     next(history) {
       const tried = reader.tried(history);
       if (BigInt(tried.keys.size) === space.size) return undefined;
       const count = history.length;
-      const situation = { count, tried, samples: () => reader.samples(history), random: setup.randomFor(count) };
-      const point = nearestUntried(proposer.propose(situation, history), space, situation);
+      const input = { history, count, tried, samples: () => reader.samples(history), random: setup.randomFor(count) };
+      const point = nearestUntried(algorithm.propose(input), space, input);
       // The point can still be a tried one if a continuous range holds only a few floating-point numbers.
       return tried.has(point) ? undefined : space.layout.decode(point);
     },
-  };
-}
-
-function proposerOf(sampler: SamplerName | CustomSampler, setup: Setup, directions: readonly Direction[]): Proposer {
-  if (typeof sampler === "string") return SAMPLERS[sampler](setup);
-  if (typeof sampler?.suggest !== "function") {
-    throw new InputError("search_algo must be a sampler's name, or an object with a suggest(context) method.");
-  }
-  return {
-    startup: 0,
-    propose: (situation, history) => askCustomSampler(sampler, setup.space, directions, history, situation),
   };
 }
 
@@ -82,7 +65,7 @@ class Tried {
 }
 
 /** Encodes histories for samplers, with a cache so that each trial is encoded only once. */
-export class HistoryReader {
+class HistoryReader {
   private readonly encoded = new WeakMap<JsonObject, { point: Point; exact: boolean }>();
   private latest = new Tried();
 

@@ -1,12 +1,12 @@
 import { expect, it } from "vitest";
 import { Axes } from "../../../src/optimizer/samplers/encoding.js";
-import { logGain, posterior } from "../../../src/optimizer/samplers/gaussian-process.js";
-import { fitKernel, Metric } from "../../../src/optimizer/samplers/gp-kernel.js";
+import { logStandardEi, posterior } from "../../../src/optimizer/samplers/gaussian-process.js";
+import { fitKernel, KernelDistance } from "../../../src/optimizer/samplers/gp-kernel.js";
 import { parseSpace } from "../../../src/optimizer/space/space.js";
 import { createRandom } from "../../../src/util/random.js";
 
 const unit = { type: "float", low: 0, high: 1 };
-const metric = new Metric(new Axes(parseSpace({ x: unit, y: unit }).layout).all);
+const metric = new KernelDistance(new Axes(parseSpace({ x: unit, y: unit }).layout).all);
 
 it("the posterior of two observations is the textbook's", () => {
   const [a, b, query] = [Float64Array.of(0.1, 0.2), Float64Array.of(0.7, 0.4), Float64Array.of(0.3, 0.5)];
@@ -32,7 +32,7 @@ it("the posterior of two observations is the textbook's", () => {
 it.each([-10, -4.5, -3, -1, 0, 2])("the expected improvement at z = %f is the integral's", (z) => {
   let integral = 0;
   for (let gain = 5e-4; gain < 12; gain += 1e-3) integral += gain * Math.exp(-0.5 * (gain - z) ** 2) * 1e-3;
-  expect(Math.abs(logGain(z) - Math.log(integral / Math.sqrt(2 * Math.PI)))).toBeLessThan(0.01);
+  expect(Math.abs(logStandardEi(z) - Math.log(integral / Math.sqrt(2 * Math.PI)))).toBeLessThan(0.01);
 });
 
 it("the fit finds which axis matters, and how much noise there is", () => {

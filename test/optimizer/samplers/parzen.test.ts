@@ -5,8 +5,8 @@ import { parseSpace } from "../../../src/optimizer/space/space.js";
 
 const { all } = new Axes(parseSpace({ x: { type: "float", low: 0, high: 1 }, kind: ["a", "b"] }).layout);
 const bandwidths = [
-  { width: 0.1, leak: 0 },
-  { width: 0, leak: 0.2 },
+  { width: 0.1, uniformShare: 0 },
+  { width: 0, uniformShare: 0.2 },
 ];
 
 it("is a mixture of joint kernels and a prior, flat where a trial has no value", () => {

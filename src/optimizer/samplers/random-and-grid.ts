@@ -3,7 +3,7 @@
 import type { Random } from "../../util/random.js";
 import type { Layout, Point } from "../space/layout.js";
 import { type Space, SpaceError } from "../space/space.js";
-import type { Sampler, SamplerInput, Setup } from "./sampler.js";
+import type { Sampler, SamplerInput, SamplerSetup } from "./sampler.js";
 
 const ATTEMPTS = 64;
 
@@ -25,32 +25,32 @@ export function randomUntried({ layout, grid }: Space, { tried, random }: Sample
 }
 
 /** Returns `point` if it is untried, and otherwise the nearest untried point that a short random search finds. */
-export function nearestUntried(point: Point, space: Space, situation: SamplerInput): Point {
-  const { tried, random } = situation;
+export function nearestUntried(point: Point, space: Space, input: SamplerInput): Point {
+  const { tried, random } = input;
   if (!tried.has(point)) return point;
   const movable = [...point.keys()].filter(
     (at) => !Number.isNaN(point[at]) && space.layout.dimensions[at].domain.count > 1,
   );
   for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
-    const reach = (attempt + 1) / ATTEMPTS;
-    const moved = Array.from({ length: Math.ceil(3 * reach) }, () => movable[Math.floor(random() * movable.length)]);
+    const radius = (attempt + 1) / ATTEMPTS;
+    const moved = Array.from({ length: Math.ceil(3 * radius) }, () => movable[Math.floor(random() * movable.length)]);
     const near = space.layout.build((domain, at) => {
       if (Number.isNaN(point[at])) return domain.fromUnit(random());
       if (!moved.includes(at)) return point[at];
-      return domain.fromUnit("rows" in domain ? random() : domain.toUnit(point[at]) + reach * (2 * random() - 1));
+      return domain.fromUnit("rows" in domain ? random() : domain.toUnit(point[at]) + radius * (2 * random() - 1));
     });
     if (!tried.has(near)) return near;
   }
-  return randomUntried(space, situation);
+  return randomUntried(space, input);
 }
 
 /** Samples each active parameter uniformly (log-uniformly in a log range), and never repeats a configuration. */
-export function randomSampler({ space }: Setup): Sampler {
-  return { startup: Infinity, propose: (situation) => randomUntried(space, situation) };
+export function randomSampler({ space }: SamplerSetup): Sampler {
+  return { startup: Infinity, propose: (input) => randomUntried(space, input) };
 }
 
 /** Proposes the first untried configuration, in the space's own order. */
-export function gridSampler({ space: { grid, where } }: Setup): Sampler {
+export function gridSampler({ space: { grid, where } }: SamplerSetup): Sampler {
   if (grid.continuous) {
     const problem = "Grid can't cover a continuous range. Give it a step, list its values, or use another sampler.";
     throw new SpaceError(grid.continuous.key, problem, where);
