@@ -1,13 +1,15 @@
+// Graph queries for sensitivity analysis: the layers, the blocks that they form, and where to measure their noise.
+
 import { isOp, type Model, type Node, readsOf } from "../onnx/graph.js";
 import { isFloat } from "../onnx/tensor.js";
 import type { Network } from "../quantization/ops/network.js";
 import { operatorSpecOf } from "../quantization/ops/operators.js";
 import { isTable } from "../quantization/planning/constants.js";
 
-/** After these, a tensor's size or order depends on values, so two models' results no longer line up. */
-const SELECTING = ["NonMaxSuppression", "NonZero", "Compress", "Unique", "TopK", "Loop"];
+/** The size or order of these operators' outputs depends on values, so two models' results can't be compared. */
+const DATA_DEPENDENT_OPS = ["NonMaxSuppression", "NonZero", "Compress", "Unique", "TopK", "Loop"];
 
-/** The convolutions, matrix products and embedding tables, in order. */
+/** Returns the convolutions, matrix products and embedding lookups, in graph order. */
 export function layersOf(network: Network): Node[] {
   return network.graph.nodes.filter((node) => {
     const table = network.graph.initializers.get(node.inputs[0]);
@@ -18,8 +20,8 @@ export function layersOf(network: Network): Node[] {
   });
 }
 
-/** The tensors that depend on any of `sources`, their own outputs included, other than by way of `barriers`. */
-export function downstreamOf({ graph }: Network, sources: readonly Node[], barriers: string[] = []): Set<string> {
+/** Returns the outputs of `sources` and all that depends on them, without passing through a `barriers` operator. */
+function downstreamOf({ graph }: Network, sources: readonly Node[], barriers: string[] = []): Set<string> {
   const [starts, reached] = [new Set(sources), new Set<string>()];
   for (const node of graph.nodes) {
     if (isOp(node, ...barriers)) continue;
@@ -29,34 +31,35 @@ export function downstreamOf({ graph }: Network, sources: readonly Node[], barri
   return reached;
 }
 
-/** A layer's result, after its bias and any Relu or Clip that shares its scale. */
-export function resultOf(network: Network, layer: Node): string {
+/** Returns a layer's output tensor, after its bias and any Relu or Clip that shares its scale. */
+export function layerOutputOf(network: Network, layer: Node): string {
   return network.observedAs(network.activationsOutOf(layer)[0]);
 }
 
-/** A computed float that becomes a whole number, such as a duration in speech, may set a size too. */
-function selectingNodes(network: Network): Node[] {
+/** Finds the nodes where noise can change a shape or an order. That includes casts to int64, as of speech durations. */
+function dataDependentNodes(network: Network): Node[] {
   const noisy = downstreamOf(network, layersOf(network), ["Shape", "Size"]);
-  const counts = (node: Node): boolean =>
+  const castsToInteger = (node: Node): boolean =>
     isOp(node, "Cast") && network.isFloat(node.inputs[0]) && network.tensors.get(node.outputs[0])?.type === "int64";
   return network.graph.nodes.filter(
-    (node) => (isOp(node, ...SELECTING) || counts(node)) && readsOf(node).some((tensor) => noisy.has(tensor)),
+    (node) =>
+      (isOp(node, ...DATA_DEPENDENT_OPS) || castsToInteger(node)) && readsOf(node).some((tensor) => noisy.has(tensor)),
   );
 }
 
-export interface Watch {
+interface NoiseTensors {
   tensors: string[];
-  /** They are the model's outputs. If not, those are no smooth measure of noise, and the last layers stand in. */
+  /** Whether `tensors` are the model's outputs. If those don't vary smoothly with noise, the last layers are used. */
   outputs: boolean;
 }
 
-/** Where the noise of quantization is measured. */
-export function watchOf(network: Network): Watch {
+/** Chooses the tensors at which quantization noise is measured. */
+export function noiseTensorsOf(network: Network): NoiseTensors {
   const { nodes, outputs } = network.graph;
-  const selected = downstreamOf(network, selectingNodes(network));
+  const dataDependent = downstreamOf(network, dataDependentNodes(network));
   const names = outputs.map(({ name }) => name);
-  const layers = new Set(layersOf(network).filter((node) => !selected.has(node.outputs[0])));
-  const smooth = names.some((name) => network.isFloat(name)) && !names.some((name) => selected.has(name));
+  const layers = new Set(layersOf(network).filter((node) => !dataDependent.has(node.outputs[0])));
+  const smooth = names.some((name) => network.isFloat(name)) && !names.some((name) => dataDependent.has(name));
   if (smooth || layers.size === 0) {
     return { tensors: names.filter((name) => network.isFloat(name)), outputs: smooth };
   }
@@ -67,19 +70,19 @@ export function watchOf(network: Network): Watch {
     if (layers.has(node) && !inner) last.unshift(node);
     if (layers.has(node) || inner) for (const tensor of readsOf(node)) feedsLayer.add(tensor);
   }
-  return { tensors: last.map((node) => resultOf(network, node)), outputs: false };
+  return { tensors: last.map((node) => layerOutputOf(network, node)), outputs: false };
 }
 
-/** The same model, with these tensors as outputs too. */
-export function exposing(model: Model, tensors: readonly string[]): Model {
+/** Returns a copy of the model that also outputs these tensors. */
+export function withExtraOutputs(model: Model, tensors: readonly string[]): Model {
   const { graph } = model;
   const more = [...new Set(tensors)].filter((tensor) => !graph.outputs.some(({ name }) => name === tensor));
   return { ...model, graph: { ...graph, outputs: [...graph.outputs, ...more.map((name) => ({ name }))] } };
 }
 
 /**
- * Cuts the graph wherever a single tensor carries all that its layers have computed so far, and returns the layers of
- * each piece. So a residual block or an attention block stays whole. Masks and shapes that bypass the layers don't count.
+ * Groups the layers into blocks, by cutting the graph wherever only one tensor computed by layers is live. A residual
+ * or attention block therefore stays whole. Masks and shapes that bypass the layers are ignored.
  */
 export function blocksOf(network: Network, layers: readonly Node[]): Node[][] {
   const computed = downstreamOf(network, layers);

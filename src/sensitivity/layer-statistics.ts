@@ -13,22 +13,22 @@ import { withSession } from "../runtime/session.js";
 import type { TrialContext } from "../trial/trial-context.js";
 import type { Control } from "../util/control.js";
 import type { JsonObject } from "../util/json.js";
-import { exposing, layersOf, resultOf } from "./layer-graph.js";
+import { layerOutputOf, layersOf, withExtraOutputs } from "./layer-graph.js";
 import { roundedToNearest } from "./variants.js";
 
-/** How a tensor's values are spread. */
+/** The range and histogram of a tensor's values, for charts. */
 export interface Spread extends Range {
-  /** In equal bins from `min` to `max`. */
+  /** The counts in bins of equal width from `min` to `max`. */
   histogram: number[];
-  /** The values that its codes can stand for, where it has one scale. */
+  /** The range that the quantized tensor can represent, if it has a single scale. */
   quantized?: Range;
 }
 
 export interface LayerStatistics extends LayerPrecision {
-  /** Its result in the quantized model against the float one, so with the errors of the layers before it. */
+  /** Compares the layer's output in the quantized and float models, so it includes the error of earlier layers. */
   output: { sqnr: number; cosine: number };
   weights: Spread | null;
-  /** On the calibration data. */
+  /** The layer's input, as observed on the calibration data. */
   input: Spread | null;
 }
 
@@ -56,7 +56,7 @@ function inputOf(
   return { ...spreadOf(histogram), quantized: { min: (min - zeroPoint) * scale, max: (max - zeroPoint) * scale } };
 }
 
-/** A pool task: what each layer holds, reads and writes. */
+/** A worker task that summarises each layer's weights, input and output error. */
 export async function layerStatistics(
   context: TrialContext,
   job: { params: JsonObject; batches: number },
@@ -67,11 +67,11 @@ export async function layerStatistics(
   const histograms = await context.quantizer.histograms(params, control);
   const { network } = plan;
   const nodes = layersOf(network);
-  const results = nodes.map((node) => resultOf(network, node));
+  const results = nodes.map((node) => layerOutputOf(network, node));
   const differences = nodes.map(() => new Difference({}));
   const options = { runtime: context.studyInputs.runtime };
-  await withSession(exposing(network.model, results), options, (float) =>
-    withSession(exposing(lowerModel(plan), results), options, async (quantized) => {
+  await withSession(withExtraOutputs(network.model, results), options, (float) =>
+    withSession(withExtraOutputs(lowerModel(plan), results), options, async (quantized) => {
       for (let index = 0; index < job.batches; index++) {
         control.check();
         const { feeds } = context.evaluation().batch(index);

@@ -8,35 +8,35 @@ import { withSession } from "../runtime/session.js";
 import type { TrialContext } from "../trial/trial-context.js";
 import type { Control } from "../util/control.js";
 import type { JsonObject } from "../util/json.js";
-import { blocksOf, layersOf, watchOf } from "./layer-graph.js";
+import { blocksOf, layersOf, noiseTensorsOf } from "./layer-graph.js";
 import { roundedToNearest, rulesByNode } from "./variants.js";
 
 export interface LayerOutline {
   name: string;
   op: string;
-  /** Layers of one kind run on the same kernel, such as "depthwise Conv 3×3". */
+  /** A label shared by the layers that run on the same kernel, such as "depthwise Conv 3×3". */
   kind: string;
   /** Layers with the same number lie in one block of the graph. */
   block: number;
-  /** For one sample: multiply-adds, and values written. */
+  /** The multiply-adds (`macs`) and output values (`results`) for one sample. */
   macs: number;
   results: number;
-  /** Which of its sides the scheme rounds. */
+  /** Whether the scheme quantizes the layer's activations, and its weights. */
   activation: boolean;
   weight: boolean;
-  /** One of the scheme's own per-layer rules names it. */
+  /** Whether one of the scheme's per-layer rules matches the layer. */
   ruled: boolean;
 }
 
 export interface Outline {
   layers: LayerOutline[];
-  /** The other operator types that compute on rounded values. */
+  /** The types of the quantized arithmetic operators between the layers, such as Add. */
   operators: string[];
   /** Whether noise is measured at the model's outputs, rather than at its last layers. */
   watchesOutputs: boolean;
 }
 
-/** The shapes of these tensors on one batch. */
+/** Returns the shapes of these tensors on the first evaluation batch. */
 async function shapesOf(context: TrialContext, network: Network, tensors: string[]): Promise<Map<string, number[]>> {
   if (tensors.length === 0) return new Map();
   const { graph, model } = network;
@@ -59,16 +59,13 @@ function kindOf(network: Network, node: Node, results: number): string {
   return `${grouping}${node.op}${kernel && ` ${kernel}`}${results <= layer.outputChannels ? " on a vector" : ""}`;
 }
 
-/** A pool task: the layers that a scheme quantizes, and what each costs to run. */
+/** A worker task that lists the layers, what a scheme quantizes in each, and what each costs to run. */
 export async function outline(context: TrialContext, given: JsonObject, control: Control): Promise<Outline> {
   const params = parseParams(roundedToNearest(given));
   const { network, placement, constants } = await context.quantizer.plan(params, control);
   const nodes = layersOf(network);
-  const shapes = await shapesOf(
-    context,
-    network,
-    nodes.flatMap(({ inputs, outputs }) => [inputs[0], outputs[0]]),
-  );
+  const tensors = nodes.flatMap(({ inputs, outputs }) => [inputs[0], outputs[0]]);
+  const shapes = await shapesOf(context, network, tensors);
   const { rows } = context.evaluation().batch(0);
   const blockOf = new Map(blocksOf(network, nodes).flatMap((block, at) => block.map((node) => [node, at])));
   const rules = rulesByNode(network.graph, params);
@@ -89,5 +86,9 @@ export async function outline(context: TrialContext, given: JsonObject, control:
     };
   });
   const computing = [...placement.readers].filter((node) => operatorSpecOf(node)?.kind === "arithmetic");
-  return { layers, operators: [...new Set(computing.map(({ op }) => op))], watchesOutputs: watchOf(network).outputs };
+  return {
+    layers,
+    operators: [...new Set(computing.map(({ op }) => op))],
+    watchesOutputs: noiseTensorsOf(network).outputs,
+  };
 }

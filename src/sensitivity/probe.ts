@@ -1,3 +1,5 @@
+// Sensitivity analysis: measures the output noise of a model in which only some layers are quantized.
+
 import type { Metric } from "../evaluation/metrics/metric.js";
 import { METRICS, type MetricName } from "../evaluation/metrics/metrics.js";
 import { labelsOf, pairsOf, type SampleAxes, sampleAxesOf } from "../evaluation/output-pairs.js";
@@ -11,7 +13,7 @@ import type { Control } from "../util/control.js";
 import { Cancelled, isDiskError, messageOf } from "../util/errors.js";
 import type { JsonObject } from "../util/json.js";
 import { decibels, mean } from "../util/math.js";
-import { exposing, watchOf } from "./layer-graph.js";
+import { noiseTensorsOf, withExtraOutputs } from "./layer-graph.js";
 import { roundedToNearest, type Variant, variantOf } from "./variants.js";
 
 export interface ProbeJob {
@@ -19,43 +21,45 @@ export interface ProbeJob {
   variants: Variant[];
   /** How many batches of the evaluation data to use. They come in a fixed random order. */
   batches: number;
-  /** To compute beside the SQNR. */
+  /** A metric to compute in addition to the SQNR. */
   metric?: MetricName;
 }
 
 export interface Reading {
-  /** In dB. Null, like `value`, where the variant gave NaN or could not be run. */
+  /** The outputs' SQNR in dB. Both this and `value` are null if the variant gave NaN or could not be run. */
   sqnr: number | null;
-  /** The metric's. */
+  /** The value of the job's metric. */
   value: number | null;
   error?: string;
 }
 
-function valueFrom(metric: Metric, terms: number[][]): number {
-  return metric.value(columnMeans(terms.flat(), terms[0].length));
-}
+const meanTerms = (terms: number[][]) => columnMeans(terms.flat(), terms[0].length);
 
-/** A pool task: how far each variant of a scheme lies from the float model, on the real runtime. */
+/** A worker task that runs each variant of a scheme on ONNX Runtime, and compares it with the float model. */
 export async function probe(context: TrialContext, job: ProbeJob, control: Control): Promise<Reading[]> {
   const params = parseParams(roundedToNearest(job.params));
   const { network } = await context.quantizer.plan(params, control);
-  const watch = watchOf(network);
+  const measured = noiseTensorsOf(network);
   const batches = Array.from({ length: job.batches }, (_, index) => context.evaluation().batch(index));
   const runOn = (model: Model, use: (outputs: Tensors, index: number, axes: SampleAxes) => void): Promise<void> =>
-    withSession(exposing(model, watch.tensors), { runtime: context.studyInputs.runtime }, async (session) => {
-      const numeric = session.outputs.filter(({ type }) => type && type !== "string").map(({ name }) => name);
-      const axes = sampleAxesOf(session);
-      for (const [index, batch] of batches.entries()) {
-        control.check();
-        use(await session.run(batch.feeds, watch.outputs ? numeric : watch.tensors), index, axes);
-      }
-    });
+    withSession(
+      withExtraOutputs(model, measured.tensors),
+      { runtime: context.studyInputs.runtime },
+      async (session) => {
+        const numeric = session.outputs.filter(({ type }) => type && type !== "string").map(({ name }) => name);
+        const axes = sampleAxesOf(session);
+        for (const [index, batch] of batches.entries()) {
+          control.check();
+          use(await session.run(batch.feeds, measured.outputs ? numeric : measured.tensors), index, axes);
+        }
+      },
+    );
   const exact: Tensors[] = [];
   await runOn(network.model, (outputs) => exact.push(outputs));
-  const metric: Metric | undefined = job.metric && watch.outputs ? METRICS[job.metric] : undefined;
+  const metric: Metric | undefined = job.metric && measured.outputs ? METRICS[job.metric] : undefined;
   const hints = metric && (await context.reference(control)).hints;
 
-  const read = async (variant: Variant): Promise<Reading> => {
+  const measure = async (variant: Variant): Promise<Reading> => {
     const plan = await context.quantizer.plan(variantOf(network.graph, params, variant), control);
     const [noise, scores]: number[][][] = [[], []];
     await runOn(lowerModel(plan), (outputs, index, axes) => {
@@ -65,7 +69,7 @@ export async function probe(context: TrialContext, job: ProbeJob, control: Contr
         if (metric) scores.push(metric.terms(pairs, labelsOf(batch, row)));
       }
     });
-    return { sqnr: pooledDecibels(noise), value: metric ? valueFrom(metric, scores) : null };
+    return { sqnr: pooledDecibels(noise), value: metric ? metric.value(meanTerms(scores)) : null };
   };
   const readings: Reading[] = [];
   for (const variant of job.variants) {
@@ -74,17 +78,17 @@ export async function probe(context: TrialContext, job: ProbeJob, control: Contr
       if (error instanceof Cancelled || isDiskError(error)) throw error;
       return { sqnr: null, value: null, error: messageOf(error) };
     };
-    readings.push(await read(variant).catch(failed));
+    readings.push(await measure(variant).catch(failed));
   }
   return readings;
 }
 
 /**
- * The mean of the outputs' noise-to-signal ratios, in dB. A mean of decibels would let an output that a layer does not
- * reach, and that is therefore exact, hide the damage to another.
+ * Returns the SQNR in dB from the mean of the outputs' noise-to-signal ratios. Averaging decibels instead would let an
+ * exact output, which the quantized layer does not reach, hide the damage to another output.
  */
 function pooledDecibels(terms: number[][]): number {
-  const means = columnMeans(terms.flat(), terms[0].length);
+  const means = meanTerms(terms);
   const ratios = means.flatMap((signal, at) => (at % 2 === 0 && signal > 0 ? [means[at + 1] / signal] : []));
   return decibels(1, ratios.length > 0 ? mean(ratios) : 0);
 }

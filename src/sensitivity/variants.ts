@@ -7,22 +7,22 @@ import type { JsonObject } from "../util/json.js";
 
 export const FLOAT = { activation: null, weight: null } as const;
 
-export type Side = "activation" | "weight";
+type Side = "activation" | "weight";
 
-/** What a variant of a scheme quantizes: one layer, or all but one; with `side`, only its weights or activations. */
+/** The part of a model to quantize: `only` one layer or all `except` one, and optionally just one `side` of it. */
 export interface Variant {
-  /** Null for none at all. */
+  /** Null quantizes no layer at all. */
   only?: string | null;
   except?: string;
   side?: Side;
 }
 
-/** The parameters without the steps that refit weights and biases, which would take as long as a trial for each layer. */
+/** Turns off the steps that refit weights and biases, which would make probing each layer as slow as a trial. */
 export function roundedToNearest(params: JsonObject): JsonObject {
   return { ...params, algorithms: null, bias_correction: false, compact: false };
 }
 
-/** Each node's rules merged into one, by its exact name. These never overlap, so any of them can be replaced. */
+/** Merges each node's rules into one, keyed by its exact name, so that one node's rule can be replaced alone. */
 export function rulesByNode(graph: Graph, params: Params): Map<string, LayerParams> {
   const quantizable = new Set(graph.nodes.filter(operatorSpecOf));
   const merged = new Map<string, LayerParams>();
@@ -35,7 +35,7 @@ export function rulesByNode(graph: Graph, params: Params): Map<string, LayerPara
   return merged;
 }
 
-/** The same parameters with the other side left float, in every rule too. */
+/** Returns parameters that quantize only the weights or only the activations, in per-layer rules too. */
 export function oneSided(params: Params, side: Side): Params {
   const off = side === "weight" ? { activation: null } : { weight: null };
   const each = (rules: Params["layer_type_config"]): Params["layer_type_config"] =>
@@ -48,7 +48,7 @@ export function oneSided(params: Params, side: Side): Params {
   return { ...params, ...off, ...untuned, ...rules };
 }
 
-/** The parameters that quantize just that part, and quantize it as `params` do. */
+/** Returns parameters that quantize only the variant's part of the model, in the same way as `params` do. */
 export function variantOf(graph: Graph, params: Params, { only, except, side }: Variant): Params {
   const rules = rulesByNode(graph, params);
   if (except !== undefined) rules.set(except, FLOAT);
@@ -60,12 +60,8 @@ export function variantOf(graph: Graph, params: Params, { only, except, side }: 
   };
   if (only !== undefined) {
     const { activation = DEFAULT_SPECS.activation, weight = DEFAULT_SPECS.weight } = params;
-    const usual = {
-      activation,
-      weight,
-      activation_params: params.activation_params,
-      weight_params: params.weight_params,
-    };
+    const { activation_params, weight_params } = params;
+    const usual = { activation, weight, activation_params, weight_params };
     const own = only === null ? {} : { [only]: overlay(usual, rules.get(only) ?? {}) };
     variant = { ...variant, ...FLOAT, specific_layer_config: own };
   }

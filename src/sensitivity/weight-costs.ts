@@ -7,27 +7,24 @@ import type { JsonObject } from "../util/json.js";
 import { roundedToNearest } from "./variants.js";
 
 export interface WeightCost {
-  /** With scales and zero points. */
+  /** The stored size of the weights, including scales and zero points. */
   bytes: number;
-  /** In dB, of the weights themselves. Null where they stay float. */
+  /** The SQNR of the quantized weights in dB, or null if they stay float. */
   sqnr: number | null;
 }
 
-/** About what a node and a small tensor take in the file, beside their data. */
+/** The approximate overhead of a node and of a small tensor in an ONNX file. */
 const NODE_BYTES = 40;
 const TENSOR_BYTES = 15;
 
 function bytesOf({ weight: { dataType, stored, quantParams } }: ConstantPlan): number {
   const { calibrated, bits } = FORMATS[dataType];
-  const zeroPoints = quantParams.zeroPoints.some(Boolean)
-    ? (quantParams.zeroPoints.length * bits) / 8 + TENSOR_BYTES
-    : 0;
-  return (
-    stored.data.byteLength + NODE_BYTES + (calibrated ? 4 * quantParams.scales.length + TENSOR_BYTES + zeroPoints : 0)
-  );
+  const { scales, zeroPoints } = quantParams;
+  const zeroPointBytes = zeroPoints.some(Boolean) ? (zeroPoints.length * bits) / 8 + TENSOR_BYTES : 0;
+  return stored.data.byteLength + NODE_BYTES + (calibrated ? 4 * scales.length + TENSOR_BYTES + zeroPointBytes : 0);
 }
 
-/** A pool task: what the named layers' weights take under these parameters, and how much rounding changes them. */
+/** A worker task that finds the size and rounding error of the named layers' weights under these parameters. */
 export async function weigh(
   context: TrialContext,
   { params, layers }: { params: JsonObject; layers: string[] },

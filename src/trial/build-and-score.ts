@@ -1,3 +1,5 @@
+// The tasks that a worker thread runs for a trial: checking its parameters, and building, scoring and timing its model.
+
 import { threadId } from "node:worker_threads";
 import { type Timing, timeAgainst } from "../evaluation/latency.js";
 import { type Score, type ScoreJob, score } from "../evaluation/score.js";
@@ -22,7 +24,7 @@ export interface RuleMatch {
 }
 
 export interface Description {
-  /** How many Conv, Gemm and MatMul layers the prepared model has. */
+  /** The number of Conv, Gemm and MatMul layers in the prepared model. */
   layers: number;
   rules: RuleMatch[];
   machine: Machine;
@@ -55,14 +57,14 @@ export async function describe(
   return { layers, rules: [...rules.values()], machine: context.machine, warnings: [...warnings] };
 }
 
-type WithBytes = BuiltModel & { bytes: Uint8Array };
+type ModelWithBytes = BuiltModel & { bytes: Uint8Array };
 
 export async function build(
   context: TrialContext,
   params: JsonObject | null,
   control: Control,
   onPlan?: (plan: Plan) => void,
-): Promise<WithBytes> {
+): Promise<ModelWithBytes> {
   if (!params) {
     const bytes = context.floatBytes();
     return { bytes, hash: context.studyInputs.model.hash, sizeBytes: bytes.length, warnings: [] };
@@ -78,7 +80,7 @@ export async function buildWithScales(
   context: TrialContext,
   params: JsonObject | null,
   control: Control,
-): Promise<WithBytes & { scales: ScalesTable }> {
+): Promise<ModelWithBytes & { scales: ScalesTable }> {
   let scales: ScalesTable = { activations: [], weights: [] };
   const model = await build(context, params, control, (plan) => {
     scales = scalesOf(plan);
@@ -107,19 +109,19 @@ async function scoreBytes(context: TrialContext, job: TrialJob, bytes: Uint8Arra
   }
 }
 
-/** Quantizes, and scores the very bytes that would be saved. */
+/** Runs one trial: quantizes the model, and scores exactly the bytes that would be saved. */
 export async function trial(
   context: TrialContext,
   job: TrialJob,
   control: Control,
-): Promise<TrialResult & { model: WithBytes }> {
+): Promise<TrialResult & { model: ModelWithBytes }> {
   const model = await build(context, job.params, control);
   const { machine } = context;
   const worker = `${machine.host}/${process.pid}/${threadId}`;
   return { model, score: await scoreBytes(context, job, model.bytes, control), machine, worker };
 }
 
-/** One batch on one thread, in turns with the float model. */
+/** Measures a model's latency on one batch and one thread, alternating its runs with the float model's. */
 export async function time(
   context: TrialContext,
   input: { bytes: Uint8Array; budgetMs: number },
@@ -133,7 +135,7 @@ export async function time(
   );
 }
 
-/** Lends a thread to the float model's pass over the evaluation data. */
+/** Has this thread help to compute the float model's outputs on the evaluation data. */
 export async function runFloat(context: TrialContext, _input: null, control: Control): Promise<void> {
   await context.reference(control);
 }

@@ -9,12 +9,12 @@ import type { Coverage } from "../quantization/planning/coverage.js";
 import type { Cpu } from "../util/cpu.js";
 import type { JsonObject } from "../util/json.js";
 
-/** What every trial of a study works from. */
+/** The model, data and settings that all the trials of a study share. */
 export interface StudyInputs {
   /** The float model, in one file. */
   model: StoredFile;
   inputs: ValueInfo[];
-  /** Packed data. */
+  /** The calibration and evaluation data are stored as packed files. */
   calibration?: StoredFile;
   evaluation?: StoredFile;
   preprocess?: Preprocess;
@@ -24,14 +24,14 @@ export interface StudyInputs {
 }
 
 export interface TrialJob {
-  /** Null scores the float model itself. */
+  /** The parameters to quantize with, or null to score the float model. */
   params: JsonObject | null;
-  /** The built-in metrics to compute. The rival competes on the first. */
+  /** The built-in metrics to compute. The pruner compares the trial with the incumbent on the first. */
   metrics: MetricName[];
   incumbent?: Incumbent;
-  /** Whether the study's evaluator scores it too. */
+  /** Whether the study's evaluator scores the model too. */
   evaluator: boolean;
-  /** Whether to measure its latency. */
+  /** Whether to measure the model's latency. */
   timed: boolean;
   timeoutSeconds?: number;
 }
@@ -39,16 +39,16 @@ export interface TrialJob {
 export interface Machine {
   host: string;
   cpu: Cpu;
-  /** Such as "cpu 1.31.0". */
+  /** The execution provider and the version of ONNX Runtime, such as "cpu 1.31.0". */
   runtime: string;
 }
 
 export interface BuiltModel {
-  /** A runner may leave these out; the model is then built again if it wins. */
+  /** A runner may leave the bytes out. The model is then built again if it wins. */
   bytes?: Uint8Array;
   hash: string;
   sizeBytes: number;
-  /** Absent for the float model. */
+  /** The float model has no coverage. */
   coverage?: Coverage;
   warnings: string[];
 }
@@ -59,11 +59,11 @@ export interface TrialResult {
   evaluation?: Evaluation;
   timing?: Timing;
   machine: Machine;
-  /** Tells apart the threads and processes that run trials. */
+  /** Identifies the host, process and thread that ran the trial. */
   worker: string;
 }
 
-/** Every number that was computed for a model, and the one among them that the study ranks by. */
+/** Returns all of a model's metrics, and the value that the study ranks it by. */
 export function scoresOf(
   job: Pick<TrialJob, "metrics" | "evaluator">,
   { score, evaluation }: Pick<TrialResult, "score" | "evaluation">,

@@ -14,19 +14,19 @@ import { VERSION } from "../util/files.js";
 import { type CacheFolders, StepCache } from "../util/step-cache.js";
 import type { Machine, StudyInputs } from "./job.js";
 
-/** What a machine gives its trials to work with. */
+/** The folders and threads that a machine provides to its trials. */
 export interface WorkerEnvironment {
   cache: CacheFolders;
   /** A folder that is removed when the process is done. */
   scratch: string;
-  /** For each evaluation. */
+  /** The number of threads that each evaluation session may use. */
   threads: number;
 }
 
-/** Every trial reads the same batches, and a pruned one only the first. */
+/** The first evaluation batches stay in memory up to this size, because even a pruned trial reads them. */
 const KEPT_EVALUATION_BYTES = 32 * 2 ** 20;
 
-/** One thread's view of a study's materials, and what it has already worked out from them. */
+/** A worker thread's access to a study's model and data, with the results that it caches between trials. */
 export class TrialContext {
   readonly quantizer: Quantizer;
   readonly machine: Machine;
@@ -57,12 +57,12 @@ export class TrialContext {
     return readFileSync(this.studyInputs.model.path);
   }
 
-  /** A session with the kernels that users would deploy on, for one pass over the data. */
+  /** Opens a session for one pass over the data, with the same kernels that a deployment would use. */
   openSession(model: Uint8Array | string): Promise<Session> {
     return createSession(model, { runtime: this.studyInputs.runtime, threads: this.environment.threads, brief: true });
   }
 
-  /** In one fixed shuffled order, so that any first part of it is a fair sample. */
+  /** Returns the evaluation data in a fixed shuffled order, so that any prefix of it is a fair sample. */
   evaluation(): Dataset {
     const { evaluation } = this.studyInputs;
     if (!evaluation) throw new InputError("there is no evaluation data. Give it with --eval.");

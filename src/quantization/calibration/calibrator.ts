@@ -1,6 +1,6 @@
 import type { Distribution, Range } from "../statistics/distribution.js";
 
-/** The `<side>_params` that calibrators read. */
+/** The keys of `activation_params` and `weight_params` that calibrators read. */
 export interface CalibratorOptions {
   symmetric: boolean;
   percentile?: number;
@@ -14,19 +14,19 @@ export interface CalibratorOptions {
 
 /** The format that a range is being chosen for. */
 export interface CalibrationTarget {
-  /** How many codes it has. */
+  /** The number of quantization levels in the format. */
   levels: number;
-  /** The total squared error of quantizing the values with this range. */
+  /** Returns the total squared error of quantizing the values with this range. */
   error(range: Range): number;
 }
 
 export interface Calibrator {
-  /** The options that it reads, apart from `symmetric`. */
+  /** The options that the calibrator reads, apart from `symmetric`. */
   options: readonly (keyof CalibratorOptions)[];
   range(values: Distribution, options: CalibratorOptions, target: CalibrationTarget): Range;
 }
 
-/** The first of the candidates with the least error. */
+/** Returns the candidate range with the least error. The first one wins a tie. */
 export function leastError(candidates: readonly Range[], target: CalibrationTarget): Range {
   let best = candidates[0];
   let least = Infinity;

@@ -1,3 +1,5 @@
+// Applies the per-layer rules (`exclude`, `specific_layer_config` and `layer_type_config`) to a model's nodes.
+
 import { allGraphs, type Graph, type Node } from "../../onnx/graph.js";
 import { didYouMean, InputError, messageOf } from "../../util/errors.js";
 import { canonicalJson, isObject } from "../../util/json.js";
@@ -13,7 +15,7 @@ export interface LayerRule {
 }
 
 export interface Assignment extends LayerScheme {
-  /** A rule chose the activation scheme, so it outranks a neighbour's default on the tensors that they share. */
+  /** Whether a rule set the activation scheme. If so, it overrides a neighbour's default on a shared tensor. */
   explicit: boolean;
 }
 
@@ -24,19 +26,16 @@ const typesOf = (node: Node): string[] => [node.op, node.originalOp ?? node.op];
 
 const asksToQuantize = (params: LayerParams): boolean => Object.values(params).some((value) => value !== null);
 
-/** What each per-layer rule in `params` matches. A rule that matches nothing is an error. */
+/** Finds the nodes that each per-layer rule in `params` matches. Throws if a rule matches nothing. */
 export function matchRules(graph: Graph, params: Params): LayerRule[] {
   const nodes = allGraphs(graph).flatMap((each) => each.nodes);
+  const isQuantizable = (node: Node): boolean => Boolean(operatorSpecOf(node)) && graph.nodes.includes(node);
   const rule = (key: LayerRule["key"], pattern: string, layer: LayerParams): LayerRule => {
     const labelsOf = key === "layer_type_config" ? typesOf : namesOf;
     const named = nodes.filter((node) => labelsOf(node).includes(pattern));
     const matcher = named.length ? undefined : patternMatcher(pattern);
     const matched = matcher ? nodes.filter((node) => labelsOf(node).some((label) => matcher.test(label))) : named;
-    if (
-      matched.length &&
-      asksToQuantize(layer) &&
-      !matched.some((node) => operatorSpecOf(node) && graph.nodes.includes(node))
-    ) {
+    if (matched.length && asksToQuantize(layer) && !matched.some(isQuantizable)) {
       const [{ name, op }] = matched;
       const reason = operatorSpecOf(matched[0]) ? "is inside an If or Loop" : `has the type ${op}`;
       throw new InputError(
@@ -56,27 +55,27 @@ export function matchRules(graph: Graph, params: Params): LayerRule[] {
   ];
 }
 
-/** The first setting to which both give a value, and not the same one. */
-function disagreement(a: object, b: object): string | undefined {
+/** Returns the path of the first setting that `a` and `b` set to different values. */
+function firstConflict(a: object, b: object): string | undefined {
   const others = new Map(Object.entries(b));
   for (const [key, value] of Object.entries(a)) {
     const other = others.get(key);
     if (other === undefined) continue;
     if (isObject(value) && isObject(other)) {
-      const inner = disagreement(value, other);
+      const inner = firstConflict(value, other);
       if (inner) return `${key}.${inner}`;
     } else if (canonicalJson(value) !== canonicalJson(other)) return key;
   }
   return undefined;
 }
 
-/** Rules by name outrank rules by type; two of equal rank must agree. */
+/** Throws if two rules of equal priority disagree. A rule by name has priority over a rule by type. */
 function refuseConflicts(node: Node, rules: readonly LayerRule[]): void {
   for (const [index, a] of rules.entries()) {
     for (const b of rules.slice(index + 1)) {
       if ((a.key === "layer_type_config") !== (b.key === "layer_type_config")) continue;
       const excludedAndSet = a.key !== b.key && asksToQuantize(a.params);
-      const setting = disagreement(a.params, b.params) ?? (excludedAndSet ? "whether it is quantized" : undefined);
+      const setting = firstConflict(a.params, b.params) ?? (excludedAndSet ? "whether it is quantized" : undefined);
       if (!setting) continue;
       throw new InputError(
         `${a.key} "${a.pattern}" and ${b.key} "${b.pattern}" both match the layer "${node.name}" and disagree on ` +
@@ -86,16 +85,17 @@ function refuseConflicts(node: Node, rules: readonly LayerRule[]): void {
   }
 }
 
+/** Applies the rule `over` on top of the parameters `base`. */
 export function overlay(base: LayerParams, over: LayerParams): LayerParams {
   const sideParams = <Side extends "activation" | "weight">(side: Side): LayerParams[`${Side}_params`] => {
     const inherited = base[`${side}_params`];
-    // A Spec of its own must not be overruled by the trial's data_type.
+    // When the rule names a Spec, an inherited data_type must not override it.
     return { ...inherited, ...(over[side] && { data_type: undefined }), ...over[`${side}_params`] };
   };
   return { ...base, ...over, activation_params: sideParams("activation"), weight_params: sideParams("weight") };
 }
 
-/** The scheme of each node of the main graph. */
+/** Returns the scheme of each node of the main graph. */
 export function assignSchemes(graph: Graph, params: Params): Map<Node, Assignment> {
   const rulesOf = new Map<Node, LayerRule[]>();
   for (const rule of matchRules(graph, params)) {
@@ -108,15 +108,13 @@ export function assignSchemes(graph: Graph, params: Params): Map<Node, Assignmen
       if (!rules) return [node, standard];
       refuseConflicts(node, rules);
       const scheme = layerScheme(rules.map((rule) => rule.params).reduce(overlay, params));
-      return [
-        node,
-        { ...scheme, explicit: rules.some((rule) => rule.params.activation || rule.params.activation_params) },
-      ];
+      const explicit = rules.some((rule) => rule.params.activation || rule.params.activation_params);
+      return [node, { ...scheme, explicit }];
     }),
   );
 }
 
-const LONGEST_RUN = 10_000;
+const MAX_RANGE_LENGTH = 10_000;
 
 const escaped = (text: string): string => text.replace(/[\\^$.*+?()[\]{}|]/g, "\\$&");
 
@@ -124,9 +122,9 @@ function alternatives(body: string, pattern: string): string[] {
   const run = /^(\d+)\.\.(\d+)$/.exec(body);
   if (!run) return body.split(",").map((part) => globSource(part));
   const [first, last] = [Number(run[1]), Number(run[2])];
-  if (last < first || last - first >= LONGEST_RUN) {
+  if (last < first || last - first >= MAX_RANGE_LENGTH) {
     throw new InputError(
-      `the pattern "${pattern}": {${body}} must count upwards, over at most ${LONGEST_RUN} numbers.`,
+      `the pattern "${pattern}": {${body}} must count upwards, over at most ${MAX_RANGE_LENGTH} numbers.`,
     );
   }
   return Array.from({ length: last - first + 1 }, (_, step) => String(first + step).padStart(run[1].length, "0"));
@@ -140,7 +138,7 @@ function globSource(glob: string): string {
   });
 }
 
-/** A glob with `*`, `?`, `{a,b}` and `{0..3}` that must match a whole name; or a regular expression after `^`. */
+/** Compiles a whole-name glob (`*`, `?`, `{a,b}`, `{0..3}`), or a regular expression if it starts with `^`. */
 export function patternMatcher(pattern: string): RegExp {
   if (!pattern.startsWith("^")) return new RegExp(`^${globSource(pattern)}$`, "s");
   try {

@@ -1,3 +1,5 @@
+// The schema of one trial's parameters, under the names that users write in a search space or a recipe.
+
 import * as z from "zod";
 import { anyCaseEnum, knownKeys } from "../../util/validation.js";
 import { CALIBRATORS, type CalibrationMethod } from "../calibration/calibrators.js";
@@ -11,7 +13,7 @@ export const DEFAULT_DAMPING = 0.01;
 
 const count = z.int().positive();
 
-const shared = {
+const sharedFinetuneOptions = {
   update_bias: z.boolean().default(true),
   target_op_type: z
     .array(anyCaseEnum(TUNED_OPS), 'expected a list of lists, such as [["Conv", "Gemm"]]')
@@ -19,18 +21,18 @@ const shared = {
     .default([...TUNED_OPS]),
 };
 
-const descent = {
-  ...shared,
+const gradientDescentOptions = {
+  ...sharedFinetuneOptions,
   data_size: count.default(256),
   num_iterations: count.default(1000),
-  /** Without it, every step sees all the samples. */
+  /** Without a batch size, every step uses all the samples. */
   batch_size: count.optional(),
   early_stop: z.boolean().default(false),
 };
 
 export const finetuneSchemas = {
   adaround: knownKeys({
-    ...descent,
+    ...gradientDescentOptions,
     learning_rate: z.number().positive().default(0.1),
     reg_param: z.number().min(0).default(0.01),
     beta_range: z
@@ -39,9 +41,9 @@ export const finetuneSchemas = {
       .default([20, 2]),
     warm_start: z.number().min(0).lt(1).default(0.2),
   }),
-  adaquant: knownKeys({ ...descent, learning_rate: z.number().positive().default(1e-5) }),
+  adaquant: knownKeys({ ...gradientDescentOptions, learning_rate: z.number().positive().default(1e-5) }),
   gptq: knownKeys({
-    ...shared,
+    ...sharedFinetuneOptions,
     data_size: count.default(128),
     rounds: z.int().min(0).default(4),
     damping: z.number().positive().default(DEFAULT_DAMPING),
@@ -54,16 +56,12 @@ export type Finetune = {
   [Method in FinetuneMethod]: { method: Method; options: FinetuneOptions<Method> };
 }[FinetuneMethod];
 
-/*
- * The parameters of one trial, as users write them: the names are those of the search space.
- */
-
 export type Spec = `${DataType}Spec` | "XInt8Spec";
 
 const DATA_TYPES = Object.keys(FORMATS) as DataType[];
 const SPECS: Spec[] = [...DATA_TYPES.map((type) => `${type}Spec` as const), "XInt8Spec"];
 
-/** Every parameter whose value is a name, with its names. */
+/** The allowed values of each parameter that is an enumeration. */
 export const NAMED_VALUES = {
   activation: SPECS,
   weight: SPECS,

@@ -1,3 +1,5 @@
+// Resolves a trial's parameters into schemes, which say exactly how a tensor is quantized.
+
 import { InputError } from "../../util/errors.js";
 import { firstProblem, type Problem } from "../../util/validation.js";
 import type { Calibrator, CalibratorOptions } from "../calibration/calibrator.js";
@@ -25,7 +27,7 @@ export interface TensorScheme {
   options: Omit<CalibratorOptions, "symmetric">;
 }
 
-/** An absent side stays float. */
+/** How a layer's activations and weights are quantized. Whichever is absent stays float. */
 export interface LayerScheme {
   activation?: TensorScheme;
   weight?: TensorScheme;
@@ -51,7 +53,7 @@ export function defaultMethodOf(spec: Spec): CalibrationMethod {
 function tensorScheme(side: "activation" | "weight", spec: Spec, params: SideParams = {}): TensorScheme {
   const dataType = params.data_type ?? dataTypeOf(spec);
   const format = FORMATS[dataType];
-  // A format without calibration has nothing for the other parameters to set.
+  // A format that needs no calibration, such as float16, ignores the other parameters.
   const given: SideParams = format.calibrated ? params : {};
   const method = given.calibration_method ?? (format.calibrated ? defaultMethodOf(spec) : "MinMax");
   const calibrator: Calibrator = CALIBRATORS[method];

@@ -1,42 +1,48 @@
+// Helpers for folding passes: reads a node as a per-channel scale and shift, and edits a layer's constants safely.
+
 import { isOp, type Node, numberAttribute } from "../../onnx/graph.js";
 import { editNodes, type GraphEditor } from "../../onnx/graph-editor.js";
 import { type FloatTensor, floatTensor } from "../../onnx/tensor.js";
 import { acceptsBias, type LinearLayer, linearLayer } from "../ops/linear-layer.js";
 import type { PassContext, TensorInfoMap } from "./pass.js";
 
-/** Where a tensor keeps its channels. */
-export interface Channels {
+/** The position and size of a tensor's channel axis. */
+export interface ChannelLayout {
   count: number;
   /** The tensor has at least this many axes. */
   rank: number;
-  /** How many of them come after the channels. */
+  /** The number of axes after the channel axis. */
   trailing: number;
 }
 
-/** output = scale · input + shift, each [channels]. */
+/** The function output = scale · input + shift, where `scale` and `shift` have the shape [channels]. */
 export interface ChannelAffine {
   input: string;
   scale: Float64Array;
   shift: Float64Array;
-  /** Its constants are single numbers. */
+  /** Whether the node's constants are scalars, and so apply to every channel alike. */
   uniform: boolean;
 }
 
 /** The layout of the tensors that a layer reads and writes. */
-export function channelsOf({ node, weight }: LinearLayer, count: number, tensorInfo: TensorInfoMap): Channels {
+export function channelsOf({ node, weight }: LinearLayer, count: number, tensorInfo: TensorInfoMap): ChannelLayout {
   const rank = node.op === "MatMul" ? (tensorInfo.get(node.inputs[0])?.rank ?? 1) : weight.dims.length;
   return { count, rank, trailing: weight.dims.length - 2 };
 }
 
-/** Undefined unless the node is a BatchNorm, or arithmetic with a constant that is the same within each channel. */
-export function affineOf(editor: GraphEditor, node: Node, channels: Channels): ChannelAffine | undefined {
+/** Reads a BatchNorm, or arithmetic with a per-channel constant, as a `ChannelAffine`. Other nodes give undefined. */
+export function affineOf(editor: GraphEditor, node: Node, channels: ChannelLayout): ChannelAffine | undefined {
   const affine = isOp(node, "BatchNormalization")
     ? batchNorm(editor, node, channels)
     : arithmetic(editor, node, channels);
   return affine?.scale.every(Number.isFinite) && affine.shift.every(Number.isFinite) ? affine : undefined;
 }
 
-function batchNorm(editor: GraphEditor, node: Node, { count, rank, trailing }: Channels): ChannelAffine | undefined {
+function batchNorm(
+  editor: GraphEditor,
+  node: Node,
+  { count, rank, trailing }: ChannelLayout,
+): ChannelAffine | undefined {
   const [gain, bias, mean, variance] = node.inputs.slice(1).map((name) => editor.floats(name)?.data);
   if (!gain || !bias || !mean || !variance || gain.length !== count || rank - trailing !== 2) return undefined;
   if (node.outputs.length > 1 || numberAttribute(node, "training_mode", 0)) return undefined;
@@ -46,7 +52,11 @@ function batchNorm(editor: GraphEditor, node: Node, { count, rank, trailing }: C
   return { input: node.inputs[0], scale, shift, uniform: false };
 }
 
-function arithmetic(editor: GraphEditor, node: Node, { count, rank, trailing }: Channels): ChannelAffine | undefined {
+function arithmetic(
+  editor: GraphEditor,
+  node: Node,
+  { count, rank, trailing }: ChannelLayout,
+): ChannelAffine | undefined {
   if (!isOp(node, "Add", "Sub", "Mul", "Div")) return undefined;
   const side = editor.floats(node.inputs[1]) ? 1 : 0;
   const constant = editor.floats(node.inputs[side]);
@@ -64,7 +74,7 @@ function arithmetic(editor: GraphEditor, node: Node, { count, rank, trailing }: 
 }
 
 /** A constant that broadcasts `values` [channels] over a tensor. */
-export function perChannel(values: Float64Array, { count, trailing }: Channels): FloatTensor {
+export function perChannel(values: Float64Array, { count, trailing }: ChannelLayout): FloatTensor {
   if (values.every((value) => value === values[0])) return floatTensor([values[0]], []);
   return floatTensor(values, [count, ...Array<number>(trailing).fill(1)]);
 }
@@ -87,11 +97,11 @@ export function addToBias(editor: GraphEditor, layer: LinearLayer, shift: Float6
 
 /** Gives each layer its own names for its weight and bias, so that changing them changes no other node. */
 export function unshareWeights({ model }: PassContext): void {
-  editNodes(model.graph, ownLayer);
+  editNodes(model.graph, unsharedLayer);
 }
 
-/** The layer that a node is, once nothing else reads its constants. */
-export function ownLayer(editor: GraphEditor, node: Node): LinearLayer | undefined {
+/** Returns the node as a linear layer, after copying any weight or bias that it shares with another node. */
+export function unsharedLayer(editor: GraphEditor, node: Node): LinearLayer | undefined {
   if (!isOp(node, "Conv", "ConvTranspose", "Gemm", "MatMul")) return undefined;
   const layer = linearLayer(editor.graph, editor, node);
   for (const { node: reader, input } of [{ node, input: 1 }, layer?.bias ?? { node, input: 2 }]) {

@@ -1,20 +1,18 @@
+// Evaluates a small subgraph in JavaScript, so that a pass can test which function the subgraph computes.
+
 import { isOp, type Node, numberAttribute } from "../../onnx/graph.js";
 import type { GraphEditor } from "../../onnx/graph-editor.js";
 import { numbersOf, type Tensor } from "../../onnx/tensor.js";
+import { mean } from "../../util/math.js";
 import { isNumeric, type TensorInfoMap } from "./pass.js";
 
-/*
- * Each exporter spells HardSwish, GELU and LayerNorm in several ways. Rather than list the spellings, we take the nodes
- * that depend on one tensor alone, evaluate them on chosen numbers, and see which function they compute.
- */
-
-/** [length of the last axis], or [1] for a value that is broadcast along it. */
+/** Values along a tensor's last axis. A row of length 1 is broadcast along that axis. */
 export type Row = readonly number[];
 
-/** The longest spelling, Keras's LayerNorm, has 12 nodes. */
-const MOST_NODES = 20;
+/** The size limit of a region. The longest known decomposition, Keras's LayerNorm, has 12 nodes. */
+const MAX_NODES = 20;
 
-/** Abramowitz and Stegun, 7.1.26: within 1.5e-7. */
+/** The error function, to within 1.5e-7 (Abramowitz and Stegun, formula 7.1.26). */
 export function erf(x: number): number {
   const t = 1 / (1 + 0.3275911 * Math.abs(x));
   const series = t * (0.254829592 + t * (-0.284496736 + t * (1.421413741 + t * (-1.453152027 + t * 1.061405429))));
@@ -46,25 +44,25 @@ const ELEMENTWISE = new Map<string, (values: number[], node: Node) => number>([
   ],
 ]);
 
-/** The nodes near a float tensor that compute something from it and from constants alone. */
-export class Region {
-  /** In topological order. */
+/** A small subgraph whose nodes depend only on one float tensor, the root, and on constants. */
+export class ElementwiseRegion {
+  /** The region's nodes, in topological order. */
   readonly nodes: Node[] = [];
   readonly constants = new Map<string, Row>();
   private readonly rank: number | undefined;
 
-  /** With `rows`, constants may vary along the last axis, and means may be taken along it. */
+  /** With `alongLastAxis`, constants may vary along the last axis, and a ReduceMean over it may be included. */
   constructor(
     private readonly editor: GraphEditor,
     tensorInfo: TensorInfoMap,
     readonly root: string,
-    private readonly rows: boolean,
+    private readonly alongLastAxis: boolean,
   ) {
     this.rank = tensorInfo.get(root)?.rank;
     const inside = new Set(tensorInfo.get(root)?.type === "float32" ? [root] : []);
     for (const tensor of inside) {
       for (const node of editor.consumers(tensor)) {
-        if (inside.has(node.outputs[0]) || this.nodes.length === MOST_NODES || !this.canEvaluate(node)) continue;
+        if (inside.has(node.outputs[0]) || this.nodes.length === MAX_NODES || !this.canEvaluate(node)) continue;
         const outside = node.inputs.filter((name) => name !== "" && !inside.has(name));
         if (!outside.every((name) => this.isUsable(editor.graph.initializers.get(name)))) continue;
         for (const name of outside) this.constants.set(name, numbersOf(editor.graph.initializers.get(name) as Tensor));
@@ -74,7 +72,7 @@ export class Region {
     }
   }
 
-  /** The value of each tensor, when the root is `input`. */
+  /** Evaluates the region with `input` as the root, and returns a lookup of each node's output. */
   evaluate(input: Row): (node: Node) => Row {
     const values = new Map([...this.constants, [this.root, input]]);
     for (const node of this.nodes) {
@@ -90,7 +88,7 @@ export class Region {
     return (node) => values.get(node.outputs[0]) as Row;
   }
 
-  /** The nodes between the root and `last`. Empty if anything else reads one of them. */
+  /** Returns the nodes between the root and `last`, or none if anything else reads one of their outputs. */
   leadingTo(last: Node): Node[] {
     const members = new Set([last]);
     for (const node of this.nodes.toReversed()) {
@@ -111,29 +109,25 @@ export class Region {
   private canEvaluate(node: Node): boolean {
     if (!isOp(node, "ReduceMean")) return node.domain === "" && ELEMENTWISE.has(node.op);
     const axes = this.editor.graph.initializers.get(node.inputs[1]);
-    if (!this.rows || axes?.data.length !== 1 || numberAttribute(node, "keepdims", 1) !== 1) return false;
+    if (!this.alongLastAxis || axes?.data.length !== 1 || numberAttribute(node, "keepdims", 1) !== 1) return false;
     return Number(axes.data[0]) === -1 || Number(axes.data[0]) + 1 === this.rank;
   }
 
   private isUsable(tensor: Tensor | undefined): boolean {
     if (!tensor || !isNumeric(tensor.type) || tensor.dims.length > (this.rank ?? 1)) return false;
-    return tensor.data.length === 1 || (this.rows && tensor.data.length === tensor.dims.at(-1));
+    return tensor.data.length === 1 || (this.alongLastAxis && tensor.data.length === tensor.dims.at(-1));
   }
 }
 
-export function mean(row: Row): number {
-  return row.reduce((sum, value) => sum + value, 0) / row.length;
-}
-
-/** The largest difference, relative to the expected value once that passes 1. NaN if there is a NaN. */
-export function deviation(expected: Row, actual: Row): number {
+/** The largest error: absolute for expected values up to 1, and relative above that. Any NaN gives NaN. */
+export function maxError(expected: Row, actual: Row): number {
   return expected.reduce(
     (worst, value, at) => Math.max(worst, Math.abs(value - actual[at]) / Math.max(1, Math.abs(value))),
     0,
   );
 }
 
-/** The tensors that a region could start from, in order. */
+/** Yields every tensor that could be the root of a region, in graph order. */
 export function* possibleRoots(editor: GraphEditor): Generator<string> {
   for (const { name } of editor.graph.inputs) yield name;
   for (const node of editor.nodes()) yield* node.outputs;

@@ -4,13 +4,13 @@ import { ELEMENT_TYPES, elementCount, floatTensor, int64Tensor, type Tensor } fr
 import { withSession } from "../../runtime/session.js";
 import { isNumeric, type PassContext, type TensorInfoMap } from "./pass.js";
 
-/** Constant nodes, and Identities of constants, become initializers. */
+/** Turns Constant nodes, and Identity nodes that read a constant, into initializers. */
 export function liftConstants({ model }: PassContext): void {
   const lift = (editor: GraphEditor, node: Node): void => {
     const { graph } = editor;
     const value = isOp(node, "Identity") ? graph.initializers.get(node.inputs[0]) : constantValue(node);
     const [output] = node.outputs;
-    // A body's outputs have to come from its nodes.
+    // A subgraph's outputs must be produced by its nodes, so those nodes stay.
     if (!value || (graph !== model.graph && editor.isOutput(output))) return;
     graph.initializers.set(output, value);
     editor.remove(node, editor.consumers(output)[0]);
@@ -37,20 +37,20 @@ function constantValue(node: Node): Tensor | undefined {
 }
 
 const RANDOM = /^(Random|Multinomial|Bernoulli|Dropout)/;
-/** What these make from a few numbers is stored only up to MOST_GENERATED elements, to keep the file small. */
+/** These operators can make a large tensor from a few numbers. Only small results are folded, to keep files small. */
 const GENERATORS = ["ConstantOfShape", "Expand", "Tile", "Range", "EyeLike", "OneHot"];
-const MOST_GENERATED = 4096;
+const MAX_GENERATED_ELEMENTS = 4096;
 
-/** Has the runtime compute, in one session, whatever depends on constants alone. */
+/** Replaces the nodes that depend only on constants by their results, which one runtime session computes. */
 export async function foldConstants({ model, tensorInfo, runtime }: PassContext): Promise<void> {
   const { graph } = model;
   const editor = new GraphEditor(graph);
   const known = new Set(["", ...graph.initializers.keys()]);
   const folded = new Set<Node>();
   const storable = (node: Node, name: string): boolean => {
-    const fact = tensorInfo.get(name);
-    if (!fact || !isNumeric(fact.type)) return false;
-    return !isOp(node, ...GENERATORS) || elementCount(fact.shape?.map(Number) ?? [Infinity]) <= MOST_GENERATED;
+    const info = tensorInfo.get(name);
+    if (!info || !isNumeric(info.type)) return false;
+    return !isOp(node, ...GENERATORS) || elementCount(info.shape?.map(Number) ?? [Infinity]) <= MAX_GENERATED_ELEMENTS;
   };
   for (const node of graph.nodes) {
     if (node.domain || RANDOM.test(node.op) || !node.inputs.every((name) => known.has(name))) continue;
@@ -74,12 +74,12 @@ export async function foldConstants({ model, tensorInfo, runtime }: PassContext)
   editor.finish();
 }
 
-const NEUTRAL = new Map(Object.entries({ Add: 0, Sub: 0, Mul: 1, Div: 1 }));
+const IDENTITY_ELEMENTS = new Map(Object.entries({ Add: 0, Sub: 0, Mul: 1, Div: 1 }));
 
 /** Removes Identity, Dropout, Casts to the type that a tensor already has, and arithmetic such as x · 1. */
 export function removeNoOps({ model, tensorInfo }: PassContext): void {
   editNodes(model.graph, (editor, node) => {
-    if (!passesThrough(editor, tensorInfo, node)) return;
+    if (!isNoOp(editor, tensorInfo, node)) return;
     const [[input], [output]] = [node.inputs, node.outputs];
     const [producer, readers] = [editor.producer(input), editor.consumers(output)];
     if (!editor.isOutput(output) && readers.every((reader) => subgraphsOf(reader).length === 0)) {
@@ -92,8 +92,8 @@ export function removeNoOps({ model, tensorInfo }: PassContext): void {
   });
 }
 
-function passesThrough(editor: GraphEditor, tensorInfo: TensorInfoMap, node: Node): boolean {
-  const neutral = node.domain === "" ? NEUTRAL.get(node.op) : undefined;
+function isNoOp(editor: GraphEditor, tensorInfo: TensorInfoMap, node: Node): boolean {
+  const neutral = node.domain === "" ? IDENTITY_ELEMENTS.get(node.op) : undefined;
   if (neutral !== undefined) {
     const constant = editor.floats(node.inputs[1]);
     const fits = constant?.data.length === 1 && constant.dims.length <= (tensorInfo.get(node.inputs[0])?.rank ?? 0);

@@ -1,11 +1,15 @@
+// Exporters decompose HardSwish, GELU and LayerNorm in many ways. Instead of matching each pattern, these passes
+// evaluate the nodes that depend on a single tensor on test inputs, and see which function they compute.
+
 import { float, isOp, type Node, text } from "../../onnx/graph.js";
 import { GraphEditor } from "../../onnx/graph-editor.js";
 import { floatTensor } from "../../onnx/tensor.js";
-import { clamp, deviation, erf, mean, possibleRoots, Region, type Row } from "./elementwise-region.js";
+import { mean } from "../../util/math.js";
+import { clamp, ElementwiseRegion, erf, maxError, possibleRoots, type Row } from "./elementwise-region.js";
 import type { PassContext } from "./pass.js";
 
-/** Dense where the functions bend, and then far out, where a stray Clip would show. */
-const POINTS = [
+/** The test inputs are dense where activations bend, with a few large values that expose a stray Clip. */
+const TEST_INPUTS = [
   ...Array.from({ length: 65 }, (_, step) => (step - 32) / 4),
   ...[15, 100, 1e4, 1e9].flatMap((far) => [-far, far]),
 ];
@@ -16,7 +20,7 @@ const ACTIVATION_TOLERANCE = { single: 1e-4, half: 1.5e-3 };
 const activation = (op: string, attributes: Node["attributes"], apply: (x: number) => number) => ({
   op,
   attributes,
-  values: POINTS.map(apply),
+  values: TEST_INPUTS.map(apply),
 });
 
 const ACTIVATIONS = [
@@ -32,17 +36,17 @@ const ACTIVATIONS = [
   ),
 ];
 
-/** HardSwish, HardSigmoid and GELU that are spelt out in several nodes become one. */
+/** Replaces a HardSwish, HardSigmoid or GELU that is decomposed into several nodes by a single node. */
 export function fuseActivations({ model, tensorInfo, halfPrecision }: PassContext): void {
   const editor = new GraphEditor(model.graph);
   const tolerance = halfPrecision ? ACTIVATION_TOLERANCE.half : ACTIVATION_TOLERANCE.single;
   for (const root of possibleRoots(editor)) {
-    const region = new Region(editor, tensorInfo, root, false);
+    const region = new ElementwiseRegion(editor, tensorInfo, root, false);
     if (!region.nodes.some((node) => isOp(node, "Clip", "Min", "HardSigmoid", "Erf", "Tanh"))) continue;
-    const valuesOf = region.evaluate(POINTS);
-    // From the end, since a HardSwish has a HardSigmoid in it.
+    const valuesOf = region.evaluate(TEST_INPUTS);
+    // Try the last node first, because a decomposed HardSwish contains a HardSigmoid.
     for (const last of region.nodes.toReversed()) {
-      const [closest] = ACTIVATIONS.map((known) => ({ ...known, error: deviation(known.values, valuesOf(last)) }))
+      const [closest] = ACTIVATIONS.map((known) => ({ ...known, error: maxError(known.values, valuesOf(last)) }))
         .filter(({ error }) => error <= tolerance)
         .sort((a, b) => a.error - b.error);
       if (!closest || region.leadingTo(last).length === 0) continue;
@@ -53,17 +57,17 @@ export function fuseActivations({ model, tensorInfo, halfPrecision }: PassContex
   editor.finish();
 }
 
-const TOLERANCE = 1e-6;
+const LAYER_NORM_TOLERANCE = 1e-6;
 
-/** LayerNorm (Ba et al., 2016) over the last axis, when spelt out in several nodes, becomes one. */
+/** Replaces a decomposed LayerNorm (Ba et al., 2016) over the last axis by a single node. */
 export function fuseLayerNorms({ model, tensorInfo }: PassContext): void {
   const editor = new GraphEditor(model.graph);
   for (const root of possibleRoots(editor)) {
     if (!editor.consumers(root).some((node) => isOp(node, "ReduceMean"))) continue;
-    const region = new Region(editor, tensorInfo, root, true);
+    const region = new ElementwiseRegion(editor, tensorInfo, root, true);
     const width =
       [...region.constants.values()].find((row) => row.length > 1)?.length ?? tensorInfo.get(root)?.shape?.at(-1);
-    const found = typeof width === "number" ? recognise(region, width) : undefined;
+    const found = typeof width === "number" ? matchLayerNorm(region, width) : undefined;
     if (!found) continue;
     const { last, scale, bias, epsilon } = found;
     const parameters = Object.entries({ scale, bias }).map(([role, values]) =>
@@ -81,11 +85,14 @@ function normalized(row: Row, epsilon: number): Row {
 }
 
 /**
- * The first node that computes scale · normalized(x) + bias, with `scale` and `bias` [width]. A later one could be the
- * start of another LayerNorm; any Mul and Add that follow are folded in afterwards.
+ * Finds the first node that computes scale · normalized(x) + bias, with `scale` and `bias` of shape [width]. A later
+ * match could be the start of another LayerNorm, and any Mul and Add that follow are folded by a later pass.
  */
-function recognise(region: Region, width: number): { last: Node; scale: Row; bias: Row; epsilon: number } | undefined {
-  // A row and its negative give the scale and the bias. Others check them: a faint one shows where epsilon goes.
+function matchLayerNorm(
+  region: ElementwiseRegion,
+  width: number,
+): { last: Node; scale: Row; bias: Row; epsilon: number } | undefined {
+  // A row and its negative determine the scale and bias. A tiny row (for epsilon) and a large row verify them.
   const row = Array.from({ length: width }, (_, at) => (-1) ** at * (1 + Math.sin(at) / 4));
   const checks = [1e-3, 1e3].map((size) => row.map((_, at) => size * (0.5 + Math.cos(2.3 * at) ** 3)));
   const [plus, minus, ...checked] = [row, row.map((value) => -value), ...checks].map((each) => region.evaluate(each));
@@ -96,7 +103,7 @@ function recognise(region: Region, width: number): { last: Node; scale: Row; bia
     for (const epsilon of [...epsilons, 0]) {
       const scale = normalized(row, epsilon).map((value, at) => (plus(last)[at] - bias[at]) / value);
       const expected = checks.map((each) => normalized(each, epsilon).map((value, at) => value * scale[at] + bias[at]));
-      const fits = expected.every((values, index) => deviation(values, checked[index](last)) <= TOLERANCE);
+      const fits = expected.every((values, index) => maxError(values, checked[index](last)) <= LAYER_NORM_TOLERANCE);
       if (fits) return { last, scale, bias, epsilon };
     }
   }

@@ -1,15 +1,15 @@
 import { isOp, numberAttribute } from "../../onnx/graph.js";
 import { editNodes } from "../../onnx/graph-editor.js";
 import { floatTensor } from "../../onnx/tensor.js";
-import { ownLayer } from "./channel-affine.js";
+import { unsharedLayer } from "./channel-affine.js";
 import type { PassContext } from "./pass.js";
 
-/** Folds a Gemm's alpha and beta into its constants, and makes a bias that is the same for every row [N]. */
+/** Folds a Gemm's alpha and beta into its constants, and reshapes a bias that is the same for every row to [N]. */
 export function normalizeGemms({ model: { graph } }: PassContext): void {
   editNodes(graph, (editor, node) => {
     const weight = isOp(node, "Gemm") ? editor.floats(node.inputs[1]) : undefined;
     if (!weight) return;
-    ownLayer(editor, node);
+    unsharedLayer(editor, node);
     for (const [index, attribute] of ["alpha", "beta"].entries()) {
       const [name, factor] = [node.inputs[index + 1], numberAttribute(node, attribute, 1)];
       const tensor = editor.floats(name);
@@ -26,12 +26,12 @@ export function normalizeGemms({ model: { graph } }: PassContext): void {
   });
 }
 
-/** A MatMul of matrices and its bias become one Gemm. */
+/** Fuses a MatMul of two matrices and the Add of its bias into one Gemm. */
 export function fuseGemms({ model: { graph }, tensorInfo }: PassContext): void {
-  // After these, the rank seen on a sample may not hold for another batch size.
+  // With an If, or a Squeeze without axes, a rank seen on the sample may not hold for another batch size.
   const ranksVary = graph.nodes.some((node) => isOp(node, "If") || (isOp(node, "Squeeze") && !node.inputs[1]));
   editNodes(graph, (editor, node) => {
-    const bias = isOp(node, "MatMul") ? ownLayer(editor, node)?.bias : undefined;
+    const bias = isOp(node, "MatMul") ? unsharedLayer(editor, node)?.bias : undefined;
     if (!bias) return;
     const [input, output] = [tensorInfo.get(node.inputs[0]), tensorInfo.get(bias.node.outputs[0])];
     if (input?.rank !== 2 || output?.rank !== 2 || (ranksVary && !input.shape)) return;

@@ -10,7 +10,7 @@ import { decodeGraph, standardDomain } from "../../onnx/decode.js";
 import { encodeAttribute } from "../../onnx/encode.js";
 import { allGraphs, type Graph, type Model, type Node, subgraphsOf, tensorNamer } from "../../onnx/graph.js";
 
-/** Replaces each call of one of the model's own functions by its nodes, so that its layers can be reached. */
+/** Replaces each call of a model-local function by the function's nodes, so that its layers can be quantized. */
 export function inlineFunctions(model: Model): void {
   if (model.functions.length === 0) return;
   const functions = new Map(model.functions.map(decodeFunction).map((each) => [`${each.domain}:${each.name}`, each]));
@@ -56,17 +56,17 @@ function renameTensors(graph: Graph, rename: (name: string) => string): void {
   graph.initializers = new Map([...graph.initializers].map(([name, tensor]) => [rename(name), tensor]));
 }
 
-/** An operator that a model defines for itself, out of others. */
-export interface LocalFunction {
+/** An ONNX function: an operator that a model defines in terms of other operators. */
+interface LocalFunction {
   domain: string;
   name: string;
-  /** Versions of the other operator domains that it uses. */
+  /** The versions of the non-standard operator domains that the function uses. */
   domains: Record<string, number>;
-  /** A fresh copy of its nodes, for a call with these attributes. */
+  /** Returns a new copy of the function's graph, for a call with these attributes. */
   body(attributes: Node["attributes"]): Graph;
 }
 
-export function decodeFunction(bytes: Uint8Array): LocalFunction {
+function decodeFunction(bytes: Uint8Array): LocalFunction {
   const { domain, name, opsetImport } = fromBinary(FunctionProtoSchema, bytes);
   const imports = opsetImport.filter((entry) => standardDomain(entry.domain) !== "");
   return {
@@ -85,7 +85,7 @@ export function decodeFunction(bytes: Uint8Array): LocalFunction {
   };
 }
 
-/** Fills in the attributes that refer to the caller's. */
+/** Resolves the attributes that refer to an attribute of the calling node. */
 function bindAttributes(nodes: NodeProto[], values: ReadonlyMap<string, AttributeProto>): void {
   for (const node of nodes) {
     node.attribute = node.attribute.flatMap((attribute) => {

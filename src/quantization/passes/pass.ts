@@ -3,40 +3,40 @@ import type { ElementType } from "../../onnx/tensor.js";
 import { type Tensors, withSession } from "../../runtime/session.js";
 
 export interface PassContext {
-  /** Edited in place. */
+  /** A pass edits this model in place. */
   model: Model;
-  /** Of the tensors that the model came with. A pass that changes the type of one records that here. */
+  /** Describes the original model's tensors. A pass that changes a tensor's type must update this. */
   tensorInfo: TensorInfoMap;
   runtime: string;
-  /** The model had float16 in it, so its constants and outputs are good to three digits only. */
+  /** Whether the model used float16, which makes its constants and outputs accurate to only three digits. */
   halfPrecision: boolean;
 }
 
 export interface Pass {
-  /** Completes "a step that would …" in messages. */
+  /** What the pass does, worded to follow "the step to" in messages. */
   purpose: string;
-  /** Runs only with OptimizeModel, and is left out if it changes the outputs. */
+  /** An optional pass runs only with OptimizeModel, and is left out if it changes the outputs. */
   optional?: true;
   run(context: PassContext): void | Promise<void>;
 }
 
-export interface TensorInfo {
+interface TensorInfo {
   type: ElementType;
   rank?: number;
-  /** What shape inference found: unlike a rank seen on one sample, it holds for every input. */
+  /** The shape from shape inference. It holds for every input, whereas `rank` may come from one sample. */
   shape?: Dimension[];
 }
 
 export type TensorInfoMap = Map<string, TensorInfo>;
 
-/** The types that the runtime can hand back as plain numbers. */
+/** Whether the runtime can return tensors of this type as plain numbers. */
 export const isNumeric = (type: ElementType): boolean => !/string|bfloat|float8|int4/.test(type);
 
 /**
- * Completes what is `known` about the tensors of the main graph and, given a sample, computes the model's outputs.
- * Each tensor that is not known yet is made an output, and a run would keep them all in memory: learn them first.
+ * Asks the runtime for the type and rank of the main graph's tensors and, given a sample, for the model's outputs. Each
+ * tensor not in `known` becomes an output and would stay in memory during a run, so call this without a sample first.
  */
-export async function probe(
+export async function inferTensorInfo(
   model: Model,
   runtime: string,
   known: TensorInfoMap = new Map(),
@@ -70,11 +70,9 @@ export async function probe(
     const shapes = new Set(shapeOf.values());
     for (const { name, type, shape } of session.outputs) {
       if (!type || tensorInfo.has(name) || shapes.has(name)) continue;
-      // The runtime reports an unknown rank as a scalar's.
-      tensorInfo.set(
-        name,
-        shape?.length ? { type, rank: shape.length, shape } : { type, rank: results[name]?.dims.length },
-      );
+      // The runtime reports an empty shape both for a scalar and for an unknown rank.
+      if (shape?.length) tensorInfo.set(name, { type, rank: shape.length, shape });
+      else tensorInfo.set(name, { type, rank: results[name]?.dims.length });
     }
     for (const [name, shape] of shapeOf) (tensorInfo.get(name) as TensorInfo).rank = results[shape].data.length;
     return {

@@ -1,3 +1,5 @@
+// Rewrites a float model into the form that the quantizer expects, and checks that it still computes the same outputs.
+
 import { fromFloat16Bits } from "../../onnx/float16.js";
 import { allGraphs, cloneModel, type Model } from "../../onnx/graph.js";
 import { nameNodes, sortNodes } from "../../onnx/graph-index.js";
@@ -5,21 +7,20 @@ import type { ElementType, Tensor } from "../../onnx/tensor.js";
 import type { Tensors } from "../../runtime/session.js";
 import { InputError, messageOf } from "../../util/errors.js";
 import { unshareWeights } from "./channel-affine.js";
-import { foldBackward, hoistFactors } from "./fold-backward.js";
 import { foldConstants, liftConstants, removeNoOps } from "./fold-constants.js";
-import { foldForward, foldPads } from "./fold-forward.js";
+import { foldBackward, foldForward, foldPads, hoistFactors } from "./fold-into-layers.js";
 import { fuseActivations, fuseLayerNorms } from "./fuse-functions.js";
 import { fuseGemms, normalizeGemms } from "./gemm.js";
 import { inlineFunctions } from "./inline-functions.js";
-import { type Pass, type PassContext, probe, type TensorInfoMap } from "./pass.js";
+import { inferTensorInfo, type Pass, type PassContext, type TensorInfoMap } from "./pass.js";
 import { sinkTransposes } from "./sink-transposes.js";
 import { upgradeOpset } from "./upgrade-opset.js";
-import { widenHalves } from "./widen-float16.js";
+import { widenFloat16 } from "./widen-float16.js";
 
-/** In the order that they run. Functions are recognised before folding can carry off their constants. */
+/** The passes, in order. LayerNorm and GELU are recognised first, as folding would take their constants away. */
 export const PASSES: readonly Pass[] = [
   { purpose: "turn Constant nodes into initializers", run: liftConstants },
-  { purpose: "convert float16 to float32", run: widenHalves },
+  { purpose: "convert float16 to float32", run: widenFloat16 },
   { purpose: "upgrade the opset", run: upgradeOpset },
   { purpose: "fold constants", run: foldConstants },
   { purpose: "fold Gemm's alpha and beta", run: normalizeGemms },
@@ -36,21 +37,21 @@ export const PASSES: readonly Pass[] = [
 ];
 
 export interface PrepareOptions {
-  /** Also fold and fuse: the OptimizeModel parameter. */
+  /** Whether to run the optional passes, which fold and fuse nodes. This is the OptimizeModel parameter. */
   optimize: boolean;
-  /** One batch, on which the outputs are checked to be unchanged. */
+  /** One batch of inputs, used to check that the passes leave the outputs unchanged. */
   sample?: Tensors;
   runtime: string;
 }
 
 export interface Prepared {
   model: Model;
-  /** Every input and node output of the main graph that is a tensor. */
+  /** The type and rank of each input and node output of the main graph. */
   tensors: Map<string, { type: ElementType; rank?: number }>;
   warnings: string[];
 }
 
-/** The user's model, with its nodes sorted and named, and what the runtime made of it. */
+/** The model before any pass, with its nodes sorted and named, and its outputs on the sample batch. */
 interface Baseline {
   model: Model;
   tensorInfo: TensorInfoMap;
@@ -58,15 +59,15 @@ interface Baseline {
   halfPrecision: boolean;
 }
 
-type Attempt = Omit<Prepared, "warnings"> | { problem: string };
+type PassesResult = Omit<Prepared, "warnings"> | { problem: string };
 
-/** Rewrites a float model into the form that the quantizer expects, without changing what it computes. */
+/** Runs the passes. An optional pass that changes the outputs is left out with a warning; a required one throws. */
 export async function prepareModel(original: Model, options: PrepareOptions, table = PASSES): Promise<Prepared> {
   const baseline = await baselineOf(original, options);
   let passes = table.filter((pass) => options.optimize || !pass.optional);
   const warnings: string[] = [];
   for (;;) {
-    const result = await attempt(baseline, passes, options);
+    const result = await tryPasses(baseline, passes, options);
     if (!("problem" in result)) return { ...result, warnings };
     const { pass, problem } = await firstFailure(baseline, passes, options, result.problem);
     if (!pass.optional) {
@@ -89,9 +90,11 @@ async function baselineOf(original: Model, { runtime, sample }: PrepareOptions):
     if (error instanceof InputError) throw error;
     throw new InputError(`ONNX Runtime cannot ${what}: ${messageOf(error).trim()}`);
   };
-  const inferred = await probe(model, runtime).catch(refuse("load the model"));
+  const inferred = await inferTensorInfo(model, runtime).catch(refuse("load the model"));
   const { tensorInfo, outputs } = sample
-    ? await probe(model, runtime, inferred.tensorInfo, sample).catch(refuse("run the model on the first batch of data"))
+    ? await inferTensorInfo(model, runtime, inferred.tensorInfo, sample).catch(
+        refuse("run the model on the first batch of data"),
+      )
     : inferred;
   const halfPrecision = [...tensorInfo.values(), ...model.graph.initializers.values()].some(
     ({ type }) => type === "float16",
@@ -99,7 +102,7 @@ async function baselineOf(original: Model, { runtime, sample }: PrepareOptions):
   return { model, tensorInfo, outputs, halfPrecision };
 }
 
-async function attempt(baseline: Baseline, passes: readonly Pass[], options: PrepareOptions): Promise<Attempt> {
+async function tryPasses(baseline: Baseline, passes: readonly Pass[], options: PrepareOptions): Promise<PassesResult> {
   const { halfPrecision } = baseline;
   const { runtime, sample } = options;
   const model = cloneModel(baseline.model);
@@ -107,7 +110,7 @@ async function attempt(baseline: Baseline, passes: readonly Pass[], options: Pre
   try {
     for (const pass of passes) await pass.run(context);
     nameNodes(model.graph);
-    const { tensorInfo, outputs } = await probe(model, runtime, context.tensorInfo, sample);
+    const { tensorInfo, outputs } = await inferTensorInfo(model, runtime, context.tensorInfo, sample);
     const changed = changedOutput(baseline.outputs, outputs, halfPrecision);
     if (changed !== undefined && !isRandom(model)) return { problem: `the output "${changed}" changes` };
     return { model, tensors: new Map([...tensorInfo].map(([name, { type, rank }]) => [name, { type, rank }])) };
@@ -116,7 +119,7 @@ async function attempt(baseline: Baseline, passes: readonly Pass[], options: Pre
   }
 }
 
-/** Its outputs differ from run to run, so comparing them says nothing. */
+/** Whether the model draws random numbers, in which case the outputs of two runs can't be compared. */
 function isRandom({ graph }: Model): boolean {
   return allGraphs(graph).some(({ nodes }) => nodes.some(({ op }) => /^(Random|Multinomial|Bernoulli)/.test(op)));
 }
@@ -131,7 +134,7 @@ async function firstFailure(
   let [good, bad, problem] = [0, passes.length, finalProblem];
   while (bad - good > 1) {
     const middle = (good + bad) >> 1;
-    const result = await attempt(baseline, passes.slice(0, middle), options);
+    const result = await tryPasses(baseline, passes.slice(0, middle), options);
     if ("problem" in result) [bad, problem] = [middle, result.problem];
     else good = middle;
   }
@@ -139,13 +142,13 @@ async function firstFailure(
 }
 
 /** The relative error that reordered sums and rounded constants can explain. */
-const TOLERANCE = { single: 1e-3, half: 3e-2 };
-/** Below this root mean square, a difference is noise whatever the output's size. */
-const NOISE = 1e-6;
+const RELATIVE_TOLERANCE = { single: 1e-3, half: 3e-2 };
+/** A difference with a root mean square below this is ignored, however small the output is. */
+const ABSOLUTE_TOLERANCE = 1e-6;
 
-/** The first output that changed by more than rounding explains. */
-export function changedOutput(expected: Tensors, actual: Tensors, halfPrecision: boolean): string | undefined {
-  const tolerance = halfPrecision ? TOLERANCE.half : TOLERANCE.single;
+/** Returns the name of the first output that changed by more than rounding explains. */
+function changedOutput(expected: Tensors, actual: Tensors, halfPrecision: boolean): string | undefined {
+  const tolerance = halfPrecision ? RELATIVE_TOLERANCE.half : RELATIVE_TOLERANCE.single;
   return Object.keys(expected).find((name) => !agrees(expected[name], actual[name], tolerance));
 }
 
@@ -158,12 +161,12 @@ function agrees(expected: Tensor, actual: Tensor, tolerance: number): boolean {
     const a = read(expected.data[at]);
     const b = read(actual.data[at]);
     if (a !== b) unequal++;
-    // What overflowed in float16 may well be finite now.
+    // A value that overflowed in float16 may be finite in float32, so it is not compared.
     if (!Number.isFinite(a)) continue;
     signal += a * a;
     noise += (a - b) ** 2;
   }
-  // Rounding can flip a near tie in an ArgMax.
+  // Integer outputs may differ in a few places, because rounding can flip a near tie in an ArgMax.
   if (!expected.type.startsWith("float")) return unequal <= 10 * tolerance * length;
-  return noise <= tolerance ** 2 * signal + NOISE ** 2 * length;
+  return noise <= tolerance ** 2 * signal + ABSOLUTE_TOLERANCE ** 2 * length;
 }

@@ -27,7 +27,7 @@ function swapWithNext(
   const [[source], [middle]] = [transpose.inputs, transpose.outputs];
   const next = editor.soleConsumer(middle);
   if (!next || !isOp(next, "Add", "Sub", "Mul", "Div", "Relu", "Clip")) return false;
-  // Only a constant that varies along one axis at most keeps the order of its values.
+  // A constant can be transposed by reshaping it only if it varies along at most one axis.
   const movable = (name: string): boolean => {
     const dims = editor.floats(name)?.dims;
     return dims !== undefined && dims.length <= perm.length && dims.filter((size) => size !== 1).length <= 1;

@@ -1,3 +1,5 @@
+// Converts a model to opset 21, by rewriting each operator whose definition has changed since the model's opset.
+
 import {
   allGraphs,
   createNode,
@@ -13,12 +15,12 @@ import {
 import { floatTensor, int64Tensor, numbersOf, type Tensor } from "../../onnx/tensor.js";
 import type { PassContext, TensorInfoMap } from "./pass.js";
 
-/** The first with Q/DQ for 4-bit and 16-bit integers and for blocks. */
+/** Opset 21 is the first whose Q/DQ operators support 4-bit and 16-bit integers and blocked quantization. */
 const TARGET_OPSET = 21;
 
 const REDUCTIONS = ["L1", "L2", "LogSum", "LogSumExp", "Max", "Mean", "Min", "Prod", "SumSquare"];
 
-/** [the opset that changed them, operators, how to convert one], oldest first. */
+/** Each row holds an opset, the operators that it changed, and their conversion. The oldest change comes first. */
 const CHANGES: [number, string[], (upgrade: NodeUpgrade) => void][] = [
   [9, ["BatchNormalization"], (upgrade) => upgrade.drop("spatial")],
   [9, ["Upsample"], (upgrade) => upgrade.moveToInput("scales", 1, floatTensor)],
@@ -103,12 +105,12 @@ class NodeUpgrade {
     if (values.length > 0) this.setConstant(index, attribute, toTensor(values));
   }
 
-  /** Integer attributes become inputs 1, 2 and so on. */
+  /** Moves integer attributes to inputs 1, 2 and so on. */
   moveToInputs(...attributes: string[]): void {
     for (const [index, attribute] of attributes.entries()) this.moveToInput(attribute, index + 1, int64Tensor);
   }
 
-  /** A float attribute becomes a scalar input of the same type as the data. */
+  /** Moves a float attribute to a scalar input of the same type as the data. */
   moveToScalar(attribute: string, index: number): void {
     const { inputs } = this.node;
     this.moveToInput(attribute, index, (values) => floatTensor(values, []));
@@ -145,7 +147,7 @@ function dropEmptyInputs({ node, graph }: NodeUpgrade): void {
   node.inputs = node.inputs.map((name) => (graph.initializers.get(name)?.data.length === 0 ? "" : name));
 }
 
-/** These once worked on all the axes from `axis` on, taken as one. */
+/** Before opset 13, Softmax and its relatives flattened all the axes from `axis` on into one. */
 function convertSoftmax(upgrade: NodeUpgrade): void {
   const { node, tensorInfo } = upgrade;
   const [[input], [output]] = [node.inputs, node.outputs];
@@ -166,17 +168,15 @@ function countEqualParts({ node }: NodeUpgrade): void {
   if (!node.inputs[1]) node.attributes.num_outputs = int(node.outputs.length);
 }
 
-/** Its scale and bias were once per group, and are now per channel. */
+/** GroupNormalization's scale and bias were per group before opset 21, and are per channel from then on. */
 function convertGroupNormalization(upgrade: NodeUpgrade): void {
   const groups = upgrade.addConstant("groups", int64Tensor([numberAttribute(upgrade.node, "num_groups", 1)]));
   const [column, flat] = [[-1, 1], [-1]].map((shape) => upgrade.addConstant("shape", int64Tensor(shape)));
   const channels = upgrade.compute("Shape", [upgrade.node.inputs[0]], { start: int(1), end: int(2) });
   const shape = upgrade.compute("Concat", [groups, upgrade.compute("Div", [channels, groups])], { axis: int(0) });
   for (const index of [1, 2]) {
-    const repeated = upgrade.compute("Expand", [
-      upgrade.compute("Reshape", [upgrade.node.inputs[index], column]),
-      shape,
-    ]);
+    const perGroup = upgrade.compute("Reshape", [upgrade.node.inputs[index], column]);
+    const repeated = upgrade.compute("Expand", [perGroup, shape]);
     upgrade.node.inputs[index] = upgrade.compute("Reshape", [repeated, flat]);
   }
 }

@@ -9,11 +9,11 @@ export interface Range {
 /** What calibrators know about a tensor, or about one channel or group of it. */
 export interface Distribution extends Range {
   readonly count: number;
-  /** How many values are at most `value`. */
+  /** Returns the number of values that are at most `value`. */
   countUpTo(value: number): number;
   /** The total squared error of rounding to multiples of `step`, saturating at `low` and `high`. */
   roundingError(step: number, low: number, high: number): number;
-  /** The total of `term` over all values. */
+  /** Returns the sum of `term` over all values. */
   sum(term: (value: number) => number): number;
 }
 
@@ -28,7 +28,7 @@ function bisect(length: number, isPast: (index: number) => boolean): number {
   return low;
 }
 
-/** The values themselves: for weights, where a channel has too few of them for a histogram. */
+/** A distribution that keeps every value. It is for weights, where a channel has too few values for a histogram. */
 export class ExactDistribution implements Distribution {
   readonly min: number;
   readonly max: number;
@@ -65,17 +65,17 @@ export class ExactDistribution implements Distribution {
   }
 }
 
-/** A histogram with running totals of 1, x and x², which answer each question in logarithmic time. */
+/** A histogram with prefix sums of 1, x and x², so that counts and rounding errors take logarithmic time. */
 export class BinnedDistribution implements Distribution {
   readonly min: number;
   readonly max: number;
   readonly count: number;
-  /** Σ x² */
+  /** The sum of the squared values. */
   readonly energy: number;
   private readonly lows: Float64Array;
   private readonly highs: Float64Array;
-  /** [3][bins + 1] */
-  private readonly totals: Float64Array[];
+  /** The prefix sums of 1, x and x², of shape [3][bins + 1]. */
+  private readonly prefixSums: Float64Array[];
 
   /** Values outside `window` count as lying on its edge. */
   constructor(histogram: Histogram, window: Range = histogram) {
@@ -85,8 +85,8 @@ export class BinnedDistribution implements Distribution {
     this.max = keys.length ? clamp(histogram.max, window) : 0;
     this.lows = new Float64Array(keys.length);
     this.highs = new Float64Array(keys.length);
-    this.totals = [0, 1, 2].map(() => new Float64Array(keys.length + 1));
-    const [ones, firsts, seconds] = this.totals;
+    this.prefixSums = [0, 1, 2].map(() => new Float64Array(keys.length + 1));
+    const [ones, firsts, seconds] = this.prefixSums;
     for (let bin = 0; bin < keys.length; bin++) {
       const near = clamp(nearEdge(keys[bin]), this);
       const far = keys[bin] === 0 ? near : clamp(nearEdge(keys[bin] + 1), this);
@@ -103,7 +103,7 @@ export class BinnedDistribution implements Distribution {
 
   countUpTo(value: number): number {
     const { lows, highs } = this;
-    const [ones] = this.totals;
+    const [ones] = this.prefixSums;
     const bin = bisect(highs.length, (index) => highs[index] > value);
     if (bin === highs.length || value <= lows[bin]) return ones[bin];
     return ones[bin] + ((ones[bin + 1] - ones[bin]) * (value - lows[bin])) / (highs[bin] - lows[bin]);
@@ -113,13 +113,13 @@ export class BinnedDistribution implements Distribution {
   roundingError(step: number, low: number, high: number): number {
     const edges = [low, Math.max(low, -step / 2), Math.min(high, step / 2), high];
     const [a, b, c, d] = edges.map((edge) => this.binsBelow(edge));
-    const [ones] = this.totals;
+    const [ones] = this.prefixSums;
     const noise = ((ones[b] - ones[a] + ones[d] - ones[c]) * step * step) / 12;
     return noise + this.squares(0, a, low) + this.squares(b, c, 0) + this.squares(d, this.lows.length, high);
   }
 
   sum(term: (value: number) => number): number {
-    const [ones] = this.totals;
+    const [ones] = this.prefixSums;
     let total = 0;
     for (let bin = 0; bin < this.lows.length; bin++) {
       total += (ones[bin + 1] - ones[bin]) * term((this.lows[bin] + this.highs[bin]) / 2);
@@ -131,9 +131,9 @@ export class BinnedDistribution implements Distribution {
     return bisect(this.lows.length, (bin) => this.lows[bin] + this.highs[bin] >= 2 * value);
   }
 
-  /** Σ (x − about)² over the bins [from, to). */
+  /** Returns Σ (x − about)² over the bins [from, to). */
   private squares(from: number, to: number, about: number): number {
-    const [n, x, xx] = this.totals.map((running) => running[to] - running[from]);
+    const [n, x, xx] = this.prefixSums.map((running) => running[to] - running[from]);
     return Math.max(0, xx - 2 * about * x + about * about * n);
   }
 }
@@ -146,11 +146,11 @@ export function magnitude({ min, max }: Range): number {
   return Math.max(-min, max, 0);
 }
 
-/** The least x in [0, limit] for which `holds`, which must be monotonic. */
-export function leastSuch(limit: number, holds: (x: number) => boolean): number {
+/** Returns the least x in [0, limit] for which `holds` is true. It must stay true for every larger x. */
+export function bisectThreshold(limit: number, holds: (x: number) => boolean): number {
   let [low, high] = [0, limit];
   if (holds(low)) return low;
-  // Enough halvings to come down from the largest float32 and still resolve an ordinary value.
+  // 200 halvings are enough to start from the largest float32 and still resolve an ordinary value.
   for (let step = 0; step < 200 && high - low > high * 1e-7; step++) {
     const middle = (low + high) / 2;
     if (holds(middle)) high = middle;

@@ -1,13 +1,11 @@
-/*
- * A histogram whose bins are the top 16 bits of a float32: sign, exponent and 7 bits of mantissa. It needs no range
- * in advance, so one pass fills it; bins are under 0.8% of their value wide; and two of them merge exactly.
- */
+// A histogram whose bins are the top 16 bits of a float32: sign, exponent and 7 bits of mantissa. It needs no range in
+// advance, so one pass fills it. A bin is under 0.8% of its value wide, and two histograms merge exactly.
 
 export interface Histogram {
-  /** The finite extremes, exact. */
+  /** The exact minimum and maximum of the finite values. */
   min: number;
   max: number;
-  /** Whether NaN or an infinity was seen. They are left out of everything else. */
+  /** Whether NaN or an infinity was seen. Such values are left out of the other fields. */
   nonFinite: boolean;
   /** The occupied bins, in ascending order of value. */
   keys: Uint16Array;
@@ -16,14 +14,14 @@ export interface Histogram {
 
 const SIGN = 0x8000;
 const OCTAVE = 128;
-/** Values more than 24 octaves below the largest are zero to any format, so only this many bins of each sign are kept. */
+/** The bins kept for each sign. Values more than 24 octaves below the largest round to zero in every format. */
 const WINDOW = 25 * OCTAVE;
 
 const staging = { keys: new Uint16Array(2 * WINDOW), totals: new Float64Array(2 * WINDOW) };
 const word = new Uint32Array(1);
 const wordAsFloat = new Float32Array(word.buffer);
 
-/** The edge of a bin that is nearer to zero; the other one is the near edge of `key + 1`. */
+/** Returns the edge of a bin that is nearer to zero. Its other edge is `nearEdge(key + 1)`. */
 export function nearEdge(key: number): number {
   word[0] = key << 16;
   return wordAsFloat[0];
@@ -35,7 +33,7 @@ function keyOf(magnitude: number): number {
 }
 
 export class HistogramBuilder {
-  /** [WINDOW, 2]: the positive and the negative bin of each key from `base` up. Row 0 counts zeros and all below. */
+  /** Shape [WINDOW, 2]: the positive and negative bin of each key from `base` up. Row 0 counts all smaller values. */
   private readonly counts = new Float64Array(2 * WINDOW);
   private base = 0;
   private min = Infinity;
@@ -43,8 +41,8 @@ export class HistogramBuilder {
   private nonFinite = false;
 
   /**
-   * Counts each value `weight` times: more than once when `values` is a sample of a tensor. `extremes` are the whole
-   * tensor's; where they are not finite, the sample's stand in.
+   * Counts each value `weight` times, which is more than once when `values` is a sample of a tensor. `extremes` are
+   * those of the whole tensor. If they are not finite, the extremes of the sample's finite values are used.
    */
   add(values: Float32Array, extremes: { min: number; max: number }, weight = 1): void {
     if (values.length === 0) return;
@@ -60,7 +58,7 @@ export class HistogramBuilder {
       if (row < WINDOW) counts[((row & ~(row >> 31)) << 1) | (words[at] >>> 31)] += weight;
       else beyond = true;
     }
-    // The runtime's extremes can overlook a NaN.
+    // The runtime's ReduceMin and ReduceMax can miss a NaN, and then report extremes that are too narrow.
     if (beyond && finite) this.addOverlooked(values, weight);
   }
 

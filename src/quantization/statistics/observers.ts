@@ -1,3 +1,5 @@
+// Observers collect activation statistics for calibration, by adding nodes to the model that reduce each tensor.
+
 import { type Dataset, finishWith } from "../../data/core/dataset.js";
 import { int, type Model } from "../../onnx/graph.js";
 import { GraphWriter } from "../../onnx/graph-writer.js";
@@ -6,7 +8,7 @@ import type { Tensors } from "../../runtime/session.js";
 import type { Control } from "../../util/control.js";
 import { type Histogram, HistogramBuilder } from "./histogram.js";
 
-/** A way to summarise tensors over calibration data. Parts of the data can be summarised apart and merged. */
+/** Summarises tensors over calibration data. Parts of the data can be summarised separately and then merged. */
 export interface Observer<Summary> {
   /** The model, extended to output what `summarise` needs. */
   model: Model;
@@ -14,7 +16,7 @@ export interface Observer<Summary> {
   merge(parts: Summary[]): Summary;
 }
 
-/** The outputs of `run` for some of the batches. Padding is left in: it only repeats a sample. */
+/** Yields the outputs of `run` for the given batches. Padding rows are kept, as they only repeat a sample. */
 export async function* resultsOf(
   run: (feeds: Tensors) => Promise<Tensors>,
   data: Dataset,
@@ -31,33 +33,33 @@ export async function* resultsOf(
 }
 
 /**
- * Writes the last tensor's probe first. The runtime works back from the last node of a graph, so it then probes each
- * tensor as soon as it is made and can reuse its memory; in the plain order it would hold every activation at once.
+ * Adds the nodes that reduce each tensor, last tensor first. ONNX Runtime schedules backwards from the last node, so it
+ * then reduces each tensor as soon as it is computed. In graph order it would hold every activation in memory at once.
  */
-function writeProbes<Item, Probe>(inGraphOrder: readonly Item[], write: (item: Item) => Probe): Probe[] {
+function writeReductions<Item, Probe>(inGraphOrder: readonly Item[], write: (item: Item) => Probe): Probe[] {
   return inGraphOrder.toReversed().map(write).reverse();
 }
 
-/** About how many of a tensor's values are counted over all the data. Past that it is sampled; its extremes stay exact. */
-const COUNTED_VALUES = 1 << 17;
-const FEWEST_PER_BATCH = 1 << 12;
+/** A tensor is subsampled to about this many values over all the data. Its minimum and maximum stay exact. */
+const SAMPLED_VALUES = 1 << 17;
+const MIN_VALUES_PER_BATCH = 1 << 12;
 
-/** Primes, so that a stride does not keep landing on one column or channel. */
+/** Strides are prime, so that the sample does not keep hitting the same column or channel. */
 const PRIMES = [3, 7, 11, 13, 17, 23, 31, 43, 61, 89, 127, 181, 257, 367, 509, 727, 1021];
-/** The stride by a tensor's size ÷ the values wanted of it. */
+/** The stride to use, indexed by a tensor's size ÷ the number of values wanted from it. */
 const STRIDES = Array.from({ length: 1021 }, (_, ratio) => (ratio === 0 ? 1 : PRIMES.find((prime) => prime > ratio)));
 
-/** Histograms. The runtime finds the extremes and thins large tensors, so little is copied out of it. */
+/** Collects histograms. The graph finds the extremes and subsamples large tensors, so little data is copied out. */
 export function histogramObserver(
   source: Model,
   tensors: readonly string[],
   batchCount: number,
 ): Observer<ReadonlyMap<string, Histogram>> {
-  const perBatch = Math.max(FEWEST_PER_BATCH, Math.ceil(COUNTED_VALUES / batchCount));
+  const perBatch = Math.max(MIN_VALUES_PER_BATCH, Math.ceil(SAMPLED_VALUES / batchCount));
   const writer = new GraphWriter(source.graph, source.graph.nodes);
   const list = (...values: number[]): string => writer.constant(int64Tensor(values));
   const strides = writer.constant(int64Tensor(STRIDES as number[]));
-  const probes = writeProbes(tensors, (tensor) => {
+  const probes = writeReductions(tensors, (tensor) => {
     const flat = writer.op("Reshape", [tensor, list(-1)]);
     const ratio = writer.op("Div", [writer.op("Shape", [flat]), list(perBatch)]);
     const stride = writer.op("Gather", [strides, writer.op("Min", [ratio, list(STRIDES.length - 1)])]);
@@ -95,7 +97,7 @@ export function histogramObserver(
 }
 
 export interface ChannelRanges {
-  /** [channels] */
+  /** Both arrays have the shape [channels]. */
   min: Float32Array;
   max: Float32Array;
 }
@@ -106,10 +108,10 @@ export interface ChannelProbe {
   axis: number;
 }
 
-/** Each channel's finite extremes, in the order of `tensors`. */
+/** Collects each channel's finite minimum and maximum, widened to include zero, in the order of `tensors`. */
 export function channelObserver(source: Model, tensors: readonly ChannelProbe[]): Observer<ChannelRanges[]> {
   const writer = new GraphWriter(source.graph, source.graph.nodes);
-  const probes = writeProbes(tensors, ({ tensor, rank, axis }) => {
+  const probes = writeReductions(tensors, ({ tensor, rank, axis }) => {
     const others = Array.from({ length: rank }, (_, index) => index).filter((index) => index !== axis);
     const inputs = [tensor, writer.constant(int64Tensor(others))];
     const attributes = { keepdims: int(0), noop_with_empty_axes: int(1) };
@@ -123,18 +125,16 @@ export function channelObserver(source: Model, tensors: readonly ChannelProbe[])
         );
       return { min: widest("min"), max: widest("max") };
     });
+  const outputs = probes.flatMap(({ min, max }) => [{ name: min }, { name: max }]);
   return {
-    model: writer.finish(
-      source,
-      probes.flatMap(({ min, max }) => [{ name: min }, { name: max }]),
-    ),
+    model: writer.finish(source, outputs),
     async summarise(results) {
-      let sofar: ChannelRanges[][] = [];
+      let merged: ChannelRanges[][] = [];
       for await (const result of results) {
         const read = (name: string): Float32Array => result[name].data as Float32Array;
-        sofar = [merge([...sofar, probes.map(({ min, max }) => ({ min: read(min), max: read(max) }))])];
+        merged = [merge([...merged, probes.map(({ min, max }) => ({ min: read(min), max: read(max) }))])];
       }
-      return sofar[0];
+      return merged[0];
     },
     merge,
   };

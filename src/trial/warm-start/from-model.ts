@@ -1,3 +1,5 @@
+// Warm start from a quantized model: infers the parameters of a trial from a Q/DQ model, which any tool may have made.
+
 import { GraphView, isDequantize, matchLayers } from "../../onnx/find-layers.js";
 import { loadModel, quantizedOperator } from "../../onnx/load.js";
 import { codesOf, type ReadLayer, type Rounding, readLayers, roundingSites } from "../../onnx/read-quantization.js";
@@ -13,8 +15,8 @@ import { counted } from "../../util/words.js";
 import type { TrialContext } from "../trial-context.js";
 import type { Derived } from "./from-study.js";
 
-/** One of this model's layers, and how the other model has it. */
-interface Pair {
+/** A layer of the study's model (`ours`) and the matching layer of the quantized model (`theirs`). */
+interface LayerPair {
   name: string;
   ours?: LinearLayer;
   theirs: ReadLayer;
@@ -25,8 +27,15 @@ const specOf = ({ type }: Rounding): string | undefined =>
     .filter(([, { name }]) => name === type || type === `${name}e4m3fn`)
     .map(([dataType]) => `${dataType}Spec`)[0];
 
-/** Other tools make every scale a power of two, or none; and an asymmetric zero point may be central by chance. */
-function sideOf(side: "activation" | "weight", pairs: Pair[], path: string): (pair: Pair) => JsonObject {
+/**
+ * Returns a reader of a layer's activation or weight parameters. Symmetry and power-of-two scales must hold for every
+ * tensor of a type, because other tools set them for the whole model and one tensor may have them by chance.
+ */
+function sideParamsReader(
+  side: "activation" | "weight",
+  pairs: LayerPair[],
+  path: string,
+): (pair: LayerPair) => JsonObject {
   const roundings = pairs.flatMap(({ theirs }) => theirs[side] ?? []);
   const ranges = new Map(side === "weight" ? ["int8", "uint8"].map((type) => [type, reducedRange(type, pairs)]) : []);
   return ({ theirs }) => {
@@ -49,8 +58,8 @@ function sideOf(side: "activation" | "weight", pairs: Pair[], path: string): (pa
   };
 }
 
-/** Whether the 8-bit weights keep to 7 bits, or at least keep their pairs from overflowing. */
-function reducedRange(type: string, pairs: Pair[]): boolean | "pairs" {
+/** Infers `reduce_range`: true if the weights fit in 7 bits, or "pairs" if no pair of them can overflow. */
+function reducedRange(type: string, pairs: LayerPair[]): boolean | "pairs" {
   let [sevenBits, guarded, overflows] = [true, false, false];
   const stored = pairs.flatMap(({ ours, theirs: { weights, activation } }) =>
     weights?.type === type ? [{ ours, weights, activation }] : [],
@@ -66,27 +75,31 @@ function reducedRange(type: string, pairs: Pair[]): boolean | "pairs" {
   return stored.length > 0 && (sevenBits || (guarded && !overflows && "pairs"));
 }
 
-function commonest(schemes: JsonObject[]): JsonObject | undefined {
+function mostCommon(schemes: JsonObject[]): JsonObject | undefined {
   const texts = schemes.map(canonicalJson);
   const counts = texts.map((text) => texts.filter((other) => other === text).length);
   return schemes[counts.indexOf(Math.max(...counts))];
 }
 
-/** The scheme that most layers have, and rules for the others. */
-function schemeOf(pairs: Pair[], path: string): JsonObject {
-  const [activationOf, weightOf] = [sideOf("activation", pairs, path), sideOf("weight", pairs, path)];
+/** Returns the most common scheme as the default, with per-layer rules for the layers that differ. */
+function schemeOf(pairs: LayerPair[], path: string): JsonObject {
+  const [activationOf, weightOf] = [
+    sideParamsReader("activation", pairs, path),
+    sideParamsReader("weight", pairs, path),
+  ];
   const hasWeights = pairs.some(({ theirs }) => theirs.weight);
-  // A float layer between quantized ones reads a rounded tensor all the same.
-  const isFloat = ({ theirs }: Pair): boolean => (hasWeights && theirs.weights ? !theirs.weight : !theirs.activation);
+  // A float layer between quantized ones also reads a quantized tensor, so go by its weights where possible.
+  const isFloat = ({ theirs }: LayerPair): boolean =>
+    hasWeights && theirs.weights ? !theirs.weight : !theirs.activation;
   const quantized = pairs.filter((pair) => !isFloat(pair));
   const weighted = quantized.filter(({ theirs }) => theirs.weights);
-  const [activation, weight] = [commonest(quantized.map(activationOf)), commonest(weighted.map(weightOf))];
-  const unless = (own: JsonObject, usual: unknown): JsonObject =>
+  const [activation, weight] = [mostCommon(quantized.map(activationOf)), mostCommon(weighted.map(weightOf))];
+  const ifDifferent = (own: JsonObject, usual: unknown): JsonObject =>
     canonicalJson(own) === canonicalJson(usual) ? {} : own;
   const rules = quantized.flatMap((pair) => {
     const rule = {
-      ...unless(activationOf(pair), activation),
-      ...(pair.theirs.weights && unless(weightOf(pair), weight)),
+      ...ifDifferent(activationOf(pair), activation),
+      ...(pair.theirs.weights && ifDifferent(weightOf(pair), weight)),
     };
     return Object.keys(rule).length > 0 ? [[pair.name, rule]] : [];
   });
@@ -99,7 +112,7 @@ function schemeOf(pairs: Pair[], path: string): JsonObject {
   };
 }
 
-/** Builds each placement, and picks the one that rounds next to the same operators as the other model. */
+/** Builds each placement, and picks the one whose Q/DQ nodes are next to the same operators as the given model's. */
 async function placementOf(
   context: TrialContext,
   params: JsonObject,
@@ -114,15 +127,13 @@ async function placementOf(
     const gaps = [...new Set([...wanted.keys(), ...sites.keys()])].map((environment) =>
       Math.abs((wanted.get(environment) ?? 0) - (sites.get(environment) ?? 0)),
     );
-    distances.set(
-      placement,
-      gaps.reduce((sum, gap) => sum + gap, 0),
-    );
+    const distance = gaps.reduce((sum, gap) => sum + gap, 0);
+    distances.set(placement, distance);
   }
   return [...distances].reduce((best, other) => (other[1] < best[1] ? other : best))[0];
 }
 
-/** The parameters that come closest to a Q/DQ model's. */
+/** Returns the parameters that come closest to reproducing the Q/DQ model at `path`. */
 export async function imitateModel(context: TrialContext, path: string, control: Control): Promise<Derived> {
   const { model } = loadModel(path);
   const view = new GraphView(model.graph);

@@ -18,7 +18,7 @@ export interface EarlierTrials {
 
 export interface Derived {
   trials: JsonObject[];
-  /** What could not be carried over. */
+  /** Messages for the user about what could not be transferred. */
   notes: string[];
 }
 
@@ -31,7 +31,7 @@ function matchesSomething(graph: Graph, rule: Params): boolean {
   }
 }
 
-/** This model's name for each earlier layer that it has too. */
+/** Maps the name of each earlier layer to the name of the matching layer in this model. */
 function renamings(earlier: EarlierTrials["layers"], graph: Graph): Map<string, string> {
   const shapeOf = (op: string, parameters: number): string => `${op.replace("Gemm", "MatMul")} ${parameters}`;
   const view = new GraphView(graph);
@@ -46,21 +46,26 @@ function renamings(earlier: EarlierTrials["layers"], graph: Graph): Map<string, 
   return new Map(matchLayers(theirs, ours).map(({ left, right }) => [left.name, right.name]));
 }
 
-function carryRules(params: JsonObject, earlier: EarlierTrials["layers"], graph: Graph, lost: Set<string>): JsonObject {
+function translateRules(
+  params: JsonObject,
+  earlier: EarlierTrials["layers"],
+  graph: Graph,
+  unmatched: Set<string>,
+): JsonObject {
   const renamed = renamings(earlier, graph);
   const names = earlier.map(({ name }) => name);
-  const carry = (pattern: string): string[] => {
-    const meant = names.includes(pattern) ? [pattern] : names.filter((name) => patternMatcher(pattern).test(name));
-    // A rule for layers that kept their names, or for nodes that are no layers, stays as it was written.
-    const unmoved = meant.every((name) => (renamed.get(name) ?? name) === name);
+  const translateName = (pattern: string): string[] => {
+    const matched = names.includes(pattern) ? [pattern] : names.filter((name) => patternMatcher(pattern).test(name));
+    // A rule stays as written if its layers kept their names, or if it matches only nodes that are not layers.
+    const unmoved = matched.every((name) => (renamed.get(name) ?? name) === name);
     const gone = names.includes(pattern) && !renamed.has(pattern);
     if (unmoved && !gone && matchesSomething(graph, { exclude: pattern })) return [pattern];
-    for (const name of meant.length ? meant : [pattern]) if (!renamed.has(name)) lost.add(name);
-    return meant.flatMap((name) => renamed.get(name) ?? []);
+    for (const name of matched.length ? matched : [pattern]) if (!renamed.has(name)) unmatched.add(name);
+    return matched.flatMap((name) => renamed.get(name) ?? []);
   };
-  const carryType = (type: string): string[] => {
+  const translateType = (type: string): string[] => {
     if (matchesSomething(graph, { layer_type_config: { [type]: {} } })) return [type];
-    lost.add(type);
+    unmatched.add(type);
     return [];
   };
   const rekey = (rules: Json, keysFor: (key: string) => string[]): JsonObject =>
@@ -68,30 +73,31 @@ function carryRules(params: JsonObject, earlier: EarlierTrials["layers"], graph:
       Object.entries(rules as JsonObject).flatMap(([key, rule]) => keysFor(key).map((each) => [each, rule])),
     );
   const { exclude, specific_layer_config: byName, layer_type_config: byType } = params;
-  const excluded = ([exclude ?? []].flat() as string[]).flatMap(carry);
+  const excluded = ([exclude ?? []].flat() as string[]).flatMap(translateName);
   return {
     ...params,
     ...(exclude && { exclude: typeof exclude === "string" && excluded.length === 1 ? excluded[0] : excluded }),
-    ...(byName && { specific_layer_config: rekey(byName, carry) }),
-    ...(byType && { layer_type_config: rekey(byType, carryType) }),
+    ...(byName && { specific_layer_config: rekey(byName, translateName) }),
+    ...(byType && { layer_type_config: rekey(byType, translateType) }),
   };
 }
 
-/** An earlier study's trials, with their per-layer rules in this model's names. */
+/** Warm start from a study: returns its trials, with their per-layer rules translated to this model's names. */
 export async function carryTrials(context: TrialContext, earlier: EarlierTrials, control: Control): Promise<Derived> {
   const derived: Derived = { trials: [], notes: [] };
-  const lost = new Set<string>();
+  const unmatched = new Set<string>();
   for (const { number, params } of earlier.trials) {
     try {
       const { graph } = (await context.quantizer.prepared(parseParams(params), control)).network;
-      const carried = carryRules(params, earlier.layers, graph, lost);
-      assignSchemes(graph, parseParams(carried));
-      derived.trials.push(carried);
+      const translated = translateRules(params, earlier.layers, graph, unmatched);
+      assignSchemes(graph, parseParams(translated));
+      derived.trials.push(translated);
     } catch (error) {
       if (!(error instanceof InputError)) throw error;
       derived.notes.push(`Its trial ${number} does not suit this model: ${error.message}`);
     }
   }
-  if (lost.size > 0) derived.notes.push(`Rules for ${[...lost].join(", ")} are dropped: nothing here matches them.`);
+  if (unmatched.size > 0)
+    derived.notes.push(`Rules for ${[...unmatched].join(", ")} are dropped: nothing here matches them.`);
   return derived;
 }

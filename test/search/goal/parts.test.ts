@@ -32,7 +32,7 @@ test("no assignment of the same size has less noise than an allocation", () => {
   fc.assert(holds, { seed: 1 });
 });
 
-test.for([1, 3])("bisection finds the lowest good rung, %i trials at a time", (flying) => {
+test.for([1, 3])("bisection finds the lowest good candidate, %i trials at a time", (concurrency) => {
   const candidates = Array.from({ length: 60 }, (_, at) => ({ position: at / 60, params: () => ({ at }) }));
   for (let lowest = 0; lowest <= candidates.length; lowest++) {
     const good = ({ state, params }: TrialRecord) => state === "complete" && (params.at as number) >= lowest;
@@ -40,7 +40,7 @@ test.for([1, 3])("bisection finds the lowest good rung, %i trials at a time", (f
     const history: TrialRecord[] = [];
     do {
       for (const trial of history) trial.state = "complete";
-      for (let slot = 0; slot < flying; slot++) {
+      for (let slot = 0; slot < concurrency; slot++) {
         const next = propose(history);
         if (next) history.push(trialWith(history.length, {}, { params: next.params, state: "running" }));
       }
@@ -48,7 +48,7 @@ test.for([1, 3])("bisection finds the lowest good rung, %i trials at a time", (f
     const found = Math.min(candidates.length, ...history.filter(good).map(({ params }) => params.at as number));
     expect(found).toBe(lowest);
     expect(new Set(history.map(({ params }) => params.at)).size).toBe(history.length);
-    expect(history.length).toBeLessThanOrEqual(flying === 1 ? 7 : 13);
+    expect(history.length).toBeLessThanOrEqual(concurrency === 1 ? 7 : 13);
   }
 });
 
@@ -104,15 +104,15 @@ test("layers are left float in order of their noise for the work that they do", 
   ).toEqual([["gone"], ["gone", "light"], ["gone", "light", "heavy"], ["gone", "light", "heavy", "quiet"]]);
 });
 
-describe("the judge", () => {
+describe("the acceptance test", () => {
   const GOAL: Goal = { optimize: "size", direction: "maximize", bound: 0.9 - 0.01, float: 0.9, relative: true };
 
   /** A model gets `lost` of the float model's hits wrong, and `won` of its misses right. */
   function verdictOn(samples: number, models: (TrialDetails & { lost: number; won?: number })[], goal = GOAL) {
     const hits = 0.9 * samples;
     const floatTerms = new Float64Array(samples).fill(1, 0, hits);
-    const evidence = { metric: "accuracy", samples, floatTerms: labelled(floatTerms) } as const;
-    const acceptance = new AcceptanceTest({ goal, store: new InMemoryStorage(), floatBytes: 1000, evidence });
+    const floatSamples = { metric: "accuracy", samples, floatTerms: labelled(floatTerms) } as const;
+    const acceptance = new AcceptanceTest({ goal, store: new InMemoryStorage(), floatBytes: 1000, floatSamples });
     const trials = models.map(({ lost, won = 0, ...details }, number) => {
       const trial = trialWith(number, { value: (hits - lost + won) / samples, ...details });
       const terms = { accuracy: labelled(new Float64Array(samples).fill(1, lost, hits + won)) };

@@ -8,17 +8,17 @@ import { runProbes, subsetFor } from "../probing.js";
 import type { Stage } from "../strategy.js";
 import type { AcceptanceTest } from "./acceptance.js";
 
-/** What the stages after the first work from. */
+/** The state shared by the stages that follow the base stage. */
 export interface GoalContext {
   search: SearchContext;
   acceptance: AcceptanceTest;
-  /** The scheme that they vary. */
+  /** The base scheme, which these stages vary layer by layer. */
   base: JsonObject;
-  /** The trials that count: the base stage's, and those made from this base. */
+  /** Returns the trials of the base stage, and those derived from the current base scheme. */
   trials(): TrialRecord[];
-  /** A stage that may use `share(left)` of the trials that the stages before it have left. */
+  /** Creates a stage whose budget is `share(left)`, where `left` is the number of trials that earlier stages left. */
   stage(name: string, share: (left: number) => number, propose: Stage["propose"]): Stage;
-  /** Computes something once for this base, and keeps it in the study, so that a resumed search goes the same way. */
+  /** Computes a value once per base scheme and stores it in the study, so that a resumed search takes the same path. */
   once<Value>(key: string, compute: () => Promise<Value>): Promise<Value>;
 }
 
@@ -26,7 +26,7 @@ export function outlineOf({ search, base, once }: GoalContext): Promise<Outline>
   return once("outline", () => search.pool.run(search.studyInputs, "outline", base, { signal: search.signal }));
 }
 
-/** Probes on a subset that suits the model's size. */
+/** Measures the variants on a subset of the evaluation data that suits the model's size. */
 export async function probeLayers(
   { search }: GoalContext,
   outline: Outline,
@@ -41,8 +41,8 @@ export async function probeLayers(
   return { readings: await runProbes(search, { params, variants, batches }), samples };
 }
 
-/** Proposes each of these once, in order. */
-export function inTurn(list: readonly JsonObject[]): Stage["propose"] {
+/** Proposes each of these configurations once, in order. */
+export function proposeInOrder(list: readonly JsonObject[]): Stage["propose"] {
   return (history) => {
     const tried = new Set(history.map(({ params }) => canonicalJson(params)));
     const params = list.find((each) => !tried.has(canonicalJson(each)));

@@ -1,3 +1,6 @@
+// Searches for the smallest or fastest model that meets a bound on the score. The first stage picks a base scheme for
+// the whole model, and the later stages vary that scheme layer by layer.
+
 import type { Config } from "../../../config/config.js";
 import type { TrialRecord } from "../../../optimizer/storage/storage.js";
 import { Cancelled } from "../../../util/errors.js";
@@ -8,7 +11,7 @@ import type { SearchContext } from "../../setup/search-context.js";
 import { membership } from "../sampled.js";
 import type { Stage, Strategy } from "../strategy.js";
 import { AcceptanceTest } from "./acceptance.js";
-import { baseStage, budgetOf, chooseBase } from "./base-scheme.js";
+import { baseStage, chooseBase, trialBudgetOf } from "./base-scheme.js";
 import { goalOf } from "./goal.js";
 import type { GoalContext } from "./goal-context.js";
 import { latencyStages } from "./minimize-latency.js";
@@ -16,29 +19,35 @@ import { sizeStages } from "./minimize-size.js";
 
 const LATER_STAGES = { size: ["precision"], latency: ["regions", "combine", "precision", "confirm"] };
 
-function idleStage(name: string, budget: number): Stage {
+function emptyStage(name: string, budget: number): Stage {
   return { name, budget, pruning: false, adaptive: () => true, propose: () => undefined };
 }
 
-/** The base stage, and the others as one, with the trials that they share at most. */
+/** Returns the stages to show in a dry run: the base stage, and one that stands for all the later stages. */
 export function previewGoalStages(config: Config): Stage[] {
   const base = baseStage(config, config.first_trials, () => 0);
-  const left = budgetOf(config) - Math.min(base.budget, base.expected ?? Infinity);
-  return [base, idleStage(LATER_STAGES[config.optimize ?? "size"].join(", "), left)];
+  const left = trialBudgetOf(config) - Math.min(base.budget, base.expected ?? Infinity);
+  return [base, emptyStage(LATER_STAGES[config.optimize ?? "size"].join(", "), left)];
 }
 
-function acceptanceTestFor({ config, store, float, floatTerms, samples, job }: SearchContext): AcceptanceTest {
+/** Throws `InputError` if the goal is a drop, and the float model has no score to drop from. */
+export function goalStrategy(search: SearchContext, first: readonly JsonObject[]): Strategy {
+  const { config, store, float, floatTerms, samples, job } = search;
   const metric = job.evaluator ? undefined : job.metrics[0];
-  const evidence = metric && { metric, samples, floatTerms: floatTerms[metric] as Float64Array };
-  return new AcceptanceTest({ goal: goalOf(config, float), store, floatBytes: float.size_bytes, evidence });
+  const floatSamples = metric && { metric, samples, floatTerms: floatTerms[metric] as Float64Array };
+  const goal = goalOf(config, float);
+  return new GoalStrategy(
+    search,
+    new AcceptanceTest({ goal, store, floatBytes: float.size_bytes, floatSamples }),
+    first,
+  );
 }
 
-/** The smallest or fastest model that is good enough: a base scheme first, and then that scheme layer by layer. */
 class GoalStrategy implements Strategy {
   private readonly inSpace: (trial: TrialRecord) => boolean;
   private readonly total: number;
   private plan?: GoalPlan;
-  /** What each of its stages has in common. */
+  /** The settings that all the stages share. */
   private common: Pick<Stage, "onComplete" | "job">;
 
   constructor(
@@ -48,7 +57,7 @@ class GoalStrategy implements Strategy {
   ) {
     const { config, store } = search;
     this.inSpace = config.spaceGiven ? membership(config.space) : (): boolean => true;
-    this.total = budgetOf(config);
+    this.total = trialBudgetOf(config);
     this.common = { onComplete: (trial, result) => acceptance.record(trial, result) };
     const stored = readNote(store, "goal_plan");
     const source = stored && store.trials().find(({ number }) => number === stored.source);
@@ -68,8 +77,8 @@ class GoalStrategy implements Strategy {
       yield* this.everyStage();
     } catch (error) {
       if (!(error instanceof Cancelled)) throw error;
-      // Stopped between two stages: this one finds the search stopped too, and ends it as any other would.
-      yield idleStage("sensitivity", 1);
+      // The search was cancelled between two stages. An empty stage lets the trial loop end it in the usual way.
+      yield emptyStage("sensitivity", 1);
     }
   }
 
@@ -81,10 +90,10 @@ class GoalStrategy implements Strategy {
     reporter.note(
       `Seeking the ${optimize === "size" ? "smallest" : "fastest"} model in at most ${counted(total, "trial")}${chosen}.`,
     );
-    await this.addSmoothMeasure();
+    await this.addSqnrMetric();
     if (!this.plan) {
       yield { ...baseStage(config, this.first, (trial) => acceptance.smoothScore(trial)), ...this.common };
-      const base = chooseBase(config, acceptance, this.trials());
+      const base = chooseBase(config.spaceGiven, acceptance, this.trials());
       if (!base || store.trials().length >= total) return;
       const source = this.trials().find(({ params }) => params === base)?.number ?? null;
       this.plan = { base, source, since: store.trials().length, space_given: config.spaceGiven, found: {} };
@@ -94,8 +103,8 @@ class GoalStrategy implements Strategy {
     yield* (optimize === "size" ? sizeStages : latencyStages)(this.goalContext(this.plan));
   }
 
-  /** An evaluator's trials get an SQNR too, where the outputs allow, to be guided by. */
-  private async addSmoothMeasure(): Promise<void> {
+  /** Also scores an evaluator's trials by SQNR, where the outputs allow it, to give the search a smooth signal. */
+  private async addSqnrMetric(): Promise<void> {
     const { job, pool, studyInputs, signal } = this.search;
     if (job.metrics.length > 0) return;
     const { watchesOutputs } = await pool.run(studyInputs, "outline", { activation: null, weight: null }, { signal });
@@ -119,11 +128,11 @@ class GoalStrategy implements Strategy {
         const all = store.trials();
         const own = all.filter(({ stage }) => stage === name);
         const current = own.filter((trial) => this.applies(trial)).length;
-        // A share of what the stages before it left, so that an interruption changes nothing.
+        // The budget ignores the trials of this stage and later ones, so that it is the same after resuming.
         const fromHere = this.trials().filter(({ stage }) => order.indexOf(stage) >= order.indexOf(name)).length;
         const more = Math.min(share(total - all.length + fromHere) - current, total - all.length);
         return {
-          ...idleStage(name, own.length + Math.max(0, more)),
+          ...emptyStage(name, own.length + Math.max(0, more)),
           ...this.common,
           propose: (history) => propose(history.filter((trial) => this.applies(trial))),
         };
@@ -137,9 +146,4 @@ class GoalStrategy implements Strategy {
       },
     };
   }
-}
-
-/** Throws `InputError` if the float model has no score to drop from. */
-export function goalStrategy(search: SearchContext, first: readonly JsonObject[]): Strategy {
-  return new GoalStrategy(search, acceptanceTestFor(search), first);
 }

@@ -1,3 +1,5 @@
+// A goal's bound on the score, and the statistical margin by which a model must clear it to hold on new data.
+
 import type { Config } from "../../../config/config.js";
 import type { Metric } from "../../../evaluation/metrics/metric.js";
 import { isRate, METRICS, type MetricName } from "../../../evaluation/metrics/metrics.js";
@@ -6,7 +8,7 @@ import type { Direction } from "../../../optimizer/samplers/pareto.js";
 import { InputError } from "../../../util/errors.js";
 import type { Measures } from "../../results/notes.js";
 
-/** `max_drop` or `target_value`, as a bound on the score. */
+/** The bound on the score that `max_drop` or `target_value` sets, and the cost to minimise within it. */
 export interface Goal {
   optimize: "size" | "latency";
   direction: Direction;
@@ -14,11 +16,13 @@ export interface Goal {
   bound: number;
   /** The float model's score, where it has a finite one. */
   float: number | null;
-  /** The bound is a distance from the float model, so the luck of the samples counts only where the two differ. */
+  /** Whether the bound is a drop from the float score. If so, only samples where the two differ add uncertainty. */
   relative: boolean;
 }
 
-export function goalOf(config: Config, { value: float }: Measures): Goal {
+type GoalSettings = Pick<Config, "max_drop" | "target_value" | "direction" | "optimize" | "place">;
+
+export function goalOf(config: GoalSettings, { value: float }: Measures): Goal {
   const { max_drop, target_value, direction, optimize = "size" } = config;
   const common = { optimize, direction, float };
   if (max_drop === undefined) return { ...common, bound: target_value as number, relative: false };
@@ -32,32 +36,32 @@ export function goalOf(config: Config, { value: float }: Measures): Goal {
   return { ...common, bound: direction === "maximize" ? float - drop : float + drop, relative: true };
 }
 
-/** By how much a score clears the bound. Negative if it misses. */
+/** Returns by how much a score clears the bound, which is negative if it misses. */
 export function slackOf({ direction, bound }: Goal, value: number): number {
   const slack = direction === "maximize" ? value - bound : bound - value;
-  // 0.92 − 0.01 must admit 0.91.
+  // Ignore floating-point error, so that a score of 0.91 meets a bound of 0.92 − 0.01.
   return Math.abs(slack) <= 1e-12 * Math.abs(bound) ? 0 : slack;
 }
 
-/** Each end of the interval holds with 95% confidence, which makes it a 90% interval. */
+/** The normal quantile for a one-sided 95% bound, and so for a two-sided 90% interval. */
 const Z = 1.645;
-/** Below this, a mean is too far from normal for the interval to be trusted. */
-const FEWEST_SAMPLES = 30;
+/** With fewer samples than this, a mean is too far from normally distributed for the interval to be trusted. */
+const MIN_SAMPLES = 30;
 
-/** The float model's terms of a metric, sample by sample: [samples, width]. */
-export interface Evidence {
+/** The float model's per-sample terms of a metric. `floatTerms` has the shape [samples, terms per sample]. */
+export interface FloatSamples {
   metric: MetricName;
   samples: number;
   floatTerms: Float64Array;
 }
 
 /**
- * Half the width of the interval around a model's score, given its terms. The metric is linearised (the delta
- * method); for a drop, each sample is paired with the float model's. For a rate it is widened as Wilson's (1927)
- * score interval is, since few misses so far say little about how many there will be.
+ * Returns half the width of the confidence interval of a model's score, from its per-sample terms. The metric is
+ * linearised (the delta method), and for a drop each sample is paired with the float model's. A rate's interval is
+ * widened like Wilson's (1927) score interval, because a few observed errors say little about the true error rate.
  */
 export function marginOf(
-  { metric: name, samples, floatTerms }: Evidence,
+  { metric: name, samples, floatTerms }: FloatSamples,
   relative: boolean,
   terms: Float64Array,
 ): number {
@@ -76,13 +80,13 @@ export function marginOf(
   return Z * Math.sqrt(squares / (samples * (samples - 1)));
 }
 
-/** How many samples it takes before a margin leaves any model a fair chance. Infinity if no number would. */
-export function samplesNeeded({ metric, samples, floatTerms }: Evidence, goal: Goal): number {
-  if (!isRate(metric) || goal.float === null) return FEWEST_SAMPLES;
+/** Returns how many samples make the margin small enough for a model to pass, or Infinity if no number does. */
+export function samplesNeeded({ metric, samples, floatTerms }: FloatSamples, goal: Goal): number {
+  if (!isRate(metric) || goal.float === null) return MIN_SAMPLES;
   const slack = slackOf(goal, goal.float);
   if (slack <= 0) return Infinity;
   // The rule of three: n samples without a miss only show that the rate of misses is below 3 ÷ n.
-  const forDrop = Math.max(FEWEST_SAMPLES, Math.ceil(3 / slack - 1e-6));
+  const forDrop = Math.max(MIN_SAMPLES, Math.ceil(3 / slack - 1e-6));
   if (goal.relative) return forDrop;
   // A bound on the score itself must leave room for the float model's own uncertainty.
   const own = marginOf({ metric, samples, floatTerms }, false, floatTerms);

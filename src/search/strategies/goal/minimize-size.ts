@@ -1,3 +1,5 @@
+// The size goal: mixed-precision quantization that gives more bits to the layers that are most sensitive.
+
 import type { TrialRecord } from "../../../optimizer/storage/storage.js";
 import { layerScheme, parseParams } from "../../../quantization/config/scheme.js";
 import { FORMATS } from "../../../quantization/formats/formats.js";
@@ -10,142 +12,40 @@ import type { Stage } from "../strategy.js";
 import { allocations, bisection, type Candidate, type LayerOption, thinned } from "./allocate.js";
 import { type GoalContext, outlineOf, probeLayers } from "./goal-context.js";
 
-/** A layer, with a choice for each precision. */
-interface Priced {
+/** A way to quantize one layer, as a rule of `specific_layer_config`. */
+interface Precision {
+  rule: JsonObject;
+  /** The fraction of the base scheme's activation noise that remains at this precision. */
+  activationNoise: number;
+}
+
+/** A layer's size and expected noise at each precision. */
+interface LayerCosts {
   name: string;
   choices: LayerOption[];
 }
 
-/** The base with a rule for each of these layers. */
-function withRules(base: JsonObject, rules: [string, JsonObject][]): JsonObject {
-  const changes = rules.filter(([, rule]) => Object.keys(rule).length > 0);
-  const all = { ...(base.specific_layer_config as JsonObject | null), ...Object.fromEntries(changes) };
-  return changes.length > 0 ? { ...base, specific_layer_config: all } : base;
-}
-
-/**
- * Each layer is run quantized at one precision. At the others, its noise is taken to grow and shrink with the
- * rounding error of its weights, which costs no inference.
- */
-async function priceLayers(goalContext: GoalContext, precisions: readonly Precision[]): Promise<Priced[]> {
-  const { pool, studyInputs, signal, store } = goalContext.search;
-  const outline = await outlineOf(goalContext);
-  const layers = outline.layers.filter(({ ruled, weight, activation }) => !ruled && (weight || activation));
-  const names = layers.map(({ name }) => name);
-  const paramsAt = ({ rule }: Precision): JsonObject =>
-    withRules(
-      goalContext.base,
-      names.map((name) => [name, rule]),
-    );
-  const weighed = await Promise.all(
-    precisions.map((precision) =>
-      pool.run(studyInputs, "weigh", { params: paramsAt(precision), layers: names }, { signal }),
-    ),
-  );
-  const variants = layers.flatMap((layer) =>
-    (["weight", "activation"] as const)
-      .filter((side) => layer[side])
-      .map((side): Variant => ({ only: layer.name, side })),
-  );
-  const { readings, samples } = await probeLayers(goalContext, outline, paramsAt(precisions[0]), variants);
-  const measured = (name: string, wanted: Variant["side"]): number => {
-    const reading = readings[variants.findIndex(({ only, side }) => only === name && side === wanted)];
-    return reading ? noiseOf(reading) : 0;
-  };
-  const priced = names.map((name, at) => {
-    const rounding = weighed.map((each) => (each[at].sqnr === null ? 0 : noiseOf(each[at])));
-    const [gain, activation] = [measured(name, "weight") / (rounding[0] || 1), measured(name, "activation")];
-    const choices = precisions.map(({ activationNoise }, pick) => ({
-      bytes: weighed[pick][at].bytes,
-      noise: gain * rounding[pick] + activation * activationNoise,
-    }));
-    return { name, choices };
-  });
-  const scheme = precisions === WEIGHT_ONLY ? "only that layer's weights at 4 bits" : "only that layer quantized";
-  writeNote(store, "sensitivity", {
-    method: `The outputs' SQNR with ${scheme}, on ${samples} samples.`,
-    layers: priced.map(({ name, choices }) => ({ name, sqnr: decibels(1, choices[0].noise) })),
-  });
-  return priced;
-}
-
-function hasIntegerWeights(base: JsonObject, { rule }: Precision): boolean {
-  const { weight } = layerScheme(parseParams({ ...base, ...rule }));
-  return weight !== undefined && FORMATS[weight.dataType].integer;
-}
-
-/** From the smallest model up to one whose layers take `ceiling` bytes, or to the last before the float model. */
-function sizeCandidates(
-  base: JsonObject,
-  layers: readonly Priced[],
-  precisions: readonly Precision[],
-  ceiling: number,
-): Candidate[] {
-  const steps = allocations(layers.map(({ choices }) => choices));
-  const integer = precisions.map((precision) => hasIntegerWeights(base, precision));
-  const paramsFor = (picks: number[]): JsonObject => {
-    const tunable = picks.some((pick) => integer[pick]) ? base : { ...base, algorithms: null };
-    const rules = picks.map((pick, at): [string, JsonObject] => [layers[at].name, precisions[pick].rule]);
-    if (precisions !== WEIGHT_ONLY) return withRules(tunable, rules);
-    // The commonest precision becomes the default, which keeps the recipe short.
-    const uses = precisions.map((_, pick) => picks.filter((each) => each === pick).length);
-    const usual = precisions[uses.indexOf(Math.max(...uses))].rule;
-    return withRules(
-      { ...tunable, ...usual },
-      rules.filter(([, rule]) => rule !== usual),
-    );
-  };
-  const [least, most] = [steps[0].bytes, steps[steps.length - 1].bytes];
-  // Spaced by how many times smaller they are, so that bisection spends its trials among the small models.
-  const positionOf = (bytes: number): number => (1 - least / bytes) / (1 - least / most);
-  return thinned(
-    steps
-      .slice(0, -1)
-      .filter(({ bytes }) => bytes < ceiling)
-      .map(({ picks, bytes }) => ({ position: positionOf(bytes), params: () => paramsFor(picks) })),
-  );
-}
-
-/** What the layers must take for a model to be smaller than the best so far. The base trial shows what the rest takes. */
-function bytesToBeat({ base, acceptance }: GoalContext, earlier: TrialRecord[], layers: readonly Priced[]): number {
-  const sizeOf = (trial: TrialRecord | undefined): number | undefined => trial && detailsOf(trial).size_bytes;
-  const best = sizeOf(acceptance.leader(earlier));
-  const whole = sizeOf(earlier.find(({ params }) => canonicalJson(params) === canonicalJson(base)));
-  if (!best || !whole || base.compact !== true) return Infinity;
-  return best - whole + layers.reduce((sum, { choices }) => sum + choices[0].bytes, 0);
-}
-
 /** Gives each layer the precision that its sensitivity is worth, and finds the smallest budget that is good enough. */
-export async function* sizeStages(goalContext: GoalContext): AsyncGenerator<Stage> {
-  const { search, acceptance, once } = goalContext;
-  const precisions = search.config.spaceGiven ? precisionsLike(goalContext.base) : WEIGHT_ONLY;
-  const layers = await once("prices", () => priceLayers(goalContext, precisions));
-  const base = { algorithms: "gptq", compact: true, ...goalContext.base };
-  const earlier = goalContext.trials().filter(({ stage }) => stage === "base");
-  const candidates = sizeCandidates(base, layers, precisions, bytesToBeat(goalContext, earlier, layers));
-  const climb = bisection(candidates, (trial, others) => acceptance.accepts(trial, others));
-  yield goalContext.stage(
-    "precision",
-    (left) => left,
-    (history) => climb([...earlier, ...history]),
-  );
+export async function* sizeStages(context: GoalContext): AsyncGenerator<Stage> {
+  const { search, acceptance, once } = context;
+  const precisions = search.config.spaceGiven ? precisionsLike(context.base) : WEIGHT_ONLY;
+  const layers = await once("prices", () => estimateLayerCosts(context, precisions));
+  const base = { algorithms: "gptq", compact: true, ...context.base };
+  const earlier = context.trials().filter(({ stage }) => stage === "base");
+  const candidates = sizeCandidates(base, layers, precisions, bytesToBeat(context, earlier, layers));
+  const bisect = bisection(candidates, (trial, others) => acceptance.accepts(trial, others));
+  const propose: Stage["propose"] = (history) => bisect([...earlier, ...history]);
+  yield context.stage("precision", (left) => left, propose);
 }
 
-/** A way to quantize one layer, as a rule of `specific_layer_config`. */
-export interface Precision {
-  rule: JsonObject;
-  /** The share of the base scheme's activation noise that remains. */
-  activationNoise: number;
-}
-
-/** Every parameter is spelt out, as a rule inherits those that it leaves out. */
+/** Returns a rule for integer weights. It sets every parameter, because a rule inherits those that it omits. */
 export function integerWeights(weight: string, quant_granularity: string, more: JsonObject = {}): JsonObject {
   const calibration_method = weight.includes("4") ? "MinMSE" : "MinMax";
   return { weight, weight_params: { quant_granularity, calibration_method, ...more } };
 }
 
-/** With float activations no kernel is at stake, so every format is open. The first is the one that is probed. */
-export const WEIGHT_ONLY: Precision[] = [
+/** Weight-only models need no integer kernel, so any format will do. Sensitivity is measured with the first. */
+const WEIGHT_ONLY: Precision[] = [
   integerWeights("Int4Spec", "Channel"),
   integerWeights("Int4Spec", "Tensor"),
   integerWeights("UInt4Spec", "Channel"),
@@ -157,8 +57,8 @@ export const WEIGHT_ONLY: Precision[] = [
   { weight: null },
 ].map((rule) => ({ rule, activationNoise: 0 }));
 
-/** The user's scheme first, and then the same at other widths: its signedness, granularity and scales are kept. */
-export function precisionsLike(base: JsonObject): Precision[] {
+/** Returns the user's scheme, and then that scheme at other bit widths with the same sign, granularity and scales. */
+function precisionsLike(base: JsonObject): Precision[] {
   const { activation, weight } = layerScheme(parseParams(base));
   const resized = (side: "activation" | "weight", bits: number): JsonObject => {
     const scheme = side === "weight" ? weight : activation;
@@ -182,4 +82,100 @@ export function precisionsLike(base: JsonObject): Precision[] {
     ...(widened ? [{ rule: { ...resized("weight", 16), ...widened }, activationNoise: 2 ** -16 }] : []),
     { rule: FLOAT, activationNoise: 0 },
   ];
+}
+
+/** Adds these per-layer rules to a scheme. */
+function withRules(base: JsonObject, rules: [string, JsonObject][]): JsonObject {
+  const changes = rules.filter(([, rule]) => Object.keys(rule).length > 0);
+  const all = { ...(base.specific_layer_config as JsonObject | null), ...Object.fromEntries(changes) };
+  return changes.length > 0 ? { ...base, specific_layer_config: all } : base;
+}
+
+/**
+ * Estimates each layer's size and noise at every precision. Only the first precision is run. At the others, the noise
+ * is assumed to be proportional to the rounding error of the weights, which needs no inference.
+ */
+async function estimateLayerCosts(context: GoalContext, precisions: readonly Precision[]): Promise<LayerCosts[]> {
+  const { pool, studyInputs, signal, store } = context.search;
+  const outline = await outlineOf(context);
+  const layers = outline.layers.filter(({ ruled, weight, activation }) => !ruled && (weight || activation));
+  const names = layers.map(({ name }) => name);
+  const paramsAt = ({ rule }: Precision): JsonObject => {
+    const rules = names.map((name): [string, JsonObject] => [name, rule]);
+    return withRules(context.base, rules);
+  };
+  const weightCosts = await Promise.all(
+    precisions.map((precision) =>
+      pool.run(studyInputs, "weigh", { params: paramsAt(precision), layers: names }, { signal }),
+    ),
+  );
+  const variants = layers.flatMap((layer) =>
+    (["weight", "activation"] as const)
+      .filter((side) => layer[side])
+      .map((side): Variant => ({ only: layer.name, side })),
+  );
+  const { readings, samples } = await probeLayers(context, outline, paramsAt(precisions[0]), variants);
+  const measured = (name: string, wanted: Variant["side"]): number => {
+    const reading = readings[variants.findIndex(({ only, side }) => only === name && side === wanted)];
+    return reading ? noiseOf(reading) : 0;
+  };
+  const costs = names.map((name, at) => {
+    const rounding = weightCosts.map((each) => (each[at].sqnr === null ? 0 : noiseOf(each[at])));
+    const [gain, activation] = [measured(name, "weight") / (rounding[0] || 1), measured(name, "activation")];
+    const choices = precisions.map(({ activationNoise }, pick) => ({
+      bytes: weightCosts[pick][at].bytes,
+      noise: gain * rounding[pick] + activation * activationNoise,
+    }));
+    return { name, choices };
+  });
+  const scheme = precisions === WEIGHT_ONLY ? "only that layer's weights at 4 bits" : "only that layer quantized";
+  writeNote(store, "sensitivity", {
+    method: `The outputs' SQNR with ${scheme}, on ${samples} samples.`,
+    layers: costs.map(({ name, choices }) => ({ name, sqnr: decibels(1, choices[0].noise) })),
+  });
+  return costs;
+}
+
+function hasIntegerWeights(base: JsonObject, { rule }: Precision): boolean {
+  const { weight } = layerScheme(parseParams({ ...base, ...rule }));
+  return weight !== undefined && FORMATS[weight.dataType].integer;
+}
+
+/** Lists models from the smallest up, stopping before the float model or when the layers take `ceiling` bytes. */
+function sizeCandidates(
+  base: JsonObject,
+  layers: readonly LayerCosts[],
+  precisions: readonly Precision[],
+  ceiling: number,
+): Candidate[] {
+  const steps = allocations(layers.map(({ choices }) => choices));
+  const integer = precisions.map((precision) => hasIntegerWeights(base, precision));
+  const paramsFor = (picks: number[]): JsonObject => {
+    const tunable = picks.some((pick) => integer[pick]) ? base : { ...base, algorithms: null };
+    const rules = picks.map((pick, at): [string, JsonObject] => [layers[at].name, precisions[pick].rule]);
+    if (precisions !== WEIGHT_ONLY) return withRules(tunable, rules);
+    // The commonest precision becomes the default, which keeps the recipe short.
+    const uses = precisions.map((_, pick) => picks.filter((each) => each === pick).length);
+    const usual = precisions[uses.indexOf(Math.max(...uses))].rule;
+    const exceptions = rules.filter(([, rule]) => rule !== usual);
+    return withRules({ ...tunable, ...usual }, exceptions);
+  };
+  const [least, most] = [steps[0].bytes, steps[steps.length - 1].bytes];
+  // Positions follow the compression ratio, so that bisection spends its trials among the small models.
+  const positionOf = (bytes: number): number => (1 - least / bytes) / (1 - least / most);
+  return thinned(
+    steps
+      .slice(0, -1)
+      .filter(({ bytes }) => bytes < ceiling)
+      .map(({ picks, bytes }) => ({ position: positionOf(bytes), params: () => paramsFor(picks) })),
+  );
+}
+
+/** Returns the size that the layers must stay under to beat the best model. The base trial gives the rest's size. */
+function bytesToBeat({ base, acceptance }: GoalContext, earlier: TrialRecord[], layers: readonly LayerCosts[]): number {
+  const sizeOf = (trial: TrialRecord | undefined): number | undefined => trial && detailsOf(trial).size_bytes;
+  const best = sizeOf(acceptance.leader(earlier));
+  const whole = sizeOf(earlier.find(({ params }) => canonicalJson(params) === canonicalJson(base)));
+  if (!best || !whole || base.compact !== true) return Infinity;
+  return best - whole + layers.reduce((sum, { choices }) => sum + choices[0].bytes, 0);
 }
