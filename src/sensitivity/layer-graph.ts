@@ -2,7 +2,7 @@
 
 import { isOp, type Model, type Node, readsOf } from "../onnx/graph.js";
 import { isFloat } from "../onnx/tensor.js";
-import type { Network } from "../quantization/ops/network.js";
+import { downstreamOf, type Network } from "../quantization/ops/network.js";
 import { operatorSpecOf } from "../quantization/ops/operators.js";
 import { isTable } from "../quantization/planning/constants.js";
 
@@ -20,17 +20,6 @@ export function layersOf(network: Network): Node[] {
   });
 }
 
-/** Returns the outputs of `sources` and all that depends on them, without passing through a `barriers` operator. */
-function downstreamOf({ graph }: Network, sources: readonly Node[], barriers: string[] = []): Set<string> {
-  const [starts, reached] = [new Set(sources), new Set<string>()];
-  for (const node of graph.nodes) {
-    if (isOp(node, ...barriers)) continue;
-    if (!starts.has(node) && !readsOf(node).some((tensor) => reached.has(tensor))) continue;
-    for (const tensor of node.outputs) reached.add(tensor);
-  }
-  return reached;
-}
-
 /** Returns a layer's output tensor, after its bias and any Relu or Clip that shares its scale. */
 export function layerOutputOf(network: Network, layer: Node): string {
   return network.observedAs(network.activationsOutOf(layer)[0]);
@@ -38,7 +27,7 @@ export function layerOutputOf(network: Network, layer: Node): string {
 
 /** Finds the nodes where noise can change a shape or an order. That includes casts to int64, as of speech durations. */
 function dataDependentNodes(network: Network): Node[] {
-  const noisy = downstreamOf(network, layersOf(network), ["Shape", "Size"]);
+  const noisy = downstreamOf(network.graph, layersOf(network), ["Shape", "Size"]);
   const castsToInteger = (node: Node): boolean =>
     isOp(node, "Cast") && network.isFloat(node.inputs[0]) && network.tensors.get(node.outputs[0])?.type === "int64";
   return network.graph.nodes.filter(
@@ -56,7 +45,7 @@ interface NoiseTensors {
 /** Chooses the tensors at which quantization noise is measured. */
 export function noiseTensorsOf(network: Network): NoiseTensors {
   const { nodes, outputs } = network.graph;
-  const dataDependent = downstreamOf(network, dataDependentNodes(network));
+  const dataDependent = downstreamOf(network.graph, dataDependentNodes(network));
   const names = outputs.map(({ name }) => name);
   const layers = new Set(layersOf(network).filter((node) => !dataDependent.has(node.outputs[0])));
   const smooth = names.some((name) => network.isFloat(name)) && !names.some((name) => dataDependent.has(name));
@@ -85,7 +74,7 @@ export function withExtraOutputs(model: Model, tensors: readonly string[]): Mode
  * or attention block therefore stays whole. Masks and shapes that bypass the layers are ignored.
  */
 export function blocksOf(network: Network, layers: readonly Node[]): Node[][] {
-  const computed = downstreamOf(network, layers);
+  const computed = downstreamOf(network.graph, layers);
   const { nodes } = network.graph;
   const lastRead = new Map(nodes.flatMap((node, at) => readsOf(node).map((tensor) => [tensor, at] as const)));
   const isLayer = new Set(layers);

@@ -162,15 +162,10 @@ function chainBefore(
 }
 
 /** Whether the node's constant may broadcast its input to more channels or a higher rank. */
-function broadcasts(
-  tensorInfo: TensorInfoMap,
-  node: Node,
-  { input, uniform }: ChannelAffine,
-  channels: ChannelLayout,
-): boolean {
+function broadcasts(tensorInfo: TensorInfoMap, node: Node, affine: ChannelAffine, channels: ChannelLayout): boolean {
   if (node.op === "BatchNormalization") return false;
-  const { rank, shape } = tensorInfo.get(input) ?? {};
-  return rank !== channels.rank || (!uniform && shape?.at(-1 - channels.trailing) !== channels.count);
+  const { rank, shape } = tensorInfo.get(affine.input) ?? {};
+  return rank !== channels.rank || (!affine.uniform && shape?.at(-1 - channels.trailing) !== channels.count);
 }
 
 function compose(first: ChannelAffine, second: ChannelAffine): ChannelAffine {

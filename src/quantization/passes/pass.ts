@@ -52,9 +52,8 @@ export async function inferTensorInfo(
   for (const name of computed) if (known.has(name)) tensorInfo.set(name, { ...(known.get(name) as TensorInfo) });
 
   const unique = tensorNamer(graph);
-  const unranked = computed.filter(
-    (name) => sample && tensorInfo.has(name) && tensorInfo.get(name)?.rank === undefined,
-  );
+  const lacksRank = (name: string): boolean => tensorInfo.has(name) && tensorInfo.get(name)?.rank === undefined;
+  const unranked = sample ? computed.filter(lacksRank) : [];
   const shapeOf = new Map(unranked.map((name) => [name, unique(`${name}_shape`)]));
   const added = new Set([...computed.filter((name) => !tensorInfo.has(name)), ...shapeOf.values()]);
   for (const name of declared) added.delete(name);
@@ -75,9 +74,7 @@ export async function inferTensorInfo(
       else tensorInfo.set(name, { type, rank: results[name]?.dims.length });
     }
     for (const [name, shape] of shapeOf) (tensorInfo.get(name) as TensorInfo).rank = results[shape].data.length;
-    return {
-      tensorInfo,
-      outputs: Object.fromEntries(declared.filter((name) => results[name]).map((name) => [name, results[name]])),
-    };
+    const outputs = Object.fromEntries(declared.filter((name) => results[name]).map((name) => [name, results[name]]));
+    return { tensorInfo, outputs };
   });
 }

@@ -96,10 +96,8 @@ async function baselineOf(original: Model, { runtime, sample }: PrepareOptions):
         refuse("run the model on the first batch of data"),
       )
     : inferred;
-  const halfPrecision = [...tensorInfo.values(), ...model.graph.initializers.values()].some(
-    ({ type }) => type === "float16",
-  );
-  return { model, tensorInfo, outputs, halfPrecision };
+  const tensors = [...tensorInfo.values(), ...model.graph.initializers.values()];
+  return { model, tensorInfo, outputs, halfPrecision: tensors.some(({ type }) => type === "float16") };
 }
 
 async function tryPasses(baseline: Baseline, passes: readonly Pass[], options: PrepareOptions): Promise<PassesResult> {

@@ -18,12 +18,7 @@ export function sinkTransposes({ model: { graph }, tensorInfo }: PassContext): v
   sortNodes(graph);
 }
 
-function swapWithNext(
-  editor: GraphEditor,
-  tensorInfo: TensorInfoMap,
-  transpose: Node,
-  perm: readonly number[],
-): boolean {
+function swapWithNext(editor: GraphEditor, types: TensorInfoMap, transpose: Node, perm: readonly number[]): boolean {
   const [[source], [middle]] = [transpose.inputs, transpose.outputs];
   const next = editor.soleConsumer(middle);
   if (!next || !isOp(next, "Add", "Sub", "Mul", "Div", "Relu", "Clip")) return false;
@@ -43,7 +38,7 @@ function swapWithNext(
   editor.setInputs(next, next.inputs.map(untransposed));
   editor.setInputs(transpose, [middle]);
   editor.swapOutputs(transpose, next);
-  tensorInfo.set(middle, { type: tensorInfo.get(result)?.type ?? "float32", rank: perm.length });
+  types.set(middle, { type: types.get(result)?.type ?? "float32", rank: perm.length });
   return true;
 }
 

@@ -85,13 +85,12 @@ export function histogramObserver(
       return new Map(tensors.map((tensor, index) => [tensor, builders[index].finish()]));
     },
     merge(parts) {
-      return new Map(
-        tensors.map((tensor) => {
-          const builder = new HistogramBuilder();
-          for (const part of parts) builder.merge(part.get(tensor) as Histogram);
-          return [tensor, builder.finish()];
-        }),
-      );
+      const merged = (tensor: string): Histogram => {
+        const builder = new HistogramBuilder();
+        for (const part of parts) builder.merge(part.get(tensor) as Histogram);
+        return builder.finish();
+      };
+      return new Map(tensors.map((tensor) => [tensor, merged(tensor)]));
     },
   };
 }

@@ -199,9 +199,6 @@ function outcomeOf(
     : slackOf(goal, value) >= 0
       ? `That is too near the bound to rely on. ${interval ? `${outlook} ` : ""}More evaluation data would settle it.`
       : "Loosen the bound, or allow more trials.";
-  return {
-    ...common,
-    met: false,
-    message: `No model kept ${wanted}. The closest is saved, and scores ${shown}. ${advice}`,
-  };
+  const message = `No model kept ${wanted}. The closest is saved, and scores ${shown}. ${advice}`;
+  return { ...common, met: false, message };
 }

@@ -163,12 +163,8 @@ function sizeCandidates(
   const [least, most] = [steps[0].bytes, steps[steps.length - 1].bytes];
   // Positions follow the compression ratio, so that bisection spends its trials among the small models.
   const positionOf = (bytes: number): number => (1 - least / bytes) / (1 - least / most);
-  return thinned(
-    steps
-      .slice(0, -1)
-      .filter(({ bytes }) => bytes < ceiling)
-      .map(({ picks, bytes }) => ({ position: positionOf(bytes), params: () => paramsFor(picks) })),
-  );
+  const smaller = steps.slice(0, -1).filter(({ bytes }) => bytes < ceiling);
+  return thinned(smaller.map(({ picks, bytes }) => ({ position: positionOf(bytes), params: () => paramsFor(picks) })));
 }
 
 /** Returns the size that the layers must stay under to beat the best model. The base trial gives the rest's size. */
