@@ -15,7 +15,7 @@ const constants = {
   updates: floatTensor([7, 8], [1, 1, 1, 2]),
   boxes: floatTensor([0.5, 1, 4, 3], [1, 4]),
   batches: int64Tensor([0]),
-  quantParams: randomTensor([1, 3, 3, 2], 2, 0.5),
+  grid: randomTensor([1, 3, 3, 2], 2, 0.5),
   signalShape: int64Tensor([1, 4, 30, 1]),
 };
 const one = (op: string, attributes: Node["attributes"] = {}, ...more: string[]) => [
