@@ -20,5 +20,14 @@ test.for(["bert", "detector", "unet", "recurrent"] as const)("%s: both goals and
   }
   const { layers, warnings } = await analyze(resolveConfig([sourceFromCode(keys)]), {}, {});
   expect(warnings.filter((warning) => !warning.includes("calibration data"))).toEqual([]);
-  expect(Math.min(...layers.flatMap(({ only, output }) => [only?.sqnr ?? 99, output.sqnr]))).toBeGreaterThan(15);
+  const layerOps = ["Conv", "ConvTranspose", "Gemm", "MatMul"];
+  const layerCount = model.graph.nodes.filter(({ op }) => layerOps.includes(op)).length;
+  expect(layers.filter(({ op }) => layerOps.includes(op))).toHaveLength(layerCount);
+  for (const { name: layer, only, except, output } of layers) {
+    for (const [measure, sqnr] of Object.entries({ only: only?.sqnr, except: except?.sqnr, output: output.sqnr })) {
+      expect(sqnr ?? Number.NaN, `${layer}: ${measure}`).toBeGreaterThan(15);
+      // Identical outputs score 200 dB, which would mean that nothing was quantized.
+      expect(sqnr ?? Number.NaN, `${layer}: ${measure}`).toBeLessThan(150);
+    }
+  }
 });
