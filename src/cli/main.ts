@@ -3,13 +3,33 @@ import yargs from "yargs";
 import { hideBin } from "yargs/helpers";
 import { InputError } from "../util/errors.js";
 import { VERSION } from "../util/files.js";
-import { COMMANDS } from "./commands/commands.js";
+import * as model from "./commands/model-commands.js";
+import * as search from "./commands/search-commands.js";
+import * as study from "./commands/study-commands.js";
 import { exitCodeOf, reportError } from "./terminal/exit.js";
 import { flushOutput } from "./terminal/print.js";
 
+/** The commands, in the order that `--help` lists them. */
+const COMMANDS = [
+  search.demoCommand,
+  model.initCommand,
+  model.inspectCommand,
+  model.analyzeCommand,
+  search.runCommand,
+  search.resumeCommand,
+  study.trialsCommand,
+  study.reportCommand,
+  study.dashboardCommand,
+  study.exportCommand,
+  model.quantizeCommand,
+  model.compareCommand,
+  search.workerCommand,
+  model.schemaCommand,
+];
+
 const LINGER_MS = 2000;
 
-// As in `quantsearch trials | head`: the reader has what it wanted.
+// A closed pipe is not an error: in `quantsearch trials | head`, the reader already has what it wanted.
 for (const stream of [process.stdout, process.stderr]) {
   stream.on("error", (error: NodeJS.ErrnoException) => {
     if (error.code !== "EPIPE") throw error;
@@ -43,6 +63,6 @@ try {
   process.exitCode = exitCodeOf(error);
 }
 
-// A data module may have left a connection or a timer open, which would keep the process alive for good.
+// Force an exit if a user's data module has left a connection or a timer open, which would keep the process alive.
 await flushOutput();
 setTimeout(() => process.exit(), LINGER_MS).unref();

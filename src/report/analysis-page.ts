@@ -25,7 +25,7 @@ function overview(analysis: Analysis): Section {
       { kind: "cards", cards },
       ...findingsOf(analysis).map((text): Block => ({ kind: "text", tone: "muted", text })),
       ...warnings.map((text): Block => ({ kind: "text", tone: "warn", text })),
-      { kind: "facts", title: "Scheme", facts: shownParams(params) },
+      { kind: "properties", title: "Scheme", properties: shownParams(params) },
     ],
   };
 }
@@ -84,7 +84,7 @@ function layerTable(analysis: Analysis): Table {
   };
 }
 
-/** What `analyze` found, as a page. */
+/** Lays out the result of `analyze` as the page that is saved as analysis.html. */
 export function analysisPage(analysis: Analysis): Page {
   const sides = ["weights", "input"] as const;
   const worst = rankedLayers(analysis).slice(0, MOST_HISTOGRAMS);

@@ -7,10 +7,10 @@ import type { Chart, Page } from "./page/blocks.js";
 import { themed } from "./page/style.js";
 
 const WIDTHS = { third: 420, half: 640, all: 1100 };
-/** Twice SVG's 72 dots an inch, to stay sharp on slides. */
+/** PNGs are rendered at twice SVG's 72 dots per inch, so that they stay sharp on slides. */
 const DENSITY = 144;
 
-/** Characters that XML allows nowhere. */
+/** Matches the characters that XML forbids. */
 const NOT_XML = /[^\t\n\r\u0020-\uD7FF\uE000-\uFFFD\u{10000}-\u{10FFFF}]/gu;
 
 async function svgOf({ spec, title, span }: Chart): Promise<string> {

@@ -1,3 +1,5 @@
+/* A read-only HTTP server on the loopback address that shows a study's report while the search runs. */
+
 import { createHash } from "node:crypto";
 import { once } from "node:events";
 import { statSync } from "node:fs";
@@ -13,10 +15,10 @@ import { type Part, partsOf, renderPage } from "./page/markup.js";
 import { reportPage } from "./report.js";
 
 const LOOPBACK = "127.0.0.1";
-/** Another site can point its own name at this address, but its pages then send that name. Any port: tunnels change it. */
+/** The Host headers to accept, against DNS rebinding. Any port is allowed, because a tunnel changes it. */
 const OWN_HOST = /^(127\.0\.0\.1|localhost|\[::1\])(:\d+)?$/i;
-/** The search has the cores: after building a page, rest this many times as long. */
-const REST = 10;
+/** After building a page, wait this many times the CPU time that it took, to leave the cores to the search. */
+const IDLE_FACTOR = 10;
 
 export interface Dashboard {
   url: string;
@@ -33,7 +35,7 @@ function waitingPage(path: string, text: string): Page {
   return { title: basename(resolve(path)), sections: [{ blocks: [{ kind: "text", tone: "muted", text }] }] };
 }
 
-/** A search makes its folder, then its database, then its notes; and starting afresh moves them all aside. */
+/** Builds the report, or a waiting page while the study's files are still being created or moved by `--fresh`. */
 function currentPage(path: string): Page {
   try {
     const location = locateStudy(path);
@@ -46,7 +48,7 @@ function currentPage(path: string): Page {
   }
 }
 
-/** Changes with every write to the study. Undefined while there is none. */
+/** Returns a stamp that changes with every write to the study, or undefined while there is no study. */
 function stampOf(path: string): string | undefined {
   try {
     const { database } = locateStudy(path);
@@ -57,31 +59,34 @@ function stampOf(path: string): string | undefined {
   }
 }
 
-/** A write shows in the file's time before it is committed, and that time is coarse. So look again after a change. */
-function watch(path: string): () => Snapshot {
-  let last: { snapshot: Snapshot; stamp?: string; settled: boolean; restUntil: number } | undefined;
+/**
+ * Returns a function that gives the current page, and rebuilds it only when the study has changed. It rebuilds once
+ * more after each change, because a file's mtime is coarse and changes before the write is committed.
+ */
+function watchStudy(path: string): () => Snapshot {
+  let last: { snapshot: Snapshot; stamp?: string; settled: boolean; idleUntil: number } | undefined;
   return () => {
     const [started, stamp] = [performance.now(), stampOf(path)];
     const settled = stamp !== undefined && stamp === last?.stamp;
-    if (last && (started < last.restUntil || (settled && last.settled))) return last.snapshot;
+    if (last && (started < last.idleUntil || (settled && last.settled))) return last.snapshot;
     const before = process.cpuUsage();
     const page = currentPage(path);
     const parts = partsOf(page);
     const version = createHash("sha256").update(JSON.stringify(parts)).digest("hex");
-    const restUntil = performance.now() + (REST * process.cpuUsage(before).user) / 1000;
-    last = { snapshot: { page, parts, version }, stamp, settled, restUntil };
+    const idleUntil = performance.now() + (IDLE_FACTOR * process.cpuUsage(before).user) / 1000;
+    last = { snapshot: { page, parts, version }, stamp, settled, idleUntil };
     return last.snapshot;
   };
 }
 
-function answer({ method, url = "", headers }: IncomingMessage, look: () => Snapshot): [number, string, string] {
+function respond({ method, url = "", headers }: IncomingMessage, latest: () => Snapshot): [number, string, string] {
   if (!OWN_HOST.test(headers.host ?? "")) return [403, "text/plain", `Open this page as ${LOOPBACK} or localhost.`];
   if (method !== "GET" && method !== "HEAD") return [405, "text/plain", "The dashboard is read-only."];
   const [route, query] = url.split("?");
   try {
-    if (route === "/") return [200, "text/html", renderPage(look().page, { live: true })];
+    if (route === "/") return [200, "text/html", renderPage(latest().page, { live: true })];
     if (route !== "/parts") return [404, "text/plain", "There is no such page."];
-    const { page, parts, version } = look();
+    const { page, parts, version } = latest();
     const changed = new URLSearchParams(query).get("since") !== version;
     return [200, "application/json", JSON.stringify({ version, title: page.title, ...(changed && { parts }) })];
   } catch (error) {
@@ -91,9 +96,9 @@ function answer({ method, url = "", headers }: IncomingMessage, look: () => Snap
 
 /** Serves the study at `path` on the first of `ports` that is free. Port 0 is any free one. */
 export async function serveDashboard(path: string, ports: readonly number[]): Promise<Dashboard> {
-  const look = watch(path);
+  const latest = watchStudy(path);
   const server = createServer((request, response) => {
-    const [status, type, body] = answer(request, look);
+    const [status, type, body] = respond(request, latest);
     response.writeHead(status, {
       "Content-Type": `${type}; charset=utf-8`,
       "Cache-Control": "no-store",

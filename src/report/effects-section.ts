@@ -1,6 +1,7 @@
+/* The report's "What mattered" section, which shows how each parameter affects the score. */
+
 import { outlierNote, TOOLTIP } from "./charts/marks.js";
-import { parallelChart } from "./charts/parallel.js";
-import { sliceChart } from "./charts/slices.js";
+import { parallelChart, sliceChart } from "./charts/parameter-charts.js";
 import { type Rule, rulesOf } from "./insight/decision-rules.js";
 import { type Importance, importanceOf } from "./insight/importance.js";
 import { type Parameter, varyingParameters } from "./insight/parameters.js";
@@ -13,7 +14,7 @@ const MOST_CHOICES = 12;
 const MOST_SLICES = 12;
 const MOST_AXES = 7;
 
-/** A goal's own stages give up score on purpose, layer by layer, which would drown what the parameters do. */
+/** Leaves out a goal's own stages, which give up score on purpose and would hide the parameters' effects. */
 function comparableTrials({ scored, summary }: StudyView): ScoredTrial[] {
   if (summary.study.own_schemes) return [];
   const sampled = scored.filter(({ stage }) => ["search", "calibration", "finetune", "base"].includes(stage));
@@ -36,17 +37,14 @@ function rulesBlock({ metric }: StudyView, rules: Rule[]): Block[] {
   return [{ kind: "findings", title: "Rules of thumb", items, span: "half" }];
 }
 
-/** What the parameters do to the score. */
 export function effectsSection(study: StudyView): Section {
   const heading = "What mattered";
   const trials = comparableTrials(study);
   const scores = trials.map(({ value }) => value);
   if (trials.length < LEAST_FOR_SLICES || new Set(scores).size < 2) return { heading, blocks: [] };
   const isLegible = (each: Parameter): boolean => each.kind === "number" || each.choices.length <= MOST_CHOICES;
-  const parameters = varyingParameters(
-    trials.map(({ params }) => params),
-    study.summary.study.search_space,
-  );
+  const configurations = trials.map(({ params }) => params);
+  const parameters = varyingParameters(configurations, study.summary.study.search_space);
   const losses = scores.map(study.axis.loss);
   const importance =
     trials.length >= LEAST_FOR_IMPORTANCE && parameters.length > 1 ? importanceOf(parameters, losses) : undefined;
@@ -68,14 +66,14 @@ export function effectsSection(study: StudyView): Section {
 }
 
 const MOST_BARS = 12;
-/** An R² below which the forest has learnt little. */
+/** Below this out-of-bag R², the caption warns that the importances are unreliable. */
 const WEAK_FIT = 0.3;
 
 function showPercent(share: number): string {
   return share > 0 && share < 0.005 ? "<1%" : `${Math.round(100 * share)}%`;
 }
 
-export function importanceChart({ parameters, fit }: Importance): Chart {
+function importanceChart({ parameters, fit }: Importance): Chart {
   const values = parameters.slice(0, MOST_BARS).map(({ name, share, active }) => ({
     name,
     share,

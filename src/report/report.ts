@@ -1,13 +1,14 @@
+/* Assembles a study's report from its sections. */
+
 import { basename, join } from "node:path";
 import { FILES, type StudyLocation } from "../config/output-files.js";
 import type { StorageReader } from "../optimizer/storage/storage.js";
 import type { StopReason } from "../search/results/notes.js";
 import { writeAtomically } from "../util/files.js";
 import { counted, showSeconds } from "../util/words.js";
-import { historyChart } from "./charts/history.js";
 import { precisionChart, roundingChart, sensitivityChart } from "./charts/layer-charts.js";
+import { historyChart, tradeOffCharts } from "./charts/score-charts.js";
 import { timelineChart } from "./charts/timeline.js";
-import { tradeOffCharts } from "./charts/trade-off.js";
 import { effectsSection } from "./effects-section.js";
 import { readStudy, type StudyView } from "./insight/study-view.js";
 import type { Page, Section } from "./page/blocks.js";
@@ -60,7 +61,7 @@ function setupSection({ summary: { study }, folder }: StudyView): Section {
   const { samples, machine, calib_data } = study;
   const data = calib_data ? ` from ${pathFrom(folder, calib_data)}` : "";
   const space = study.own_schemes ? "built-in schemes" : `${study.preset ?? "a space of your own"} by ${study.sampler}`;
-  const facts: [string, string][] = [
+  const properties: [string, string][] = [
     ["model", pathFrom(folder, study.model)],
     ["calibration", `${counted(samples.calibration, "sample")}${data}`],
     ["evaluation", `${counted(samples.evaluation, "sample")}, in batches of ${study.batch_size}`],
@@ -68,10 +69,10 @@ function setupSection({ summary: { study }, folder }: StudyView): Section {
     ["machine", `${machine.cpu.model}; ${machine.runtime}`],
     ["version", `quantsearch ${study.version}`],
   ];
-  return { heading: "Setup", blocks: [{ kind: "facts", facts }] };
+  return { heading: "Setup", blocks: [{ kind: "properties", properties }] };
 }
 
-/** The report's content, which the file, the images and the dashboard share. */
+/** Builds the report's content, which report.html, the chart images and the dashboard all use. */
 export function reportPage(store: StorageReader, location: StudyLocation): Page {
   const study = readStudy(store, location);
   const { summary, trials } = study;
@@ -85,7 +86,7 @@ export function reportPage(store: StorageReader, location: StudyLocation): Page 
     subtitle: subtitleOf(study),
     sections: [
       resultSection(study),
-      // Whoever searched for size or speed came for the trade-off.
+      // In a search for size or speed, the trade-off matters more than the history, so it comes first.
       ...(summary.goal || summary.pareto ? progress.reverse() : progress),
       effectsSection(study),
       layersSection(study),

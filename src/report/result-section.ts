@@ -1,3 +1,5 @@
+/* The report's opening section: the best model against the float one, its recipe, and the commands to run next. */
+
 import { existsSync, realpathSync } from "node:fs";
 import { basename, isAbsolute, join, parse, relative, resolve, sep } from "node:path";
 import { FILES } from "../config/output-files.js";
@@ -5,13 +7,13 @@ import { gain } from "../evaluation/metrics/metric.js";
 import type { MetricInfo } from "../search/results/notes.js";
 import type { BestModel } from "../search/results/summary.js";
 import { counted, shellWord, showBytes } from "../util/words.js";
-import { showCoverage, shownParams } from "./insight/show-params.js";
-import { type StudyView, showMilliseconds, showScore } from "./insight/study-view.js";
+import { showCoverage, showMilliseconds, shownParams } from "./insight/show-params.js";
+import { type StudyView, showScore } from "./insight/study-view.js";
 import type { Block, Card, Section } from "./page/blocks.js";
 import { failureNotices } from "./tables.js";
 
-/** Ratios this close to 1 are the same, for a reader and for a short timing. */
-const SAME = 1.02;
+/** Costs within this ratio are shown as the same: it is too small to matter, or for a short timing to resolve. */
+const SAME_RATIO = 1.02;
 
 function scoreCard(float: number | null, best: number | null, { direction, unit }: MetricInfo): Omit<Card, "label"> {
   const value = best === null ? "lossless" : showScore(best, unit);
@@ -24,11 +26,11 @@ function scoreCard(float: number | null, best: number | null, { direction, unit 
     length: Math.abs(score),
     text: showScore(score, unit),
   }));
-  // A distance from the float model is already the change.
+  // If the float model scores 0, the score is a distance from it, and a badge would only repeat the value.
   return { value, bars, ...(float !== 0 && { badge }) };
 }
 
-/** The study's metric, and beside it the accuracy if the data has labels. */
+/** Returns a card for the study's metric, and one for accuracy if the data has labels. */
 function qualityCards({ summary: { float, study }, metric }: StudyView, best: BestModel): Card[] {
   const sqnr = metric.name === "sqnr" ? undefined : best.metrics.sqnr;
   const scope = metric.name === "score" ? "By your evaluator." : `On ${counted(study.samples.evaluation, "sample")}.`;
@@ -49,7 +51,8 @@ function costCard(float: number, best: number, show: (cost: number) => string, w
   const change = `${factor.toFixed(factor < 1.5 ? 2 : 1)}× ${words[Number(best > float)]}`;
   return {
     value: show(best),
-    badge: factor < SAME ? { text: "same", tone: "muted" } : { text: change, tone: best < float ? "good" : "bad" },
+    badge:
+      factor < SAME_RATIO ? { text: "same", tone: "muted" } : { text: change, tone: best < float ? "good" : "bad" },
     bars: Object.entries({ float, best }).map(([label, length]) => ({ label, length, text: show(length) })),
   };
 }
@@ -60,11 +63,8 @@ function cardsOf(study: StudyView, best: BestModel): Block {
   const cards = [...qualityCards(study, best), { label: "Size", ...size, note: "The ONNX file." }];
   if (float.latency_ms && best.latency_ms) {
     const note = `A batch of ${setup.batch_size} on one thread of ${setup.machine.cpu.model}.`;
-    cards.push({
-      label: "Latency",
-      ...costCard(float.latency_ms, best.latency_ms, showMilliseconds, ["faster", "slower"]),
-      note,
-    });
+    const latency = costCard(float.latency_ms, best.latency_ms, showMilliseconds, ["faster", "slower"]);
+    cards.push({ label: "Latency", ...latency, note });
   }
   return { kind: "cards", cards };
 }
@@ -80,12 +80,9 @@ function withoutResult({ summary, trials }: StudyView): Block[] {
     { label: "Float model: size", value: showBytes(float.size_bytes) },
     ...(float.latency_ms ? [{ label: "Float model: latency", value: showMilliseconds(float.latency_ms) }] : []),
   ];
+  const text = allFailed ? "Every trial failed, so there is no model." : waiting;
   return [
-    {
-      kind: "text",
-      tone: allFailed ? "bad" : "muted",
-      text: allFailed ? "Every trial failed, so there is no model." : waiting,
-    },
+    { kind: "text", tone: allFailed ? "bad" : "muted", text },
     ...failureNotices(trials),
     { kind: "cards", cards },
   ];
@@ -95,21 +92,20 @@ function recipeOf({ number, params, coverage }: BestModel): Block {
   if (!params)
     return { kind: "text", tone: "warn", text: "The answer is the float model itself: no trial did better." };
   const note = coverage ? showCoverage(coverage) : undefined;
-  const facts = shownParams(params).map(([key, value]): [string, string] => [key, value.replace(/^\{(.+)\}$/s, "$1")]);
-  return { kind: "facts", title: `Recipe: trial ${number}`, facts, note, span: "half" };
+  const properties = shownParams(params).map(([key, value]): [string, string] => [
+    key,
+    value.replace(/^\{(.+)\}$/s, "$1"),
+  ]);
+  return { kind: "properties", title: `Recipe: trial ${number}`, properties, note, span: "half" };
 }
 
-/** The first screen: what did I get? */
 export function resultSection(study: StudyView): Section {
   const { best, goal, warnings } = study.summary;
   const notices = warnings.map((text): Block => ({ kind: "text", tone: "warn", text }));
   if (goal) {
-    const verdict = !goal.met ? "Goal missed. " : best?.params ? "Goal met. " : "";
-    notices.unshift({
-      kind: "text",
-      tone: !goal.met ? "bad" : best?.params ? "good" : "muted",
-      text: verdict + goal.message,
-    });
+    const outcome = !goal.met ? "Goal missed. " : best?.params ? "Goal met. " : "";
+    const tone = !goal.met ? "bad" : best?.params ? "good" : "muted";
+    notices.unshift({ kind: "text", tone, text: outcome + goal.message });
   }
   const blocks = best ? [cardsOf(study, best), ...notices, recipeOf(best)] : [...withoutResult(study), ...notices];
   return { blocks: [...blocks, ...commandsBlock(study)] };
@@ -117,18 +113,18 @@ export function resultSection(study: StudyView): Section {
 
 const real = (path: string): string => (existsSync(path) ? realpathSync(path) : resolve(path));
 
-/** As seen from the study's folder, unless the two share nothing but the root. */
+/** Makes a path relative to the study's folder, unless the two share only the root. */
 export function pathFrom(folder: string, path: string): string {
   if (!isAbsolute(path)) return path;
-  // A shell follows ".." from where a linked folder really is.
+  // Resolve symbolic links first, because ".." is followed from where a linked folder really is.
   const route = relative(real(folder), real(path));
-  const meeting = join(real(folder), ...route.split(sep).filter((step) => step === ".."));
-  if (meeting === parse(meeting).root) return path;
+  const commonAncestor = join(real(folder), ...route.split(sep).filter((step) => step === ".."));
+  if (commonAncestor === parse(commonAncestor).root) return path;
   return route.startsWith("-") ? `.${sep}${route}` : route;
 }
 
-/** What to type next, in the study's folder. */
-export function commandsBlock({ summary, folder }: StudyView): Block[] {
+/** Lists the commands that the user may want to run next in the study's folder. */
+function commandsBlock({ summary, folder }: StudyView): Block[] {
   const { best, study, pareto, stop_reason, files } = summary;
   const line = (...words: string[]): string => ["quantsearch", ...words].map(shellWord).join(" ");
   const database = pathFrom(folder, files.database);

@@ -3,7 +3,8 @@ import type { LayerPrecision } from "../quantization/planning/coverage.js";
 import { counted, showBytes, showNumber, showSeconds } from "../util/words.js";
 import { isBest } from "./charts/marks.js";
 import { varyingParameters } from "./insight/parameters.js";
-import { type StudyView, showMilliseconds, showScore } from "./insight/study-view.js";
+import { showMilliseconds } from "./insight/show-params.js";
+import { type StudyView, showScore } from "./insight/study-view.js";
 import type { Block, Cell, Table, Tone } from "./page/blocks.js";
 
 const LONGEST_ERROR = 600;
@@ -16,7 +17,7 @@ function measured(value: number | null | undefined, show: (value: number) => str
   return typeof value === "number" ? { text: show(value), order: value } : null;
 }
 
-/** Leaves out the columns that are empty. */
+/** Builds a table from columns, leaving out the empty ones. */
 function tableOf(id: string, all: Column[]): Table[] {
   const columns = all.filter(([, cells]) => cells.some((cell) => cell !== null));
   if (columns.length === 0) return [];
@@ -61,7 +62,7 @@ export function trialTable(study: StudyView, id: string, trials: readonly Search
   ]);
 }
 
-/** The commonest causes first. */
+/** Groups failed trials by their error, and returns a notice for each of the commonest errors. */
 export function failureNotices(trials: readonly SearchTrial[]): Block[] {
   const causes = new Map<string, { first: number; count: number }>();
   for (const trial of trials.filter(({ state }) => state === "failed")) {

@@ -17,11 +17,11 @@ import { InputError } from "../util/errors.js";
 import type { JsonObject } from "../util/json.js";
 
 export interface AnalyzedLayer extends LayerStatistics {
-  /** 1 is the most sensitive. Null, like the next two, for a layer that the scheme leaves float. */
+  /** The rank by sensitivity, 1 being the most sensitive. It is null, as are `only` and `except`, for a float layer. */
   rank: number | null;
-  /** The model's outputs with only this layer quantized. */
+  /** The model's scores with only this layer quantized. */
   only: Reading | null;
-  /** With every layer but this one quantized. */
+  /** The model's scores with every layer but this one quantized. */
   except: Reading | null;
 }
 
@@ -30,57 +30,51 @@ export interface Analysis {
   /** The scheme that was analyzed. */
   params: JsonObject;
   metric: MetricInfo;
-  /** On all the evaluation data. A side that the scheme leaves float is absent. */
+  /** The scores on all the evaluation data. `weights` or `activations` is absent if the scheme leaves them float. */
   whole: { samples: number; float: Reading; weights?: Reading; activations?: Reading; both: Reading };
-  /** What the layers' figures compare with: the same samples, with weights rounded to nearest. */
+  /** The baselines for the layers' scores, on the same samples and likewise with weights rounded to nearest. */
   subset: { samples: number; measured_at: "outputs" | "last layers"; float: Reading; both: Reading };
-  /** In the model's order. */
+  /** Every layer, in the model's order. */
   layers: AnalyzedLayer[];
   warnings: string[];
 }
 
 export interface AnalysisRequest {
-  /** Default: the study's first configuration. */
+  /** The scheme to analyze. The default is the study's first configuration. */
   params?: JsonObject;
-  /** The file that they are from, for messages. */
+  /** The file that `params` came from, for error messages. */
   source?: string;
-  /** How many samples to rank the layers on. Default: up to 128, by the model's size. */
+  /** How many samples to rank the layers on. The default is up to 128, and fewer for a large model. */
   samples?: number;
 }
 
-function defaultScheme({ spaceGiven, first_trials, space }: Config): JsonObject {
-  return spaceGiven ? (first_trials[0] ?? space.first()) : (DEFAULT_RECIPE.params as JsonObject);
+function defaultScheme(config: Pick<Config, "spaceGiven" | "first_trials" | "space">): JsonObject {
+  return config.spaceGiven ? (config.first_trials[0] ?? config.space.first()) : (DEFAULT_RECIPE.params as JsonObject);
 }
 
-/** Ordinary trials, evaluator and finetuning included. */
+/** Scores the whole model by running ordinary trials, so the user's evaluator and any finetuning apply. */
 async function scoreWhole(
-  config: Config,
-  prober: ProbeContext,
+  evaluator: Config["search_evaluator"],
+  context: ProbeContext,
   { job, evaluation }: PreflightResult,
   params: JsonObject,
   { layers, watchesOutputs }: Outline,
 ): Promise<Analysis["whole"]> {
-  const runner = new LocalRunner(prober.pool, prober.studyInputs, config.search_evaluator);
+  const runner = new LocalRunner(context.pool, context.studyInputs, evaluator);
   const metrics = [...new Set<MetricName>([...job.metrics.slice(0, 1), ...(watchesOutputs ? ["sqnr" as const] : [])])];
   const read = async (scheme: JsonObject | null): Promise<Reading> => {
     const trial = { ...job, metrics, timed: false, params: scheme };
-    const result = await runner.run(trial, { signal: prober.signal });
+    const result = await runner.run(trial, { signal: context.signal });
     const { value = null } = scoresOf(trial, result);
     const infinite = scheme === null && !job.evaluator && ["sqnr", "psnr"].includes(metrics[0]);
     return { value: infinite ? null : value, sqnr: scheme && (result.score.values.sqnr ?? null) };
   };
-  const [hasWeights, hasActivations] = [
-    layers.some(({ weight }) => weight),
-    layers.some(({ activation }) => activation),
-  ];
-  const side = (name: "weight" | "activation"): Promise<Reading> | undefined =>
+  const hasWeights = layers.some(({ weight }) => weight);
+  const hasActivations = layers.some(({ activation }) => activation);
+  const scoreSide = (name: "weight" | "activation"): Promise<Reading> | undefined =>
     hasWeights && hasActivations ? read(oneSided(parseParams(params), name) as JsonObject) : undefined;
-  const [float, both, weights, activations] = await Promise.all([
-    read(null),
-    read(params),
-    side("weight"),
-    side("activation"),
-  ]);
+  const trials = [read(null), read(params), scoreSide("weight"), scoreSide("activation")] as const;
+  const [float, both, weights, activations] = await Promise.all(trials);
   return {
     samples: evaluation?.samples ?? 0,
     float,
@@ -90,13 +84,14 @@ async function scoreWhole(
   };
 }
 
+/** Ranks the layers by scoring the model with each one quantized alone, and with each one left float. */
 async function rankLayers(
-  prober: ProbeContext,
+  context: ProbeContext,
   { job, evaluation }: PreflightResult,
   { params, samples: wanted }: Required<Pick<AnalysisRequest, "params">> & AnalysisRequest,
   outline: Outline,
 ): Promise<Pick<Analysis, "subset" | "layers">> {
-  const { pool, studyInputs, reporter, signal } = prober;
+  const { pool, studyInputs, reporter, signal } = context;
   const names = outline.layers.filter(({ weight, activation }) => weight || activation).map(({ name }) => name);
   const variants: Variant[] = [{ only: null }, {}, ...names.flatMap((name) => [{ only: name }, { except: name }])];
   const available = evaluation?.samples ?? 0;
@@ -104,7 +99,7 @@ async function rankLayers(
   const samples = Math.min(available, batches * studyInputs.batchSize);
   reporter.note(`Ranking ${names.length} of ${outline.layers.length} layers on ${samples} samples.`);
   const metric = job.evaluator || job.metrics[0] === "sqnr" ? undefined : job.metrics[0];
-  const [float, both, ...readings] = await runProbes(prober, { params, variants, batches, metric });
+  const [float, both, ...readings] = await runProbes(context, { params, variants, batches, metric });
   const statistics = await pool.run(studyInputs, "layerStatistics", { params, batches }, { signal });
   const probed = new Map(names.map((name, at) => [name, { only: readings[2 * at], except: readings[2 * at + 1] }]));
   const sqnrOf = (name: string): number => probed.get(name)?.only.sqnr ?? -Number.MAX_VALUE;
@@ -125,7 +120,7 @@ async function rankLayers(
   };
 }
 
-/** Where a scheme loses accuracy: in its weights or its activations, and in which layers. Leaves no study behind. */
+/** Finds where a scheme loses accuracy: in weights or activations, and in which layers. It stores no study. */
 export async function analyze(config: Config, request: AnalysisRequest, options: RunOptions): Promise<Analysis> {
   const { signal, onProgress } = options;
   const reporter = new Reporter(onProgress);
@@ -136,7 +131,7 @@ export async function analyze(config: Config, request: AnalysisRequest, options:
     const place: Config["place"] = (...path) => (path[0] === "search_space" && request.source) || config.place(...path);
     const study = { ...config, place, first_trials: [params], warm_start: undefined };
     const checked = await preflight(study, pool, reporter, signal);
-    const prober = { pool, studyInputs: checked.studyInputs, reporter, signal };
+    const context = { pool, studyInputs: checked.studyInputs, reporter, signal };
     const outline = await pool.run(checked.studyInputs, "outline", params, { signal }).catch((error: unknown) => {
       throw asInputError(error, config);
     });
@@ -146,8 +141,8 @@ export async function analyze(config: Config, request: AnalysisRequest, options:
       );
     }
     reporter.note("Scoring the whole model, its weights alone and its activations alone.");
-    const whole = await scoreWhole(config, prober, checked, params, outline);
-    const ranked = await rankLayers(prober, checked, { ...request, params }, outline);
+    const whole = await scoreWhole(config.search_evaluator, context, checked, params, outline);
+    const ranked = await rankLayers(context, checked, { ...request, params }, outline);
     const { model, metric } = setupOf(config, checked);
     return { model, params, metric, whole, ...ranked, warnings: reporter.warnings };
   } finally {

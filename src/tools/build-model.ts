@@ -23,17 +23,29 @@ export interface BuildRequest {
   output: string;
   /** Where to write the table of scales and zero points. */
   scales?: string;
-  /** How a message names a key. */
+  /** Returns the name that error messages use for a key, such as its flag. */
   place(key: string): string;
 }
 
+/**
+ * What `quantize` wrote, and how much of the model it quantized.
+ *
+ * @example
+ * const result = await quantize({ model_input: "model.onnx", calib_data: "calib.npz", output: "model.int8.onnx" });
+ * console.log(`${result.output} is ${result.float_size_bytes / result.size_bytes} times smaller`);
+ */
 export interface QuantizeResult {
+  /** The absolute path of the model that was written. */
   output: string;
+  /** The absolute path of the table of scales and zero points. Only the command line's `--scales` writes one. */
   scales?: string;
+  /** The size of the model that was written, in bytes. */
   size_bytes: number;
+  /** The size of the float model, in bytes. */
   float_size_bytes: number;
-  /** Null if the recipe is the float model itself. */
+  /** Each layer's precision, and what stayed float. Null if the recipe stands for the float model itself. */
   coverage: Coverage | null;
+  /** Problems that did not stop the build, such as a recipe that was found for another model. */
   warnings: string[];
 }
 
@@ -48,7 +60,7 @@ function checkOutput(output: string, { model_input, calib_data }: BuildRequest):
 }
 
 function writeScales(path: string, table: unknown): void {
-  // A list of numbers stays on one line.
+  // Keep each list of numbers on one line.
   const text = JSON.stringify(table, null, 2).replace(/\[\n[-+.,\de\s]*\]/g, (list) => list.replace(/\s/g, ""));
   try {
     makeFolder(dirname(path));
@@ -71,21 +83,21 @@ export async function buildModel(request: BuildRequest, { signal, onProgress }: 
   try {
     const { image, batch_size, seed = 0, runtime = "cpu" } = recipe;
     const preprocess = recipe.preprocess ?? undefined;
-    // A recipe keeps `image` for whichever data it is later used with.
-    const ingredients = { ...request, image, imageIsOptional: true, preprocess, batch_size, seed, runtime };
-    const gathered = await loadStudyInputs(ingredients, workspace.scratch, reporter, signal);
+    // The recipe's `image` settings are optional, because it may be used with data that is not images.
+    const settings = { ...request, image, imageIsOptional: true, preprocess, batch_size, seed, runtime };
+    const loaded = await loadStudyInputs(settings, workspace.scratch, reporter, signal);
     const differs = (then: string | undefined, now: string | undefined): boolean =>
       Boolean(then && now && then !== now);
-    if (differs(recipe.model_hash, gathered.modelHash)) reporter.warn("The recipe was found for another model.");
-    else if (differs(recipe.calib_hash, gathered.calibration?.hash)) {
+    if (differs(recipe.model_hash, loaded.modelHash)) reporter.warn("The recipe was found for another model.");
+    else if (differs(recipe.calib_hash, loaded.calibration?.hash)) {
       reporter.warn("The recipe was found with other calibration data, so the model will differ from the study's.");
     }
-    // A study's recipe may hold parameters that only its other trials used.
+    // Warn of unused parameters only in a user's own recipe: a study's may hold some that only its other trials used.
     if (!recipe.model_hash) for (const warning of idleParameters(recipe.params ?? {})) reporter.warn(warning);
     const step = (name: string, done: number, total: number): void =>
       reporter.emit({ type: "step", number: 0, step: name, done, total });
     const task = scales ? "buildWithScales" : "build";
-    const model = await workspace.pool.run(gathered.studyInputs, task, recipe.params, { signal, onProgress: step });
+    const model = await workspace.pool.run(loaded.studyInputs, task, recipe.params, { signal, onProgress: step });
     for (const warning of [...model.warnings, ...(model.coverage ? coverageCautions(model.coverage) : [])]) {
       reporter.warn(warning);
     }
@@ -95,7 +107,7 @@ export async function buildModel(request: BuildRequest, { signal, onProgress }: 
       output,
       scales,
       size_bytes: writeModel(output, model.bytes, recipe.params),
-      float_size_bytes: gathered.modelBytes,
+      float_size_bytes: loaded.modelBytes,
       coverage: model.coverage ?? null,
       warnings: reporter.warnings,
     };
@@ -108,7 +120,7 @@ export async function buildModel(request: BuildRequest, { signal, onProgress }: 
 
 type BuildKey = "model_input" | "calib_data" | "preprocess" | "image" | "seed" | "runtime";
 
-/** What it takes to build the model of one trial of the study at `path` again. */
+/** Returns the request that rebuilds the model of one trial of the study at `path`. */
 export function requestForTrial(path: string, number: number, output: string): BuildRequest {
   const store = openStorageReadOnly(locateStudy(path).database);
   const trials = store.trials();

@@ -1,3 +1,5 @@
+/* The `init` command's work: writes a study file whose comments are tailored to the model's inputs. */
+
 import { existsSync, statSync } from "node:fs";
 import { dirname, isAbsolute, relative, resolve, sep } from "node:path";
 import { pathToFileURL } from "node:url";
@@ -13,30 +15,30 @@ import { loadModel, refuseQuantized } from "../onnx/load.js";
 import { explainDiskError, InputError } from "../util/errors.js";
 import { makeFolder, packagePath, writeAtomically } from "../util/files.js";
 
-export interface Initialized {
+interface InitResult {
   study: string;
-  /** The data that the file names, and that does not exist yet. */
+  /** The data files that the study file names, but that do not exist yet. */
   missing: string[];
 }
 
-/** JSON is YAML too, once whatever could end a line or a comment is escaped. */
+/** Quotes text for YAML: a JSON string, with every character that could end a line or a comment escaped. */
 const quoted = (text: string): string =>
   JSON.stringify(text).replace(
     /[\p{Cc}\u2028\u2029\ufeff\ufffe\uffff]/gu,
     (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, "0")}`,
   );
 
-/** Bare only where no reader could take it for a number, a truth value or null. */
+/** Leaves a path unquoted only if no YAML parser could take it for a number, a boolean or null. */
 const scalar = (text: string): string => (/^(\.\.\/|\/)?[a-z_][\w@-]*[./][\w./@-]+$/i.test(text) ? text : quoted(text));
 
 function pathFrom(folder: string, path: string): string {
   const route = relative(folder, path).replaceAll(sep, "/");
-  // A file called "random" must not be taken for the word.
+  // A file called "random" must not be taken for the keyword that asks for random data.
   if (route === "" || route === "random") return `./${route}`;
   return route.startsWith("../../") ? path : route;
 }
 
-/** A relative path goes on working when the project is moved with its node_modules. */
+/** Returns the JSON Schema's address, relative if possible, so that it survives moving the whole project. */
 function schemaAddress(folder: string): string {
   const path = packagePath("study.schema.json");
   const route = relative(folder, path).replaceAll(sep, "/");
@@ -48,7 +50,7 @@ function imageInput(inputs: ValueInfo[]): ImageTarget | undefined {
   if (inputs.length !== 1 || !input.shape || !/float|uint8/.test(input.type ?? "")) return undefined;
   try {
     const target = imageTarget(input, {});
-    // A batch of planes is more often a sequence of features.
+    // An input of shape [N, H, W] is more often a sequence of features than an image.
     return target.layout === "NHW" ? undefined : target;
   } catch (error) {
     if (error instanceof InputError) return undefined;
@@ -118,12 +120,12 @@ function checkTarget(path: string, force: boolean): void {
   if (!force) throw new InputError(`${path} exists. Choose another name with -o, or overwrite it with --force.`);
 }
 
-/** Writes a study file for the model and whatever else `flags` give. */
-export function writeStudyFile(flags: ConfigSource, path: string, force: boolean): Initialized {
+/** Writes a study file with the model and any other settings that `flags` give. */
+export function writeStudyFile(flags: ConfigSource, path: string, force: boolean): InitResult {
   checkTarget(path, force);
   const folder = dirname(resolve(path));
-  const usual = flags.keys.calib_data ? {} : { calib_data: "calib.npz", eval_data: "eval.npz" };
-  const config = resolveConfig([{ ...flags, keys: usual, folder }, flags]);
+  const defaultData = flags.keys.calib_data ? {} : { calib_data: "calib.npz", eval_data: "eval.npz" };
+  const config = resolveConfig([{ ...flags, keys: defaultData, folder }, flags]);
   const { model } = loadModel(config.model_input);
   refuseQuantized(model, config.model_input);
   const { inputs } = model.graph;

@@ -1,3 +1,5 @@
+/* The `inspect` command's work: lists a model's contents, and asks the planner which nodes it would quantize. */
+
 import { GraphView } from "../onnx/find-layers.js";
 import { allGraphs, type Dimension, type Model, type Node, type ValueInfo } from "../onnx/graph.js";
 import { loadModel, quantizedOperator } from "../onnx/load.js";
@@ -15,35 +17,60 @@ import { InputError } from "../util/errors.js";
 export interface Port {
   name: string;
   type: string | null;
-  /** Null when the rank is unknown. Text is a free size. */
+  /** The shape, or null if the rank is unknown. A string names a dynamic dimension. */
   shape: Dimension[] | null;
 }
 
 /** A layer of a model that is quantized already. */
-export interface QuantizedLayer {
+interface QuantizedLayer {
   name: string;
   op: string;
   weight_shape: readonly number[] | null;
-  /** Such as "int8 per channel". */
+  /** How the weights are stored, such as "int8 per channel". */
   weight: string | null;
   activation: string;
+}
+
+export interface InspectedNode {
+  /** The name that per-layer rules use. */
+  name: string;
+  /** The names of the nodes that were folded into this one. Rules may use these names too. */
+  aliases: string[];
+  op: string;
+  /** When the node is quantized: by `default` unless it is excluded, only with `placement: all`, or `never`. */
+  quantized: "default" | "all" | "never";
+  /** Why the node is not quantized by default, or null if it is. */
+  reason: string | null;
+}
+
+interface InspectedLayer extends InspectedNode {
+  /** The shape of the weights, or null for a product of two activations. */
+  weight_shape: readonly number[] | null;
+  parameters: number;
+  /** The weights' SQNR in dB after rounding to int8 with a scale per channel. Null if they stay float. */
+  weight_sqnr: number | null;
+}
+
+interface QuantizableNodes {
+  layers: InspectedLayer[];
+  other_nodes: InspectedNode[];
 }
 
 export interface Inspection extends QuantizableNodes {
   model: string;
   size_bytes: number;
   opset: number;
-  /** Versions of other operator domains. */
+  /** The opset versions of the other operator domains. */
   domains: Record<string, number>;
   inputs: Port[];
   outputs: Port[];
-  /** As the file has them, the commonest first. */
+  /** The number of nodes of each operator before any optimization, the commonest first. */
   operators: Record<string, number>;
-  /** The constants, by type. */
+  /** The number and size of the constant values of each type. */
   weights: Record<string, { values: number; bytes: number }>;
   already_quantized: boolean;
   quantized_layers: QuantizedLayer[];
-  /** Why the model as a whole can't be quantized. */
+  /** Why the model as a whole can't be quantized, or null if it can. */
   problem: string | null;
   warnings: string[];
 }
@@ -87,7 +114,7 @@ function quantizedLayers({ graph }: Model): QuantizedLayer[] {
   }));
 }
 
-async function outlookOf(model: Model): Promise<Partial<Inspection>> {
+async function quantizationOf(model: Model): Promise<Partial<Inspection>> {
   if (quantizedOperator(model)) return { already_quantized: true, quantized_layers: quantizedLayers(model) };
   try {
     const prepared = await prepareModel(model, { optimize: true, runtime: "cpu" });
@@ -98,7 +125,58 @@ async function outlookOf(model: Model): Promise<Partial<Inspection>> {
   }
 }
 
-/** What a model holds, and what can be quantized in it. Needs no data. */
+/** Plans with float16 activations, which need no calibration data. Placement is the same for every format. */
+function planWithoutData(network: Network, placement: Params["placement"]): Promise<Plan> {
+  const params: Params = { activation: "Float16Spec", weight_params: { quant_granularity: "Channel" }, placement };
+  return planQuantization(network, params, async () => new Map());
+}
+
+function quantizes({ network, placement, constants }: Plan, node: Node): boolean {
+  const { readers, clamps } = placement;
+  return readers.has(node) || clamps.has(node) || network.biasNodes.has(node) || Boolean(constants.get(node)?.length);
+}
+
+/** Explains why no placement quantizes a node. */
+function whyNever(network: Network, node: Node, protection: string | undefined): string {
+  const tensors = operatorSpecOf(node) ? dataInputsOf(node).map((input) => node.inputs[input]) : node.outputs;
+  if (!tensors.some((tensor) => network.isFloat(tensor)))
+    return "it works on shapes, indices or other non-float values";
+  if (protection) return protection;
+  if (!operatorSpecOf(node)) return "the operator has no quantized form";
+  return operatorSpecOf(node)?.follows
+    ? "it is quantized only where its input is, and that stays float"
+    : "it leads to an output, which stays unrounded without quantize_outputs";
+}
+
+/** Asks the planner what it would do with each node. */
+async function quantizableNodes(network: Network): Promise<QuantizableNodes> {
+  const [fused, all] = [await planWithoutData(network, "fused"), await planWithoutData(network, "all")];
+  const protections = protectedNodes(network, () => undefined);
+  const decisionFor = (node: Node): Pick<InspectedNode, "quantized" | "reason"> => {
+    if (quantizes(fused, node)) return { quantized: "default", reason: null };
+    if (!quantizes(all, node)) return { quantized: "never", reason: whyNever(network, node, protections.get(node)) };
+    if (operatorSpecOf(node)?.kernel) return { quantized: "all", reason: "it is not between two integer kernels" };
+    return { quantized: "all", reason: "it has no fast integer kernel" };
+  };
+  const identify = ({ name, aliases, op }: Node): Pick<Node, "name" | "aliases" | "op"> => ({ name, aliases, op });
+  const precisions = new Map(coverageOf(fused).layers.map((layer) => [layer.name, layer]));
+  const nodes: QuantizableNodes = { layers: [], other_nodes: [] };
+  for (const node of network.graph.nodes) {
+    const inspected = { ...identify(node), ...decisionFor(node) };
+    const precision = precisions.get(node.name);
+    if (precision) {
+      const weight_shape = fused.constants.get(node)?.[0]?.job.tensor.dims ?? null;
+      const { parameters, weight_sqnr } = precision;
+      nodes.layers.push({ ...inspected, weight_shape, parameters, weight_sqnr });
+    } else nodes.other_nodes.push(inspected);
+  }
+  for (const node of allGraphs(network.graph).flatMap((graph, at) => (at > 0 ? graph.nodes : []))) {
+    nodes.other_nodes.push({ ...identify(node), quantized: "never", reason: "it is inside an If, Loop or Scan" });
+  }
+  return nodes;
+}
+
+/** Reports what a model contains and what can be quantized in it, without needing any data. */
 export async function inspectModel(path: string): Promise<Inspection> {
   const { model, sizeBytes } = loadModel(path);
   return {
@@ -115,88 +193,6 @@ export async function inspectModel(path: string): Promise<Inspection> {
     quantized_layers: [],
     problem: null,
     warnings: [],
-    ...(await outlookOf(model)),
+    ...(await quantizationOf(model)),
   };
-}
-
-export interface InspectedNode {
-  /** The name that per-layer rules use. */
-  name: string;
-  /** Nodes that were folded into it. Rules may use these names too. */
-  aliases: string[];
-  op: string;
-  /** `default`: quantized unless excluded. `all`: only with `placement: all`. */
-  quantized: "default" | "all" | "never";
-  /** Why it is not quantized by default. */
-  reason: string | null;
-}
-
-export interface InspectedLayer extends InspectedNode {
-  /** Null for a product of two activations. */
-  weight_shape: readonly number[] | null;
-  parameters: number;
-  /** In dB, after rounding to int8 with a scale per channel. Null if its weights stay float. */
-  weight_sqnr: number | null;
-}
-
-export interface QuantizableNodes {
-  layers: InspectedLayer[];
-  other_nodes: InspectedNode[];
-}
-
-/** Placement is the same for every format, and float16 needs no calibration data. */
-function planWithoutData(network: Network, placement: Params["placement"]): Promise<Plan> {
-  const params: Params = { activation: "Float16Spec", weight_params: { quant_granularity: "Channel" }, placement };
-  return planQuantization(network, params, async () => new Map());
-}
-
-function quantizes({ network, placement, constants }: Plan, node: Node): boolean {
-  const { readers, clamps } = placement;
-  return readers.has(node) || clamps.has(node) || network.biasNodes.has(node) || Boolean(constants.get(node)?.length);
-}
-
-/** Puts into words what the planner decided about a node that no placement quantizes. */
-function whyNever(network: Network, node: Node, protection: string | undefined): string {
-  const tensors = operatorSpecOf(node) ? dataInputsOf(node).map((input) => node.inputs[input]) : node.outputs;
-  if (!tensors.some((tensor) => network.isFloat(tensor)))
-    return "it works on shapes, indices or other non-float values";
-  if (protection) return protection;
-  if (!operatorSpecOf(node)) return "the operator has no quantized form";
-  return operatorSpecOf(node)?.follows
-    ? "it is quantized only where its input is, and that stays float"
-    : "it leads to an output, which stays unrounded without quantize_outputs";
-}
-
-/** Asks the planner what it would do with each node. */
-export async function quantizableNodes(network: Network): Promise<QuantizableNodes> {
-  const [fused, all] = [await planWithoutData(network, "fused"), await planWithoutData(network, "all")];
-  const protections = protectedNodes(network, () => undefined);
-  const verdictOn = (node: Node): Pick<InspectedNode, "quantized" | "reason"> => {
-    if (quantizes(fused, node)) return { quantized: "default", reason: null };
-    if (!quantizes(all, node)) return { quantized: "never", reason: whyNever(network, node, protections.get(node)) };
-    const reason = operatorSpecOf(node)?.kernel
-      ? "it is not between two integer kernels"
-      : "it has no fast integer kernel";
-    return { quantized: "all", reason };
-  };
-  const identify = ({ name, aliases, op }: Node): Omit<InspectedNode, "quantized" | "reason"> => ({
-    name,
-    aliases,
-    op,
-  });
-  const precisions = new Map(coverageOf(fused).layers.map((layer) => [layer.name, layer]));
-  const prospects: QuantizableNodes = { layers: [], other_nodes: [] };
-  for (const node of network.graph.nodes) {
-    const prospect = { ...identify(node), ...verdictOn(node) };
-    const precision = precisions.get(node.name);
-    if (precision) {
-      const weight_shape = fused.constants.get(node)?.[0]?.job.tensor.dims ?? null;
-      const { parameters, weight_sqnr } = precision;
-      prospects.layers.push({ ...prospect, weight_shape, parameters, weight_sqnr });
-    } else prospects.other_nodes.push(prospect);
-  }
-  for (const node of allGraphs(network.graph).flatMap((graph, at) => (at > 0 ? graph.nodes : []))) {
-    prospects.other_nodes.push({ ...identify(node), quantized: "never", reason: "it is inside an If, Loop or Scan" });
-  }
-  return prospects;
 }

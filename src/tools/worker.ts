@@ -12,12 +12,12 @@ import { serveQueue } from "../execution/redis/worker-server.js";
 import { explainDiskError, InputError } from "../util/errors.js";
 import { counted } from "../util/words.js";
 
-export interface WorkRequest {
+interface WorkerRequest {
   queue: string;
   jobs: number;
   threads?: number;
   cache?: string;
-  /** A module, or a study file whose `search_evaluator` is meant. */
+  /** The evaluator's module, or a study file that names one as its `search_evaluator`. */
   evaluator?: string;
 }
 
@@ -29,14 +29,14 @@ function evaluatorAt(path: string): Evaluator {
   return evaluator;
 }
 
-/** Lends this machine to a queue until `signal` aborts. */
-export async function work(request: WorkRequest, options: RunOptions): Promise<void> {
+/** Runs trials from a Redis queue on this machine until `signal` aborts. */
+export async function runWorker(request: WorkerRequest, options: RunOptions): Promise<void> {
   const { signal = new AbortController().signal } = options;
   const { jobs, threads } = request;
   const evaluator = request.evaluator === undefined ? undefined : evaluatorAt(request.evaluator);
   const cache = resolve(request.cache ?? join(process.env.XDG_CACHE_HOME || join(homedir(), ".cache"), "quantsearch"));
   const reporter = new Reporter(options.onProgress);
-  // A reporter holds on to its lines until it has a log.
+  // A reporter buffers its lines until it has a log file, so give it one that discards them.
   reporter.logTo(devNull);
   const connection = await connect(parseAddress(request.queue, "--queue"), "--queue", reporter, signal);
   let host: LocalHost | undefined;

@@ -1,3 +1,5 @@
+/* The `analyze` command: runs the analysis, saves it as HTML and JSON, and prints its tables. */
+
 import { join } from "node:path";
 import { type Config, resolveConfig } from "../../config/config.js";
 import { readRecipe } from "../../config/recipe.js";
@@ -9,23 +11,23 @@ import { type Analysis, type AnalyzedLayer, analyze } from "../../tools/analyze.
 import { explainDiskError, InputError } from "../../util/errors.js";
 import { makeFolder, writeAtomically } from "../../util/files.js";
 import type { JsonObject } from "../../util/json.js";
-import { counted, showNumber } from "../../util/words.js";
+import { counted } from "../../util/words.js";
 import { sourcesFor } from "../flags/flag-sources.js";
 import { EXIT } from "../terminal/exit.js";
-import { print, printJson, shortPath, table } from "../terminal/print.js";
+import { print, printJson, shortPath, showOptional, table } from "../terminal/print.js";
 import { withProgress } from "../terminal/progress.js";
 
 type Request = { study: string; params?: string; samples?: number; all?: boolean; json?: boolean; quiet?: boolean };
 
-/** A recipe's scheme. Its way of feeding the data fills in whatever the study and the flags leave open. */
+/** Reads a recipe's scheme. Its preprocessing and batch size apply unless the study or a flag sets them. */
 function withRecipe(config: Config, path: string): [Config, JsonObject] {
   const { params, preprocess, batch_size } = readRecipe(path);
   if (!params) throw new InputError(`${path} stands for the float model, so there is no scheme to analyze.`);
-  const feeding = {
+  const dataSettings = {
     preprocess: config.preprocess ?? preprocess ?? undefined,
     batch_size: config.batch_size ?? batch_size,
   };
-  return [{ ...config, ...feeding }, params as JsonObject];
+  return [{ ...config, ...dataSettings }, params as JsonObject];
 }
 
 function save(analysis: Analysis, folder: string): { report: string; json: string } {
@@ -40,7 +42,7 @@ function save(analysis: Analysis, folder: string): { report: string; json: strin
   return files;
 }
 
-/** Analyzes from the command line, and returns the exit code. */
+/** Runs the command and returns its exit code. */
 export async function performAnalysis(request: Request): Promise<number> {
   const study = resolveConfig(sourcesFor(request.study, request));
   const [config, params] = request.params ? withRecipe(study, request.params) : [study];
@@ -55,12 +57,11 @@ export async function performAnalysis(request: Request): Promise<number> {
 
 const MOST_ROWS = 15;
 
-const decibels = (value: number | null | undefined): string => value?.toFixed(1) ?? "-";
-const score = (value: number | null | undefined): string => (typeof value === "number" ? showNumber(value) : "-");
+const showDecibels = (value: number | null | undefined): string => value?.toFixed(1) ?? "-";
 
 function wholeTable(analysis: Analysis): string {
   const { name } = analysis.metric;
-  const rows = wholeRows(analysis).map(([label, { value, sqnr }]) => [label, score(value), decibels(sqnr)]);
+  const rows = wholeRows(analysis).map(([label, { value, sqnr }]) => [label, showOptional(value), showDecibels(sqnr)]);
   const all = [[`On ${counted(analysis.whole.samples, "sample")}`, name, "sqnr (dB)"], ...rows];
   return table(name === "sqnr" ? all.map((row) => row.toSpliced(1, 1)) : all, "lrr");
 }
@@ -74,28 +75,29 @@ function layerTable(analysis: Analysis, layers: AnalyzedLayer[]): string {
     layer.name,
     layer.op,
     `${(100 * noiseShare(analysis, layer)).toFixed(0)}%`,
-    decibels(layer.only?.sqnr),
-    decibels(layer.except?.sqnr),
-    ...(scored ? [score(layer.only?.value), score(layer.except?.value)] : []),
-    decibels(layer.weight_sqnr),
-    decibels(layer.activation_sqnr),
-    decibels(layer.output.sqnr),
+    showDecibels(layer.only?.sqnr),
+    showDecibels(layer.except?.sqnr),
+    ...(scored ? [showOptional(layer.only?.value), showOptional(layer.except?.value)] : []),
+    showDecibels(layer.weight_sqnr),
+    showDecibels(layer.activation_sqnr),
+    showDecibels(layer.output.sqnr),
     layer.output.cosine.toFixed(5),
   ]);
   return table([[...header, "weights", "input", "result", "cosine"], ...rows], "rllrrrrrrrrr");
 }
 
 function legend({ subset: { samples, measured_at, float, both }, metric }: Analysis): string[] {
-  const scores = both.value === null ? "" : ` and ${metric.name} ${score(both.value)} (float: ${score(float.value)})`;
+  const scores =
+    both.value === null ? "" : ` and ${metric.name} ${showOptional(both.value)} (float: ${showOptional(float.value)})`;
   return [
-    `Layers, on ${counted(samples, "sample")}, where all of them quantized give ${decibels(both.sqnr)} dB${scores}.`,
+    `Layers, on ${counted(samples, "sample")}, where all of them quantized give ${showDecibels(both.sqnr)} dB${scores}.`,
     `only, except: SQNR (dB) at the model's ${measured_at}, with only this layer quantized, or all but it.`,
     "weights, input: SQNR of their own rounding. result, cosine: the layer's output, with all layers quantized.",
   ];
 }
 
-/** The whole model, the ranked layers, what to try, and the files. */
-export function showAnalysis(analysis: Analysis, files: Record<string, string>, everyLayer: boolean): string {
+/** Formats the whole model's scores, the ranked layers, the advice, and the paths of the saved files. */
+function showAnalysis(analysis: Analysis, files: Record<string, string>, everyLayer: boolean): string {
   const ranked = rankedLayers(analysis);
   const shown = everyLayer ? ranked : ranked.slice(0, MOST_ROWS);
   return [

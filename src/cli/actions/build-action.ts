@@ -1,3 +1,5 @@
+/* The work of the `quantize` and `export` commands, which build models without searching. */
+
 import { statSync } from "node:fs";
 import { join, parse, resolve } from "node:path";
 import { showCoverage } from "../../report/insight/show-params.js";
@@ -12,7 +14,7 @@ import { withProgress } from "../terminal/progress.js";
 
 export type QuantizeArgs = SchemeArgs & { models: string[]; output: string; scales?: string; json?: boolean };
 
-/** The file to write for each model: `target` itself, or one inside it if it is a folder. */
+/** Returns the file to write for each model: `target` itself, or a file inside it if it is a folder. */
 function destinations(models: string[], target: string, flag: string, ending: string): string[] {
   const stats = statSync(target, { throwIfNoEntry: false });
   const isFolder = stats?.isDirectory() ?? /[/\\]$/.test(target);
@@ -31,7 +33,7 @@ function destinations(models: string[], target: string, flag: string, ending: st
   return files;
 }
 
-/** Quantizes each model, going on past any that fails, and returns the exit code. */
+/** Quantizes each model, continuing after any that fails, and returns the exit code. */
 export async function quantizeModels(args: QuantizeArgs): Promise<number> {
   const { models, calib: calib_data, json } = args;
   const { recipe, note } = recipeFromFlags(args);

@@ -1,23 +1,25 @@
+/* The work of the `run`, `resume` and `demo` commands, and the summaries that they print. */
+
 import { dirname } from "node:path";
 import { searchAndReport } from "../../api/search.js";
 import { resolveConfig } from "../../config/config.js";
 import type { ConfigSource } from "../../config/config-source.js";
-import { showCoverage, showParams } from "../../report/insight/show-params.js";
+import { showCoverage, showMilliseconds, showParams } from "../../report/insight/show-params.js";
 import { type DryRun, dryRun } from "../../search/dry-run.js";
 import type { StopReason } from "../../search/results/notes.js";
 import type { BestModel, Summary } from "../../search/results/summary.js";
 import { counted, shellWord, showBytes, showNumber, showSeconds } from "../../util/words.js";
 import { EXIT } from "../terminal/exit.js";
-import { print, printJson, shortPath, table } from "../terminal/print.js";
+import { print, printJson, shortPath, showOptional, table } from "../terminal/print.js";
 import { withProgress } from "../terminal/progress.js";
 
-interface Manner {
+interface OutputFlags {
   json?: boolean;
   quiet?: boolean;
 }
 
 /** Runs a study from the command line, and returns the exit code. */
-export async function performSearch(sources: ConfigSource[], { json, quiet }: Manner): Promise<number> {
+export async function performSearch(sources: ConfigSource[], { json, quiet }: OutputFlags): Promise<number> {
   const config = resolveConfig(sources);
   const summary = await withProgress({ quiet }, async (options, progress) => {
     const result = await searchAndReport(config, options);
@@ -30,7 +32,7 @@ export async function performSearch(sources: ConfigSource[], { json, quiet }: Ma
   return summary.goal?.met === false ? EXIT.targetMissed : EXIT.done;
 }
 
-export async function planSearch(sources: ConfigSource[], { json, quiet }: Manner): Promise<number> {
+export async function planSearch(sources: ConfigSource[], { json, quiet }: OutputFlags): Promise<number> {
   const config = resolveConfig(sources);
   const plan = await withProgress({ quiet }, (options) => dryRun(config, options));
   if (json) printJson(plan);
@@ -47,23 +49,22 @@ const ENDINGS: Record<StopReason, string> = {
   interrupted: " Interrupted.",
 };
 
-function comparison({ float, study }: Summary, best: BestModel): string {
-  const score = (value: number | null | undefined): string => (typeof value === "number" ? showNumber(value) : "-");
+function floatAgainstBest({ float, study }: Summary, best: BestModel): string {
   const { name, unit } = study.metric;
   const others = Object.keys(best.metrics).filter((each) => each !== name);
   const ratio = (after: number, before: number): string => `${(after / before).toFixed(2)}×`;
   const rows = [
     ["", "float", "best"],
-    [unit ? `${name} (${unit})` : name, score(float.value), score(best.value)],
+    [unit ? `${name} (${unit})` : name, showOptional(float.value), showOptional(best.value)],
     ...others.map((each) => [
       each === "sqnr" ? "sqnr (dB)" : each,
-      score(float.metrics[each]),
-      score(best.metrics[each]),
+      showOptional(float.metrics[each]),
+      showOptional(best.metrics[each]),
     ]),
     ["size", showBytes(float.size_bytes), showBytes(best.size_bytes), ratio(best.size_bytes, float.size_bytes)],
   ];
   if (best.latency_ms && float.latency_ms) {
-    const times = [float.latency_ms, best.latency_ms].map((ms) => `${Number(ms.toPrecision(3))} ms`);
+    const times = [float.latency_ms, best.latency_ms].map(showMilliseconds);
     rows.push([
       "latency",
       ...times,
@@ -73,7 +74,7 @@ function comparison({ float, study }: Summary, best: BestModel): string {
   return table(rows, "lrr");
 }
 
-/** A goal's recipe has too many rules to show, so this says what they come to. */
+/** Counts the layers in each weight format, because a goal's recipe has too many per-layer rules to print. */
 function precisionLines({ coverage, params }: BestModel): string[] {
   const layers = coverage?.layers.filter(({ weight }) => weight) ?? [];
   const formats = [...new Set(layers.map(({ weight }) => weight))];
@@ -102,8 +103,8 @@ function paretoLines({ pareto, study, files }: Summary): string[] {
   return ["", "Pareto front:", table([header, ...rows], "rrrr"), how];
 }
 
-/** What a search ends with: float against best, then the files. */
-export function showSummary(summary: Summary): string {
+/** Formats the result of a search: the best trial, how it compares with the float model, and the files written. */
+function showSummary(summary: Summary): string {
   const { best, trials, stop_reason, files, goal } = summary;
   const counts = Object.entries(trials).flatMap(([state, count]) => (count ? [`${count} ${state}`] : []));
   const total = counted(trials.complete + trials.pruned + trials.failed, "trial");
@@ -112,7 +113,7 @@ export function showSummary(summary: Summary): string {
   if (best?.params) lines.push("", `Best: trial ${best.number}`, ...showParams(best.params));
   if (best?.coverage) lines.push(showCoverage(best.coverage));
   if (goal && best) lines.push(...precisionLines(best));
-  if (best) lines.push("", comparison(summary, best));
+  if (best) lines.push("", floatAgainstBest(summary, best));
   if (goal) lines.push("", goal.message);
   lines.push(...paretoLines(summary));
   const paths = { model: files.model, recipe: files.params, report: files.report, summary: files.summary };
@@ -123,10 +124,10 @@ export function showSummary(summary: Summary): string {
   return lines.join("\n");
 }
 
-export function showDryRun({ study, layers, space_size, stages, first_trial, rules, output_dir }: DryRun): string {
+function showDryRun({ study, layers, space_size, stages, first_trial, rules, output_dir }: DryRun): string {
   const size = space_size === null ? "with continuous ranges" : counted(BigInt(space_size), "configuration");
   const plan = stages.map(({ name, trials }) => `${name}: ${trials === null ? "as needed" : counted(trials, "trial")}`);
-  const facts = [
+  const settings = [
     ["model", `${shortPath(study.model)}, ${counted(layers, "layer")}`],
     [
       "data",
@@ -138,7 +139,7 @@ export function showDryRun({ study, layers, space_size, stages, first_trial, rul
     ["output", shortPath(output_dir)],
   ];
   return [
-    table(facts),
+    table(settings),
     ...(first_trial ? ["", "First trial:", ...showParams(first_trial)] : []),
     ...rules.flatMap(({ key, pattern, layers: matched }) => [
       "",

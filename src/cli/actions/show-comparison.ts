@@ -1,15 +1,15 @@
 import type { Tolerance } from "../../evaluation/difference.js";
+import { showMilliseconds } from "../../report/insight/show-params.js";
 import type { Comparison } from "../../tools/compare/compare.js";
 import type { LayersResult } from "../../tools/compare/compare-layers.js";
 import { decibels } from "../../util/math.js";
 import { counted, showBytes, showNumber } from "../../util/words.js";
-import { table } from "../terminal/print.js";
+import { showOptional, table } from "../terminal/print.js";
 
 const MOST_NAMES = 5;
 
 const showSqnr = (sqnr: number | null): string =>
   sqnr === null ? "-" : sqnr === decibels(1, 0) ? "equal" : `${sqnr.toFixed(1)} dB`;
-const showOptional = (value: number | null): string => (value === null ? "-" : showNumber(value));
 const bothNames = (a: string, b: string | null): string => (b === null || a === b ? a : `${a} ~ ${b}`);
 
 function showTolerance({ min_sqnr, atol, rtol }: Tolerance): string {
@@ -48,7 +48,7 @@ function layerLines(
 
 function modelTable({ a, b, accuracy, batch_size }: Comparison): string {
   const ratio = (key: "size_bytes" | "latency_ms"): string => `${(b[key] / a[key]).toFixed(2)}×`;
-  const times = [a, b].map(({ latency_ms }) => `${Number(latency_ms.toPrecision(3))} ms`);
+  const times = [a, b].map(({ latency_ms }) => showMilliseconds(latency_ms));
   return table(
     [
       ["", "a", "b"],
@@ -72,7 +72,7 @@ function diagnosis({ first_divergence, suspect, kernels_differ, matched }: Layer
   return lines.length || !matched.length ? lines : ["No layer is past the tolerance: they part after the last one."];
 }
 
-/** The layers first, so that the verdict is what stays on the screen. */
+/** Formats the result of `compare`. The layers come first, so that "Passed" or "Failed" stays on the screen. */
 export function showComparison(comparison: Comparison): string {
   const { a, b, outputs, agreement, layers, passed, samples } = comparison;
   const rows = outputs.map(({ name, name_b, sqnr, max_abs, cosine }) => [

@@ -9,7 +9,7 @@ const showPort = ({ name, type, shape }: Port): string =>
 const showCounts = (counts: Iterable<[string, number]>): string =>
   [...counts].map(([name, count]) => `${count} ${name}`).join(", ");
 
-function facts({ model, size_bytes, opset, domains, inputs, outputs, operators, weights }: Inspection): string {
+function overview({ model, size_bytes, opset, domains, inputs, outputs, operators, weights }: Inspection): string {
   const sets = [`opset ${opset}`, ...Object.entries(domains).map((entry) => entry.join(" "))];
   return table([
     ["model", `${model}, ${showBytes(size_bytes)}, ${sets.join(", ")}`],
@@ -23,7 +23,7 @@ function facts({ model, size_bytes, opset, domains, inputs, outputs, operators, 
   ]);
 }
 
-/** A line for each reason, with the operators that it applies to. */
+/** Lists each reason on one line, with the operators that it applies to. */
 function byReason(heading: string, nodes: InspectedNode[]): string[] {
   const reasons = new Map<string | null, Map<string, number>>();
   for (const { reason, op } of nodes) {
@@ -34,7 +34,7 @@ function byReason(heading: string, nodes: InspectedNode[]): string[] {
   return lines.length ? ["", heading, ...lines] : [];
 }
 
-function prospects({ layers, other_nodes }: Inspection, everyNode: boolean): string[] {
+function quantizableLines({ layers, other_nodes }: Inspection, everyNode: boolean): string[] {
   const total = layers.reduce((sum, { parameters }) => sum + parameters, 0);
   const rows = layers.map(({ name, op, weight_shape, parameters, weight_sqnr, reason }) => [
     name,
@@ -53,17 +53,17 @@ function prospects({ layers, other_nodes }: Inspection, everyNode: boolean): str
     const nodes = other_nodes.map(({ name, op, quantized, reason }) => [name, op, ways[quantized], reason ?? ""]);
     return [...listed, "", table([["other node", "op", "quantized", "why not by default"], ...nodes])];
   }
-  const those = (way: InspectedNode["quantized"]): InspectedNode[] =>
+  const nodesQuantized = (way: InspectedNode["quantized"]): InspectedNode[] =>
     other_nodes.filter(({ quantized }) => quantized === way);
   return [
     ...listed,
-    ...byReason("Quantized along with them:", those("default")),
-    ...byReason("Float, unless placement is all:", those("all")),
-    ...byReason("Never quantized:", those("never")),
+    ...byReason("Quantized along with them:", nodesQuantized("default")),
+    ...byReason("Float, unless placement is all:", nodesQuantized("all")),
+    ...byReason("Never quantized:", nodesQuantized("never")),
   ];
 }
 
-function precisions({ quantized_layers }: Inspection): string[] {
+function quantizedLines({ quantized_layers }: Inspection): string[] {
   const rows = quantized_layers.map(({ name, op, weight_shape, weight, activation }) => [
     name || "(unnamed)",
     op,
@@ -79,10 +79,10 @@ function precisions({ quantized_layers }: Inspection): string[] {
 
 export function showInspection(inspection: Inspection, everyNode: boolean): string {
   const { already_quantized, problem, warnings } = inspection;
-  const outlook = problem
+  const details = problem
     ? [`It can't be quantized: ${problem}`]
     : already_quantized
-      ? precisions(inspection)
-      : prospects(inspection, everyNode);
-  return [facts(inspection), "", ...outlook, ...warnings.map((warning) => `\n${warning}`)].join("\n");
+      ? quantizedLines(inspection)
+      : quantizableLines(inspection, everyNode);
+  return [overview(inspection), "", ...details, ...warnings.map((warning) => `\n${warning}`)].join("\n");
 }

@@ -4,7 +4,7 @@ import { canonicalJson, flatten, type Json } from "../../util/json.js";
 import { showBytes, showNumber } from "../../util/words.js";
 import { table } from "../terminal/print.js";
 
-/** A spreadsheet would run a text that starts like a formula; an apostrophe before it keeps it text. */
+/** Formats a CSV cell. Text that starts like a formula gets an apostrophe, so that a spreadsheet won't run it. */
 function csvCell(value: Json | undefined): string {
   if (value === null || value === undefined) return "";
   if (typeof value === "number" || typeof value === "boolean") return String(value);
@@ -19,7 +19,7 @@ export function trialsAsCsv(trials: readonly SearchTrial[]): string {
   return lines.map((cells) => `${cells.map(csvCell).join(",")}\r\n`).join("");
 }
 
-/** Shows only the parameters that differ between trials. */
+/** Formats trials for the terminal, with only the parameters that differ between them. */
 export function trialsAsTable(trials: readonly SearchTrial[], metric: string, best: number | null | undefined): string {
   const flat = trials.map(({ params }) => {
     const { specific_layer_config: rules, ...others } = params;

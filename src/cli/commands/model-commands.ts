@@ -1,3 +1,5 @@
+/* The commands that work on a model without searching: init, inspect, analyze, quantize, compare and schema. */
+
 import type { Tolerance } from "../../evaluation/difference.js";
 import { InputError } from "../../util/errors.js";
 import { shellWord } from "../../util/words.js";
@@ -97,7 +99,7 @@ export const quantizeCommand = defineCommand({
     "quantize a.onnx b.onnx --bits 4 -o small/",
   ],
   async run(args: QuantizeArgs) {
-    // The parser lets the last of the two win.
+    // yargs would silently keep the last of --flag and --no-flag, so look at the raw arguments.
     for (const flag of ["per-channel", "weight-only"]) {
       if (process.argv.includes(`--${flag}`) && process.argv.includes(`--no-${flag}`)) {
         throw new InputError(`--${flag} and --no-${flag} exclude each other. Keep one.`);

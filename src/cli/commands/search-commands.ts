@@ -1,3 +1,5 @@
+/* The commands that run trials: run, resume, demo and worker. */
+
 import { availableParallelism } from "node:os";
 import { InputError } from "../../util/errors.js";
 import { packagePath } from "../../util/files.js";
@@ -14,10 +16,8 @@ export const runCommand = defineCommand({
   flags: { ...studyFlags(ALL_STUDY_FLAGS), "dry-run": toggle("Check everything and show the plan"), ...RUN_FLAGS },
   examples: ["run study.yaml --trials 50", "run model.onnx --calib calib.npz --eval eval.npz --metric accuracy"],
   async run(args: { study: string; "dry-run"?: boolean; json?: boolean; quiet?: boolean }) {
-    const [{ sourcesFor }, { planSearch, performSearch }] = await Promise.all([
-      import("../flags/flag-sources.js"),
-      import("../actions/search-action.js"),
-    ]);
+    const { sourcesFor } = await import("../flags/flag-sources.js");
+    const { planSearch, performSearch } = await import("../actions/search-action.js");
     return (args["dry-run"] ? planSearch : performSearch)(sourcesFor(args.study, args), args);
   },
 });
@@ -31,11 +31,9 @@ export const resumeCommand = defineCommand({
     ...RUN_FLAGS,
   },
   async run(args: { dir: string; json?: boolean; quiet?: boolean }) {
-    const [{ sourceFromStudy }, { sourceFromFlags }, { performSearch }] = await Promise.all([
-      import("../../search/results/stored-settings.js"),
-      import("../flags/flag-sources.js"),
-      import("../actions/search-action.js"),
-    ]);
+    const { sourceFromStudy } = await import("../../search/results/stored-settings.js");
+    const { sourceFromFlags } = await import("../flags/flag-sources.js");
+    const { performSearch } = await import("../actions/search-action.js");
     const [stored, flags] = [sourceFromStudy(args.dir), sourceFromFlags(args)];
     for (const key of ["timeout", "stop_at", "patience"]) {
       if (args.quiet || !(key in stored.keys) || key in flags.keys) continue;
@@ -46,30 +44,28 @@ export const resumeCommand = defineCommand({
   },
 });
 
-const FOLDER = "quantsearch-demo";
+const DEMO_FOLDER = "quantsearch-demo";
 
 export const demoCommand = defineCommand({
   usage: "demo",
   summary: "Search a small bundled model, to see what a study gives",
   flags: {
-    out: text(`Where the results go (default: ${FOLDER})`),
+    out: text(`Where the results go (default: ${DEMO_FOLDER})`),
     ...studyFlags(["trials", "jobs", "runtime", "fresh", "queue"]),
     ...RUN_FLAGS,
   },
   async run(args: { out?: string; json?: boolean; quiet?: boolean }) {
-    const [{ sourcesFor }, { performSearch }] = await Promise.all([
-      import("../flags/flag-sources.js"),
-      import("../actions/search-action.js"),
-    ]);
+    const { sourcesFor } = await import("../flags/flag-sources.js");
+    const { performSearch } = await import("../actions/search-action.js");
     const study = packagePath("studies/fashion-mobilenet.yaml");
     if (!args.quiet) process.stderr.write(`Quantizing a MobileNet for Fashion-MNIST, as ${study} describes.\n`);
-    return performSearch(sourcesFor(study, { ...args, out: args.out ?? FOLDER }), args);
+    return performSearch(sourcesFor(study, { ...args, out: args.out ?? DEMO_FOLDER }), args);
   },
 });
 
-const MOST = 4096;
+const MOST_JOBS_OR_THREADS = 4096;
 
-interface Args {
+interface WorkerArgs {
   queue?: string;
   jobs?: string;
   threads?: string;
@@ -80,8 +76,8 @@ interface Args {
 
 function countOf(flag: string, given: string | undefined): number | undefined {
   if (given === undefined) return undefined;
-  if (/^[1-9]\d*$/.test(given) && Number(given) <= MOST) return Number(given);
-  throw new InputError(`--${flag}: expected a whole number from 1 to ${MOST}, not "${given}".`);
+  if (/^[1-9]\d*$/.test(given) && Number(given) <= MOST_JOBS_OR_THREADS) return Number(given);
+  throw new InputError(`--${flag}: expected a whole number from 1 to ${MOST_JOBS_OR_THREADS}, not "${given}".`);
 }
 
 export const workerCommand = defineCommand({
@@ -96,15 +92,13 @@ export const workerCommand = defineCommand({
     quiet: toggle("Print only warnings"),
   },
   examples: ["worker --queue redis://host --jobs 8"],
-  async run({ queue, evaluator, cache, quiet, ...args }: Args) {
+  async run({ queue, evaluator, cache, quiet, ...args }: WorkerArgs) {
     if (!queue) throw new InputError("--queue: missing. Give the Redis URL that the study uses, such as redis://host.");
     const jobs = countOf("jobs", args.jobs) ?? availableParallelism();
     const threads = countOf("threads", args.threads);
-    const [{ work }, { withProgress }] = await Promise.all([
-      import("../../tools/worker.js"),
-      import("../terminal/progress.js"),
-    ]);
-    await withProgress({ quiet }, (options) => work({ queue, jobs, threads, evaluator, cache }, options));
+    const { runWorker } = await import("../../tools/worker.js");
+    const { withProgress } = await import("../terminal/progress.js");
+    await withProgress({ quiet }, (options) => runWorker({ queue, jobs, threads, evaluator, cache }, options));
     return EXIT.done;
   },
 });

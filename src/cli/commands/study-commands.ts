@@ -1,3 +1,5 @@
+/* The commands that read a stored study: trials, report, dashboard and export. */
+
 import { once } from "node:events";
 import { statSync } from "node:fs";
 import { join } from "node:path";
@@ -31,7 +33,7 @@ export const trialsCommand = defineCommand({
 const FORMATS = ["html", "svg", "png"] as const;
 type Format = (typeof FORMATS)[number];
 
-async function write(dir: string, format: Format): Promise<string[]> {
+async function writeReportAs(dir: string, format: Format): Promise<string[]> {
   const { openStorageReadOnly } = await import("../../optimizer/storage/sqlite.js");
   const { locateStudy } = await import("../../config/output-files.js");
   const { reportPage, writeReport } = await import("../../report/report.js");
@@ -55,7 +57,7 @@ export const reportCommand = defineCommand({
     ...JSON_FLAG,
   },
   async run({ dir, format, json }: { dir: string; format: Format; json?: boolean }) {
-    const files = await write(dir, format);
+    const files = await writeReportAs(dir, format);
     if (json) printJson({ format, files });
     else if (files.length > 0) print(...files.map(shortPath));
     else process.stderr.write("The study has nothing to chart yet.\n");
@@ -63,10 +65,10 @@ export const reportCommand = defineCommand({
   },
 });
 
-const USUAL_PORT = 8642;
+const DEFAULT_PORT = 8642;
 
 function portsFor(port: string | undefined): number[] {
-  if (port === undefined) return [USUAL_PORT, 0];
+  if (port === undefined) return [DEFAULT_PORT, 0];
   if (/^\d+$/.test(port) && Number(port) <= 65535) return [Number(port)];
   throw new InputError(`--port: expected a number from 0 to 65535, not "${port}".`);
 }
@@ -75,7 +77,7 @@ export const dashboardCommand = defineCommand({
   usage: "dashboard <dir>",
   summary: "Watch a study's report in a browser while it runs",
   positionals: { dir: "The study's output folder" },
-  flags: { port: text(`The port on 127.0.0.1; 0 is any free one [default: ${USUAL_PORT}, if free]`), ...JSON_FLAG },
+  flags: { port: text(`The port on 127.0.0.1; 0 is any free one [default: ${DEFAULT_PORT}, if free]`), ...JSON_FLAG },
   async run({ dir, port, json }: { dir: string; port?: string; json?: boolean }) {
     const ports = portsFor(port);
     const { serveDashboard } = await import("../../report/dashboard.js");
@@ -84,7 +86,7 @@ export const dashboardCommand = defineCommand({
     try {
       openStorageReadOnly(locateStudy(dir).database);
     } catch (error) {
-      // A folder may be waiting for its study. Anything else has to be one now.
+      // A study may yet start in an existing folder. Any other path must hold a study already.
       if (!statSync(dir, { throwIfNoEntry: false })?.isDirectory()) throw error;
       process.stderr.write(`${printable(`warning: ${messageOf(error)} Waiting for one to start there.`)}\n`);
     }

@@ -5,14 +5,14 @@ import { reserveStdout } from "../terminal/print.js";
 export type Flags = Record<string, Options>;
 
 interface Definition<Args> {
-  /** Such as `resume <dir>`. */
+  /** The command's name and arguments, such as `resume <dir>`. */
   usage: string;
   summary: string;
-  /** What each argument in `usage` is. */
+  /** The help text of each argument in `usage`. */
   positionals?: Record<string, string>;
   flags: Flags;
   examples?: string[];
-  /** Resolves to the exit code. Import what it needs in here, so that `--help` stays quick. */
+  /** Runs the command and returns its exit code. Load its work with `import()`, so that `--help` stays quick. */
   run(args: Args): Promise<number>;
 }
 
@@ -23,7 +23,7 @@ export const toggle = (describe: string): Options => ({ type: "boolean", describ
 
 export const JSON_FLAG = { json: toggle("Print the result as JSON") };
 
-/** A flag's text as a number if it is one; otherwise as it is, for a schema to accept or refuse. */
+/** Converts a flag's text to a number if it is one. Other text is left for a schema to accept or refuse. */
 export function numeric(given: string | undefined): number | string | undefined {
   return given?.trim() && Number.isFinite(Number(given)) ? Number(given) : given;
 }

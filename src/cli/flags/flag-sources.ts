@@ -1,3 +1,5 @@
+/* Turns flags into sources of settings. Commands import this lazily, because it loads the study schema. */
+
 import { statSync } from "node:fs";
 import { type ConfigSource, sourceFromCode, sourceFromFile } from "../../config/config-source.js";
 import { studySchema } from "../../config/keys.js";
@@ -10,7 +12,7 @@ export function sourceFromFlags(args: Record<string, unknown>, more: object = {}
   return sourceFromCode({ ...keysFromFlags(args), ...more }, FLAG_NAMES);
 }
 
-/** `target` is a study file or a model. Flags override the file. */
+/** Returns the sources of settings for `target`, which is a study file or a model. Flags override the file. */
 export function sourcesFor(target: string, args: Record<string, unknown>): ConfigSource[] {
   if (/\.(ya?ml|jsonc?|toml)$/i.test(target)) return [sourceFromFile(target), sourceFromFlags(args)];
   if (statSync(target, { throwIfNoEntry: false })?.isDirectory()) {
@@ -22,7 +24,7 @@ export function sourcesFor(target: string, args: Record<string, unknown>): Confi
   return [sourceFromFlags(args, { model_input: target })];
 }
 
-/** The recipe with whichever of the data flags and `--seed` are given in place of its own settings. */
+/** Overrides a recipe's settings with the data flags and `--seed`, where they are given. */
 export function withDataFlags(recipe: Recipe, args: Record<string, unknown>): Recipe {
   const source = sourceFromFlags(args);
   const parsed = studySchema.safeParse(source.keys);

@@ -1,3 +1,5 @@
+/* Applies the flags of `quantize`, such as `--bits` and `--per-channel`, to a recipe. */
+
 import { DEFAULT_RECIPE, type Recipe, readRecipe } from "../../config/recipe.js";
 import { NAMED_VALUES } from "../../quantization/config/params.js";
 import { layerScheme, parseParams } from "../../quantization/config/scheme.js";
@@ -6,10 +8,6 @@ import { InputError } from "../../util/errors.js";
 import type { JsonObject } from "../../util/json.js";
 import { anyCaseEnum } from "../../util/validation.js";
 import { withDataFlags } from "./flag-sources.js";
-
-/*
- * The plain flags of `quantize`, as changes to a recipe.
- */
 
 export type SchemeArgs = {
   calib?: string;
@@ -64,7 +62,7 @@ function withSchemeFlags(base: JsonObject, args: SchemeArgs, weightOnly: boolean
     params[side] = spec;
     delete optionsOf(side).data_type;
   };
-  const tune = (side: "activation" | "weight", flag: string, options: JsonObject): void => {
+  const setOptions = (side: "activation" | "weight", flag: string, options: JsonObject): void => {
     if (Object.keys(options).length === 0) return;
     const type = layerScheme(parseParams(params))[side]?.dataType;
     if (!type || !FORMATS[type].calibrated) {
@@ -74,30 +72,30 @@ function withSchemeFlags(base: JsonObject, args: SchemeArgs, weightOnly: boolean
   };
   setSpec("weight", specFor(args, "bits"));
   const switchedOn = weightOnly === false && params.activation === null;
-  const usual = args.bits === "16" ? "UInt16Spec" : switchedOn ? "UInt8Spec" : undefined;
+  const impliedSpec = args.bits === "16" ? "UInt16Spec" : switchedOn ? "UInt8Spec" : undefined;
   setSpec(
     "activation",
-    specFor(args, "activation-bits") ?? (params.activation !== null || switchedOn ? usual : undefined),
+    specFor(args, "activation-bits") ?? (params.activation !== null || switchedOn ? impliedSpec : undefined),
   );
   if (weightOnly) params.activation = null;
-  tune("weight", args["group-size"] ? "--group-size" : "--per-channel", granularityOf(args));
+  setOptions("weight", args["group-size"] ? "--group-size" : "--per-channel", granularityOf(args));
   if (args.method !== undefined) {
-    tune(params.activation === null ? "weight" : "activation", "--method", {
+    setOptions(params.activation === null ? "weight" : "activation", "--method", {
       calibration_method: methodOf(args.method),
     });
   }
   return params;
 }
 
-/** The recipe that the flags ask for, and what to tell the user about it. */
+/** Returns the recipe that the flags ask for, with a note for the user if it is weight-only for lack of data. */
 export function recipeFromFlags(args: SchemeArgs): { recipe: Recipe; note?: string } {
   const { calib, "weight-only": weightOnly } = args;
   if (weightOnly && args["activation-bits"] !== undefined) {
     throw new InputError("--weight-only and --activation-bits exclude each other. Keep one.");
   }
   const recipe = withDataFlags(args.params ? readRecipe(args.params) : DEFAULT_RECIPE, args);
-  const idle = (["scale", "mean", "std", "batch-size"] as const).find((flag) => args[flag] !== undefined);
-  if (idle && !calib) throw new InputError(`--${idle} applies to the calibration data. Give it with --calib.`);
+  const dataFlag = (["scale", "mean", "std", "batch-size"] as const).find((flag) => args[flag] !== undefined);
+  if (dataFlag && !calib) throw new InputError(`--${dataFlag} applies to the calibration data. Give it with --calib.`);
   if (!recipe.params) {
     const flag = SCHEME_FLAGS.find((each) => args[each] !== undefined);
     if (flag) throw new InputError(`--${flag}: ${args.params} keeps the model float, so it has no scheme to change.`);

@@ -1,8 +1,6 @@
-import { type Flags, numeric, text, toggle } from "./command.js";
+/* The flags that stand for keys of a study file. */
 
-/*
- * The flags that stand for keys of a study file.
- */
+import { type Flags, numeric, text, toggle } from "./command.js";
 
 interface KeyFlag {
   key: string;
@@ -12,7 +10,7 @@ interface KeyFlag {
 
 const number = (key: string, describe: string): KeyFlag => ({ key, option: text(describe), read: numeric });
 const word = (key: string, describe: string): KeyFlag => ({ key, option: text(describe) });
-/** A stopping rule, which `none` lifts when a file or the stored study has set it. */
+/** Defines the flag of a stopping rule. The value `none` removes a rule that a file or the stored study has set. */
 const limit = (key: string, describe: string): KeyFlag => ({
   ...word(key, `${describe}; or none`),
   read: (given: string) => (/^none$/i.test(given) ? null : numeric(given)),
@@ -72,7 +70,7 @@ export function studyFlags(names: readonly StudyFlag[]): Flags {
 /** The flag for each key, such as `--trials` for `n_trials`, or `--mean` for `preprocess.mean`. */
 export const FLAG_NAMES = Object.fromEntries(Object.entries(KEY_FLAGS).map(([name, { key }]) => [key, `--${name}`]));
 
-/** The study keys that the given flags set. */
+/** Returns the study keys that the given flags set. */
 export function keysFromFlags(args: Record<string, unknown>): Record<string, unknown> {
   const keys: Record<string, unknown> = {};
   for (const [name, { key, read }] of Object.entries<KeyFlag>(KEY_FLAGS)) {

@@ -3,12 +3,15 @@ import { printable } from "./print.js";
 
 export const EXIT = { done: 0, failed: 1, badInput: 2, targetMissed: 3, interrupted: 130 } as const;
 
+/** npm and npx forward a Ctrl-C that the terminal has already sent, so a second one this soon is ignored. */
+const ECHO_MS = 100;
+
 export function exitCodeOf(error: unknown): number {
   if (error instanceof Cancelled) return EXIT.interrupted;
   return error instanceof InputError ? EXIT.badInput : EXIT.failed;
 }
 
-/** One message. The stack is for those who ask, with QUANTSEARCH_DEBUG=1. */
+/** Prints an error's message to stderr, or its stack if QUANTSEARCH_DEBUG=1 is set. */
 export function reportError(error: unknown): void {
   const detail = process.env.QUANTSEARCH_DEBUG && error instanceof Error ? error.stack : undefined;
   const text = error instanceof Cancelled ? "Stopped." : `error: ${detail ?? messageOf(error)}`;
@@ -43,6 +46,3 @@ export async function untilInterrupted<Result>(
     release();
   }
 }
-
-/** npm and npx pass on a Ctrl-C that the terminal has already sent to us, so under them one press arrives twice. */
-const ECHO_MS = 100;

@@ -1,6 +1,7 @@
 import { isAbsolute, relative } from "node:path";
+import { showNumber } from "../../util/words.js";
 
-/** Users' text with the control characters that could drive a terminal written out. Line breaks stay. */
+/** Escapes control characters, so that text from a user's files can't drive the terminal. Newlines and tabs stay. */
 export function printable(text: string): string {
   return text.replace(/[^\P{Cc}\n\t]/gu, (character) =>
     JSON.stringify(character)
@@ -11,7 +12,7 @@ export function printable(text: string): string {
 
 const writeOut = process.stdout.write.bind(process.stdout);
 
-/** Sends whatever else writes to stdout, such as a data module's `console.log`, to stderr, where it spoils no result. */
+/** Redirects other writes to stdout, such as a data module's `console.log`, to stderr, so they can't spoil results. */
 export function reserveStdout(): void {
   process.stdout.write = process.stderr.write.bind(process.stderr);
 }
@@ -20,13 +21,13 @@ export function printExactly(text: string): void {
   writeOut(text);
 }
 
-/** Resolves once all that was printed has left the process. */
+/** Resolves once everything that was printed has left the process. */
 export async function flushOutput(): Promise<void> {
   await new Promise((done) => writeOut("", done));
   await new Promise((done) => process.stderr.write("", done));
 }
 
-/** Results go to stdout. */
+/** Prints a command's result to stdout. */
 export function print(...lines: string[]): void {
   writeOut(`${printable(lines.join("\n"))}\n`);
 }
@@ -35,7 +36,7 @@ export function printJson(value: unknown): void {
   writeOut(`${JSON.stringify(value, null, 2)}\n`);
 }
 
-/** Aligned columns. `align` has an l or r for each; the default is left. */
+/** Aligns rows in columns. `align` has an "l" or "r" for each column; the default is left. */
 export function table(rows: readonly (readonly string[])[], align = ""): string {
   const widths: number[] = [];
   for (const row of rows) for (const [at, cell] of row.entries()) widths[at] = Math.max(widths[at] ?? 0, cell.length);
@@ -44,7 +45,9 @@ export function table(rows: readonly (readonly string[])[], align = ""): string 
   return rows.map((row) => row.map(pad).join("  ").trimEnd()).join("\n");
 }
 
-/** Relative to the working directory, if it lies inside it. */
+export const showOptional = (value?: number | null): string => (typeof value === "number" ? showNumber(value) : "-");
+
+/** Makes a path relative to the working directory, if it lies inside it. */
 export function shortPath(path: string): string {
   const short = relative(process.cwd(), path) || ".";
   return short.startsWith("..") || isAbsolute(short) ? path : short;

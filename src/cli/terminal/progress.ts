@@ -5,12 +5,12 @@ import { printable } from "./print.js";
 
 const BAR_WIDTH = 20;
 const REDRAW_MS = 100;
-/** Without a terminal, how long a trial may be silent before a line says what it is doing. */
+/** When stderr is not a terminal, print the current step after this long without output. */
 const SILENCE_MS = 30_000;
 
 type Output = Pick<NodeJS.WriteStream, "write" | "isTTY" | "columns">;
 
-/** A bar with the best so far and the time left on a terminal; plain lines anywhere else. */
+/** Shows progress: on a terminal as a bar with the best score and the time left, and elsewhere as plain lines. */
 export class Progress {
   private readonly live: boolean;
   private readonly warned = new Set<string>();
@@ -66,10 +66,10 @@ export class Progress {
     if (this.stage) this.stage.done = done;
     if (best && best.value !== null) this.best = `best ${showNumber(best.value)} (trial ${best.number})`;
     this.step = "";
-    const leads = best?.number === trial.number;
-    const outcome = `${describeTrial(trial)}${leads ? ", the best so far" : ""}`;
+    const isBest = best?.number === trial.number;
+    const outcome = `${describeTrial(trial)}${isBest ? ", the best so far" : ""}`;
     if (!this.live) this.line(`[${done}/${total ?? "?"}] ${outcome}`);
-    else if (leads || trial.state === "failed") this.line(outcome);
+    else if (isBest || trial.state === "failed") this.line(outcome);
     else this.draw();
   }
 

@@ -1,3 +1,5 @@
+/* Runs in the browser: the <report-chart> element, which draws the Vega-Lite spec inside it at its own width. */
+
 /// <reference lib="dom" />
 import type * as Vega from "vega";
 import type * as VegaLite from "vega-lite";
@@ -22,10 +24,10 @@ function showTooltip(_handler: unknown, event: MouseEvent, _item: unknown, value
   tooltip.style.top = place(event.clientY, tooltip.offsetHeight, innerHeight);
 }
 
-/** By the chart's id. A chart that replaces another shows the old drawing until its own is ready, so nothing jumps. */
+/** The last drawing for each chart id. A replaced chart shows it until the new one is ready, so nothing jumps. */
 const drawings = new Map<string, { view: Vega.View; holder: HTMLElement }>();
 
-/** Charts are drawn one at a time, from the top, and the page answers in between. */
+/** Charts are drawn one at a time, from the top, so that the page stays responsive in between. */
 let queue = Promise.resolve();
 
 class ReportChart extends HTMLElement {
@@ -72,5 +74,5 @@ class ReportChart extends HTMLElement {
 }
 
 customElements.define("report-chart", ReportChart);
-// The mark under the pointer may have been redrawn or scrolled away, and then never reports that the pointer left.
+// Hide the tooltip here too, because a mark that is redrawn or scrolled away never reports that the pointer left.
 for (const type of ["scroll", "pointerout"]) addEventListener(type, () => (tooltip.hidden = true), true);

@@ -1,3 +1,5 @@
+/* Runs in the browser: polls the dashboard's server, and replaces the parts of the page that changed. */
+
 /// <reference lib="dom" />
 import type { Part } from "../page/markup.js";
 
@@ -10,7 +12,7 @@ const connection = document.body.appendChild(
 const shown = new Map<string, string>();
 let version = "";
 
-/** New parts go in before the old ones leave, so that charts and tables can take over from their predecessors. */
+/** Inserts new parts before removing the old ones, so that charts and tables can take over their state. */
 function apply(parts: Part[]): void {
   const anchor = [...main.children].find((part) => part.getBoundingClientRect().bottom > 0);
   const [top, wasScrolled] = [anchor?.getBoundingClientRect().top ?? 0, scrollY > 0];
@@ -47,7 +49,7 @@ async function refresh(): Promise<void> {
 }
 
 for (;;) {
-  // Otherwise a slow machine would start again from the top for ever, and never draw the last charts.
+  // Wait until every chart is drawn, or a slow machine would keep restarting at the top and never draw the last ones.
   if (!main.querySelector("[aria-busy]")) await refresh();
   await new Promise((resolve) => setTimeout(resolve, POLL_MS));
 }

@@ -1,11 +1,13 @@
+/* Runs in the browser: the <report-table> element, which sorts, filters and pages the rows inside it. */
+
 /// <reference lib="dom" />
 import type { Cell, Table } from "../page/blocks.js";
 
 const PAGE_ROWS = 40;
-/** A longer text wraps. */
+/** A cell with more characters than this wraps. */
 const LONG_TEXT = 60;
 
-interface View {
+interface ViewState {
   sort?: { column: string; descending: boolean };
   page: number;
   filter: string;
@@ -38,10 +40,10 @@ function cellElement(cell: Cell, numeric: boolean): HTMLElement {
   return create("td", { className, ...(rich?.hint && { title: rich.hint }) }, text);
 }
 
-/** A table with its controls, and what the reader has done to them. It outlives the data that it shows. */
-class Grid {
+/** A table and its controls. It keeps the reader's sort order, filter and page when the dashboard sends new data. */
+class TableWidget {
   private data: Pick<Table, "columns" | "rows"> = { columns: [], rows: [] };
-  private readonly view: View = { page: 0, filter: "" };
+  private readonly view: ViewState = { page: 0, filter: "" };
   private readonly table = create("table", {});
   private readonly count = create("span", {});
   private readonly back = create("button", { onclick: () => this.change({ page: this.view.page - 1 }) }, "Previous");
@@ -55,7 +57,7 @@ class Grid {
   private readonly pager = create("div", { className: "pager" }, this.search, this.count, this.back, this.next);
   private readonly scroller = create("div", { className: "scroller" }, this.table);
 
-  /** Moving an element resets its scroll and focus, so both are put back. */
+  /** Moves the table into `host`, and restores the scroll position and focus that moving an element resets. */
   showIn(host: HTMLElement, data: Table): void {
     const [{ scrollLeft }, typing] = [this.scroller, document.activeElement === this.search];
     this.data = data;
@@ -83,7 +85,7 @@ class Grid {
     return create("th", { className: numeric ? "number" : "", ariaSort }, create("button", { onclick }, column));
   }
 
-  private change(changes: Partial<View>): void {
+  private change(changes: Partial<ViewState>): void {
     Object.assign(this.view, changes);
     const rows = this.visibleRows();
     const lastPage = Math.max(0, Math.ceil(rows.length / PAGE_ROWS) - 1);
@@ -103,7 +105,7 @@ class Grid {
   }
 }
 
-const grids = new Map<string, Grid>();
+const widgets = new Map<string, TableWidget>();
 
 customElements.define(
   "report-table",
@@ -111,9 +113,9 @@ customElements.define(
     connectedCallback(): void {
       const data = this.querySelector("script")?.textContent;
       if (!data) return;
-      const grid = grids.get(this.id) ?? new Grid();
-      grids.set(this.id, grid);
-      grid.showIn(this, JSON.parse(data));
+      const widget = widgets.get(this.id) ?? new TableWidget();
+      widgets.set(this.id, widget);
+      widget.showIn(this, JSON.parse(data));
     }
   },
 );

@@ -1,9 +1,11 @@
+/* The charts of analysis.html: SQNR by layer, and the ranges and histograms of weights and inputs. */
+
 import type { Spread } from "../../sensitivity/layer-statistics.js";
 import type { Analysis, AnalyzedLayer } from "../../tools/analyze.js";
 import { showNumber } from "../../util/words.js";
 import type { Chart } from "../page/blocks.js";
 import { COLORS } from "../page/style.js";
-import { layerChannel } from "./layer-charts.js";
+import { layerChannel, SQNR_CHANNEL } from "./layer-charts.js";
 import { TOOLTIP } from "./marks.js";
 
 interface Profile {
@@ -11,28 +13,26 @@ interface Profile {
   title: string;
   caption: string;
   sqnrOf(layer: AnalyzedLayer): number | null | undefined;
-  /** A level to compare with. */
+  /** An SQNR to compare with, drawn as a dashed line. */
   reference?: number | null;
 }
 
-/** An SQNR for each layer, in the model's order. */
+/** Plots one SQNR for each layer, in the model's order. */
 export function profileChart({ layers }: Analysis, { sqnrOf, reference, ...text }: Profile): Chart[] {
   const values = layers.flatMap((layer, at) => {
     const y = sqnrOf(layer);
     return typeof y === "number" ? { x: at + 1, y, tip: `${layer.name}\n${layer.op}: ${showNumber(y)} dB` } : [];
   });
   if (values.length === 0) return [];
-  const scale = { zero: false, padding: 10 };
-  const y = { field: "y", type: "quantitative", title: "SQNR (dB)", scale, axis: { tickCount: 6 } } as const;
   const points = {
     data: { values },
     mark: { type: "circle", opacity: 0.85, size: layers.length > 100 ? 20 : 64 },
-    encoding: { x: layerChannel(layers.length), y, ...TOOLTIP },
+    encoding: { x: layerChannel(layers.length), y: SQNR_CHANNEL, ...TOOLTIP },
   } as const;
   const lines = (typeof reference === "number" ? [reference] : []).map((level) => ({
     data: { values: [{ y: level }] },
     mark: { type: "rule" as const, color: COLORS.muted, strokeDash: [5, 4] },
-    encoding: { y },
+    encoding: { y: SQNR_CHANNEL },
   }));
   return [{ kind: "chart", span: "half", ...text, spec: { height: 200, layer: [...lines, points] } }];
 }
@@ -68,7 +68,7 @@ export function rangeChart({ layers }: Analysis, side: "weights" | "input"): Cha
   ];
 }
 
-/** Counts are on a log scale, which shows the few outliers that set a range. */
+/** Plots a tensor's histogram. Counts are on a log scale, to show the few outliers that set its range. */
 export function histogramChart(layer: AnalyzedLayer, side: "weights" | "input"): Chart[] {
   const spread = layer[side];
   if (!spread || spread.min === spread.max) return [];

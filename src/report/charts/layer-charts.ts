@@ -1,3 +1,5 @@
+/* Charts with a mark for each layer: its precision, its rounding noise and its sensitivity. */
+
 import type { LayerPrecision } from "../../quantization/planning/coverage.js";
 import type { Sensitivity } from "../../search/results/notes.js";
 import { showNumber } from "../../util/words.js";
@@ -18,6 +20,14 @@ function describeLayer(layer: LayerPrecision): string {
   });
   return [layer.name, `${layer.op}, ${layer.parameters} weights`, ...sides].join("\n");
 }
+
+export const SQNR_CHANNEL = {
+  field: "y",
+  type: "quantitative",
+  title: "SQNR (dB)",
+  scale: { zero: false, padding: 10 },
+  axis: { tickCount: 6 },
+} as const;
 
 export function layerChannel(count: number): object {
   const axis = { tickMinStep: 1, tickCount: Math.min(count, 20), format: "d", grid: false };
@@ -77,13 +87,7 @@ export function roundingChart(layers: readonly LayerPrecision[]): Chart[] {
         mark: { type: "point", filled: true, opacity: 0.85, size: layers.length > 100 ? 20 : 64 },
         encoding: {
           x: layerChannel(layers.length),
-          y: {
-            field: "y",
-            type: "quantitative",
-            title: "SQNR (dB)",
-            scale: { zero: false, padding: 10 },
-            axis: { tickCount: 6 },
-          },
+          y: SQNR_CHANNEL,
           color: { field: "side", title: null, sort: "descending" },
           shape: { field: "side", title: null, sort: "descending" },
           ...TOOLTIP,
@@ -117,13 +121,7 @@ export function sensitivityChart({ method, layers }: Sensitivity, precisions: re
         data: { values },
         encoding: {
           y: { field: "name", type: "nominal", sort: null, title: null, axis: { labelLimit: 200, grid: true } },
-          x: {
-            field: "sqnr",
-            type: "quantitative",
-            title: "output SQNR (dB)",
-            scale: { zero: false, padding: 12 },
-            axis: { tickCount: 6 },
-          },
+          x: { ...SQNR_CHANNEL, field: "sqnr", title: "output SQNR (dB)", scale: { zero: false, padding: 12 } },
           ...TOOLTIP,
         },
         layer: [

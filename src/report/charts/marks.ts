@@ -1,11 +1,11 @@
+/*
+ * The Vega-Lite marks and axes that the charts of trials share. To prevent injection, text from users goes only into
+ * data and titles, never into a field's name or an expression.
+ */
+
 import type { TopLevelSpec } from "vega-lite";
 import { describeTrial, type ScoredTrial, type StudyView, showScore } from "../insight/study-view.js";
 import { COLORS } from "../page/style.js";
-
-/*
- * What the charts of trials have in common. Users' text goes only into data and titles, never into a field's name or
- * an expression.
- */
 
 export type Layer = Extract<TopLevelSpec, { layer: unknown }>["layer"][number];
 type Encoding = NonNullable<Extract<Layer, { mark: unknown }>["encoding"]>;
@@ -16,7 +16,7 @@ export function scaleOf(log: boolean): object {
   return log ? { type: "log" } : { zero: false };
 }
 
-/** Left alone, a log axis draws nine lines in each decade. */
+/** Chooses an axis's ticks. A log axis gets at most three in each decade, where Vega would draw nine. */
 export function ticksOf(log: boolean, [low, high]: readonly number[], tickCount: number): object {
   if (!log) return { tickCount };
   const first = Math.floor(Math.log10(low));
@@ -43,7 +43,7 @@ export function isBest({ summary }: StudyView, { number }: { number: number }): 
   return number === summary.best?.number;
 }
 
-/** A row for `dots`. */
+/** Converts a trial to a row of data for `dots`. */
 export function dotOf(study: StudyView, trial: ScoredTrial, x: number, ...details: string[]): object {
   const y = study.axis.place(trial.value);
   return {
@@ -57,7 +57,7 @@ export function dotOf(study: StudyView, trial: ScoredTrial, x: number, ...detail
 
 const KINDS = { best: COLORS.best, complete: COLORS.accent, "pruned (estimate)": COLORS.muted };
 
-/** Trials by their score. Estimates are hollow, and the best lies on top. */
+/** Draws trials as dots at their scores. Pruned trials are hollow, and the best trial is drawn on top. */
 export function dots(study: StudyView, rows: object[], x: Encoding["x"], { small = false } = {}): Layer {
   const crowded = rows.length > 200;
   const size = (crowded ? 16 : 56) * (small ? 0.7 : 1);
@@ -86,8 +86,13 @@ export function dots(study: StudyView, rows: object[], x: Encoding["x"], { small
   };
 }
 
-/** Lines across the chart, at the float model's score and at the goal's bound. */
-export function references(study: StudyView): Layer[] {
+export function stepLine(study: StudyView, values: object[], x: Encoding["x"]): Layer {
+  const mark = { type: "line", interpolate: "step-after", color: COLORS.best, strokeWidth: 1.5 } as const;
+  return { data: { values }, mark, encoding: { x, y: scoreChannel(study) } };
+}
+
+/** Draws horizontal lines at the float model's score and at the goal's bound. */
+export function referenceLines(study: StudyView): Layer[] {
   const { summary, axis, metric } = study;
   const lines = [
     { name: "float model", y: summary.float.value, color: COLORS.muted, right: false },

@@ -1,6 +1,8 @@
+/* The chart of which worker ran which trial, and when. */
+
 import type { SearchTrial } from "../../execution/events.js";
+import { median } from "../../util/math.js";
 import { showSeconds } from "../../util/words.js";
-import { median } from "../insight/statistics.js";
 import { describeTrial, type StudyView } from "../insight/study-view.js";
 import type { Chart } from "../page/blocks.js";
 import { COLORS } from "../page/style.js";
@@ -12,14 +14,14 @@ const STATES = { best: COLORS.best, complete: COLORS.accent, pruned: COLORS.mute
 interface Span {
   trial: SearchTrial;
   lane: number;
-  /** Seconds from the first trial's start, less the pauses. */
+  /** `start` and `end` are in seconds since the first trial started, not counting pauses. */
   start: number;
   end: number;
 }
 
 /**
- * A worker keeps to its lane, and a new one takes any that is free: a resumed study's threads have new names, and a
- * failed trial has none. Long pauses, as between two runs, are cut out.
+ * Assigns trials to lanes, and cuts out long pauses such as those between two runs. A known worker keeps its lane. Any
+ * other takes a free one, because a resumed study's threads have new names and a failed trial has no worker.
  */
 function layOut(trials: readonly SearchTrial[]): { spans: Span[]; pauses: number[] } {
   const timed = trials
@@ -48,15 +50,15 @@ function layOut(trials: readonly SearchTrial[]): { spans: Span[]; pauses: number
 }
 
 /** Joins a lane's consecutive trials until they are wide enough to see. */
-function bundle(spans: Span[], shortest: number): Span[][] {
+function joinShortSpans(spans: Span[], shortest: number): Span[][] {
   const open = new Map<number, Span[]>();
-  const bundles: Span[][] = [];
+  const groups: Span[][] = [];
   for (const span of spans) {
     const last = open.get(span.lane);
     if (last && span.end - last[0].start < shortest) last.push(span);
-    else open.set(span.lane, bundles[bundles.push([span]) - 1]);
+    else open.set(span.lane, groups[groups.push([span]) - 1]);
   }
-  return bundles;
+  return groups;
 }
 
 export function timelineChart(study: StudyView): Chart[] {
@@ -66,7 +68,7 @@ export function timelineChart(study: StudyView): Chart[] {
   const lanes = new Set(spans.map(({ lane }) => lane)).size;
   const [unit, divisor] = total < 300 ? ["seconds", 1] : total < 18_000 ? ["minutes", 60] : ["hours", 3600];
   const crowded = spans.length > MOST_BARS;
-  const values = bundle(spans, crowded ? (2 * total * lanes) / MOST_BARS : 0).map((group) => {
+  const values = joinShortSpans(spans, crowded ? (2 * total * lanes) / MOST_BARS : 0).map((group) => {
     const [{ trial, lane, start }, { end, trial: last }] = [group[0], group[group.length - 1]];
     const took = `took: ${showSeconds(end - start)}`;
     const state = group.some((span) => isBest(study, span.trial)) ? "best" : trial.state;

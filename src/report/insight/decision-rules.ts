@@ -1,21 +1,24 @@
+/* Finds rules of thumb, such as "Channel beats Tensor", from the splits of a shallow regression tree. */
+
+import { mean, median } from "../../util/math.js";
 import { showNumber } from "../../util/words.js";
 import type { Parameter } from "./parameters.js";
 import { bestSplit, divide, featureOf, type Split } from "./split.js";
-import { extent, mean, median, ranks, variance } from "./statistics.js";
+import { extent, ranks, variance } from "./statistics.js";
 
 const DEPTH = 2;
 const LEAST_TRIALS = 3;
 
 interface Side {
-  /** Such as "= Channel" or "≤ 0.01". */
+  /** The condition on the parameter, such as "= Channel" or "≤ 0.01". */
   condition: string;
   median: number;
   trials: number;
 }
 
-/** One fork of a shallow regression tree. */
+/** One split of the tree. */
 export interface Rule {
-  /** The conditions that lead to the fork. */
+  /** The conditions of the splits above this one. */
   given: string[];
   parameter: string;
   better: Side;
@@ -31,7 +34,7 @@ function conditionOf(parameter: Parameter, rows: readonly number[], others: read
   return ours[0] < theirs[0] ? `≤ ${showNumber(ours[1])}` : `≥ ${showNumber(ours[0])}`;
 }
 
-/** The square of the rank-sum statistic (Mann and Whitney, 1947), which one wild score cannot sway. */
+/** Returns the squared rank-sum statistic (Mann and Whitney, 1947) of a split, which one outlier cannot sway. */
 function separation(split: Split, rows: readonly number[], losses: readonly number[]): number {
   const [left, right] = divide(split, rows);
   const ranked = ranks([...left, ...right].map((row) => losses[row]));
@@ -40,8 +43,8 @@ function separation(split: Split, rows: readonly number[], losses: readonly numb
 }
 
 /**
- * The tree is grown on `losses`, and its forks are told in `scores`; both are [trials]. A fork counts only if it
- * separates the trials better than the best of that many candidates would by chance.
+ * Grows the tree on `losses` and reports its splits in `scores`; both are [trials]. A split is kept only if it
+ * separates the trials better than the best of all the candidate splits would by chance.
  */
 export function rulesOf(
   parameters: readonly Parameter[],
@@ -50,10 +53,10 @@ export function rulesOf(
 ): Rule[] {
   const features = parameters.map(featureOf);
   const candidates = features.reduce((sum, { binCount }) => sum + Math.min(binCount - 1, 8), 0);
-  const leaf = Math.max(LEAST_TRIALS, Math.floor(scores.length / 50));
-  const fork = (rows: number[], given: string[]): Rule[] => {
+  const minLeaf = Math.max(LEAST_TRIALS, Math.floor(scores.length / 50));
+  const grow = (rows: number[], given: string[]): Rule[] => {
     const split = features
-      .flatMap((feature) => bestSplit([feature], rows, losses, leaf) ?? [])
+      .flatMap((feature) => bestSplit([feature], rows, losses, minLeaf) ?? [])
       .sort((a, b) => b.gain - a.gain)
       .find((each) => separation(each, rows, losses) > 2 * Math.log(4 * candidates));
     if (!split) return [];
@@ -68,9 +71,9 @@ export function rulesOf(
       trials: side.length,
     }));
     const deeper = ({ condition }: Side, at: number): Rule[] =>
-      given.length + 1 < DEPTH ? fork(sides[at], [...given, `${parameter.name} ${condition}`]) : [];
+      given.length + 1 < DEPTH ? grow(sides[at], [...given, `${parameter.name} ${condition}`]) : [];
     const rule = better.median === worse.median ? [] : [{ given, parameter: parameter.name, better, worse }];
     return [...rule, ...[better, worse].flatMap(deeper)];
   };
-  return fork([...scores.keys()], []);
+  return grow([...scores.keys()], []);
 }

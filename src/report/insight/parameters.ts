@@ -1,22 +1,24 @@
+/* Turns the trials' nested parameters into flat columns, for charts, tables and statistics. */
+
 import { flatten, isObject, type Json, type JsonObject } from "../../util/json.js";
 import { counted } from "../../util/words.js";
 import { showValue } from "./show-params.js";
 import { spreadOverDecades } from "./statistics.js";
 
-/** One parameter across some trials. `values` has an entry for each of them: undefined where it was inactive. */
+/** One parameter's values, with an entry for each trial. An entry is undefined where the parameter was inactive. */
 export type Parameter = { name: string } & (
   | { kind: "choice"; values: (string | undefined)[]; choices: string[] }
   | { kind: "number"; values: (number | undefined)[]; log: boolean }
 );
 
-/** Their keys and items are the model's own names, by the hundred, so each counts as one parameter. */
+/** These settings can name hundreds of layers, so each is one parameter. The noun is for counting its entries. */
 const PER_LAYER = new Map([
   ["specific_layer_config", "rule"],
   ["layer_type_config", "rule"],
   ["exclude", "layer"],
 ]);
 const LONGEST_LISTING = 48;
-/** Up to this many numbers read better as choices than along an axis. */
+/** A numeric parameter with at most this many distinct values is shown as choices, which are easier to read. */
 const FEW_NUMBERS = 5;
 
 function listing(value: Json, noun: string): Json {
@@ -47,7 +49,7 @@ function parameterOf(name: string, column: (Json | undefined)[], sampledInLog: b
       log: spreadOverDecades(numbers) || (sampledInLog && numbers.every((value) => value > 0)),
     };
   }
-  // Only groups have conditions. A key outside them is absent where a stage left it at its default.
+  // Only nested parameters can be inactive. A top-level one is absent when a stage left it at its default.
   const absent = name.includes(".") ? undefined : column.includes(null) ? "none" : "default";
   const label = (value: Json): string =>
     value === null ? "none" : typeof value === "number" ? String(value) : showValue(value);
@@ -60,7 +62,7 @@ function inReadingOrder(a: string, b: string): number {
   return Number.parseFloat(a) - Number.parseFloat(b) || (a < b ? -1 : 1);
 }
 
-/** The parameters that take more than one value, by dotted names such as `weight.symmetric`. */
+/** Returns the parameters that take more than one value, under dotted names such as `weight.symmetric`. */
 export function varyingParameters(configurations: readonly JsonObject[], space: JsonObject = {}): Parameter[] {
   const settings = new Map(flatten(space).map(([path, value]) => [path.replaceAll("_params.", "."), value]));
   const columns = new Map<string, (Json | undefined)[]>();

@@ -2,8 +2,10 @@ import type { Coverage } from "../../quantization/planning/coverage.js";
 import { isObject, type Json, type JsonObject } from "../../util/json.js";
 import { counted, showNumber } from "../../util/words.js";
 
-/** Past this many entries, a list of layers is only counted. */
+/** A list of layers or rules with more entries than this is shown as a count. */
 const LONGEST_SHOWN = 4;
+
+export const showMilliseconds = (ms: number): string => `${Number(ms.toPrecision(3))} ms`;
 
 export function showValue(value: Json): string {
   if (typeof value === "number") return Number.isInteger(value) ? String(value) : showNumber(value);
@@ -18,7 +20,7 @@ export function showValue(value: Json): string {
   return `{${entries.map(([key, item]) => `${key}: ${showValue(item)}`).join(", ")}}`;
 }
 
-/** The name and value of each parameter that is set. */
+/** Returns the name and formatted value of each parameter that is set. */
 export function shownParams(params: JsonObject): [string, string][] {
   const isSet = ([key, value]: [string, Json]): boolean => value !== null || key === "activation" || key === "weight";
   return Object.entries(params)
@@ -26,12 +28,12 @@ export function shownParams(params: JsonObject): [string, string][] {
     .map(([key, value]) => [key, showValue(value)]);
 }
 
-/** A line for each. */
+/** Formats each parameter that is set as an indented line. */
 export function showParams(params: JsonObject): string[] {
   return shownParams(params).map(([key, value]) => `  ${key}: ${value}`);
 }
 
-/** How much is quantized, in a sentence. */
+/** Says in a sentence how much of the model is quantized. */
 export function showCoverage({ layers, float_ops, float_parameter_share }: Coverage): string {
   const quantized = layers.filter(({ weight, activation }) =>
     [weight, activation].some((type) => type && type !== "float32"),

@@ -1,23 +1,24 @@
+/*
+ * Splits a node of a regression tree on binned parameters (Breiman et al., "Classification and Regression Trees",
+ * 1984). A row is a trial's index, and `scores` is [trials].
+ */
+
 import type { Parameter } from "./parameters.js";
 import { extent } from "./statistics.js";
-
-/*
- * One step of a regression tree (Breiman et al., "Classification and Regression Trees", 1984), on binned parameters.
- */
 
 const NUMBER_BINS = 24;
 export const INACTIVE = -1;
 
 export interface Feature {
   parameter: Parameter;
-  /** [trials]: the index of a choice, or of one of the equal parts of a number's range, or INACTIVE. */
+  /** Each trial's bin: the index of its choice or of an equal part of the numeric range, or INACTIVE. */
   bins: Int32Array;
   binCount: number;
 }
 
 export interface Split {
   feature: Feature;
-  /** [bins]: 1 for those that go left. */
+  /** A mask over the bins, with 1 for those that go left. */
   left: Uint8Array;
   /** The drop in the sum of squared errors. */
   gain: number;
@@ -37,12 +38,12 @@ export function featureOf(parameter: Parameter): Feature {
   return { parameter, bins, binCount: NUMBER_BINS };
 }
 
-/** Judged only on the rows where the parameter is active, so it gets no credit for what switches it on. */
+/** Finds a feature's best split. Only its active rows count, so it gets no credit for the parameter that enables it. */
 function splitOn(
   feature: Feature,
   rows: readonly number[],
   scores: readonly number[],
-  leaf: number,
+  minLeaf: number,
 ): Split | undefined {
   const { bins, binCount, parameter } = feature;
   const counts: number[] = new Array(binCount).fill(0);
@@ -67,7 +68,7 @@ function splitOn(
     leftCount += counts[order[at - 1]];
     leftSum += sums[order[at - 1]];
     const rightCount = count - leftCount;
-    if (leftCount < leaf || rightCount < leaf) continue;
+    if (leftCount < minLeaf || rightCount < minLeaf) continue;
     const drop = ((leftCount * rightCount) / count) * (leftSum / leftCount - (sum - leftSum) / rightCount) ** 2;
     if (drop > gain) [gain, cut] = [drop, at];
   }
@@ -78,22 +79,22 @@ function splitOn(
   return { feature, left, gain };
 }
 
-/** Each side keeps at least `leaf` rows. Ties go to the earlier feature. */
+/** Finds the best split that leaves at least `minLeaf` rows on each side. Ties go to the earlier feature. */
 export function bestSplit(
   features: readonly Feature[],
   rows: readonly number[],
   scores: readonly number[],
-  leaf: number,
+  minLeaf: number,
 ): Split | undefined {
   let best: Split | undefined;
   for (const feature of features) {
-    const split = splitOn(feature, rows, scores, leaf);
+    const split = splitOn(feature, rows, scores, minLeaf);
     if (split && split.gain > (best?.gain ?? 0) * (1 + 1e-9)) best = split;
   }
   return best;
 }
 
-/** The rows that go left, those that go right, and those where the parameter is inactive. */
+/** Returns the rows that go left, those that go right, and those where the parameter is inactive. */
 export function divide({ feature, left }: Split, rows: readonly number[]): [number[], number[], number[]] {
   const sides: [number[], number[], number[]] = [[], [], []];
   for (const row of rows) sides[feature.bins[row] === INACTIVE ? 2 : 1 - left[feature.bins[row]]].push(row);

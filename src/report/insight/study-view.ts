@@ -1,3 +1,5 @@
+/* Reads a stored study into the form that the report uses, and chooses the score axis that its charts share. */
+
 import type { StudyLocation } from "../../config/output-files.js";
 import type { SearchTrial } from "../../execution/events.js";
 import type { StorageReader } from "../../optimizer/storage/storage.js";
@@ -6,11 +8,12 @@ import { type Summary, summarize } from "../../search/results/summary.js";
 import { listTrials } from "../../search/results/trial-view.js";
 import { decibels } from "../../util/math.js";
 import { showBytes, showNumber } from "../../util/words.js";
+import { showMilliseconds } from "./show-params.js";
 import { extent, spreadOverDecades } from "./statistics.js";
 
 export type ScoredTrial = SearchTrial & { value: number };
 
-/** All that a report shows, read once. */
+/** Everything that a report shows, read from the storage once. */
 export interface StudyView {
   summary: Summary;
   folder: string;
@@ -18,14 +21,14 @@ export interface StudyView {
   trials: SearchTrial[];
   /** The complete trials, and the pruned ones with their estimates. */
   scored: ScoredTrial[];
-  /** Trials that cannot win, because a choice of theirs has left the space. */
+  /** The trials that can't be the best, because they use a choice that has since left the search space. */
   outdated: Set<number>;
   axis: ScoreAxis;
   sensitivity?: Sensitivity;
 }
 
 export function readStudy(store: StorageReader, location: StudyLocation): StudyView {
-  // A running search adds trials between two reads.
+  // Read the trials once, because a running search could add more between two reads.
   const records = store.trials();
   const snapshot: StorageReader = {
     trials: () => records,
@@ -52,17 +55,13 @@ export function readStudy(store: StorageReader, location: StudyLocation): StudyV
   };
 }
 
-/** Four digits would show a cosine of 0.99997 as 1. */
+/** Formats a score, with more digits near 1, where the usual four would show a cosine of 0.99997 as 1. */
 export function showScore(value: number, unit?: string): string {
   const nines = value > 0.99 && value < 1 ? Math.min(-Math.floor(Math.log10(1 - value)), 10) : 0;
   return `${nines ? Number(value.toFixed(nines + 2)) : showNumber(value)}${unit ? ` ${unit}` : ""}`;
 }
 
-export function showMilliseconds(ms: number): string {
-  return `${Number(ms.toPrecision(3))} ms`;
-}
-
-/** A trial's tooltip. */
+/** Returns the text of a trial's tooltip. */
 export function describeTrial({ metric, summary }: StudyView, trial: SearchTrial, ...more: string[]): string {
   const { number, stage, state, value, size_bytes, latency_ms, samples } = trial;
   const estimate = state === "pruned" ? `, estimated${samples ? ` from ${samples} samples` : ""}` : "";
@@ -76,30 +75,30 @@ export function describeTrial({ metric, summary }: StudyView, trial: SearchTrial
   return lines.filter(Boolean).join("\n");
 }
 
-export interface ScoreAxis {
+interface ScoreAxis {
   title: string;
   scale: { type: "log" | "linear"; domain: [number, number]; nice: false };
-  /** Where a score is drawn: an outlier sits at the edge. */
+  /** Clamps a score to the axis, so that an outlier is drawn at the edge. */
   place(score: number): number;
-  /** How far up the axis that is, from 0 to 1. */
+  /** Returns a score's position on the axis, from 0 at the bottom to 1 at the top. */
   height(score: number): number;
-  /** The score for statistics, lower being better: on the axis's scale, with only the wildest outliers pulled in. */
+  /** Converts a score for statistics: lower is better, the scale is the axis's, and extreme outliers are clamped. */
   loss(score: number): number;
 }
 
-/** An outlier lies more than this many times as far behind the best score as four in five trials do. */
+/** A score is an outlier if it is this many times further from the best than the 80th percentile is. */
 const OUTLIER = 6;
-const WILD_OUTLIER = 30;
+const EXTREME_OUTLIER = 30;
 const MARGIN = 0.06;
 const LOSSLESS = decibels(1, 0);
 
-/** `losses` are sorted, the lowest and best first. */
-function within(losses: number[], factor: number): number[] {
+/** Drops the outliers from `losses`, which must be in ascending order. */
+function withoutOutliers(losses: number[], factor: number): number[] {
   const [best, bulk] = [losses[0], losses[Math.floor(0.8 * (losses.length - 1))]];
   return losses.filter((loss) => losses.length < 6 || bulk === best || loss <= best + factor * (bulk - best));
 }
 
-/** One axis for every chart of a study. It takes in the goal's bound, and the float model's score if that is near. */
+/** Chooses the score axis. Its range includes the goal's bound, and the float model's score if that is near. */
 export function scoreAxis(
   scores: readonly number[],
   { name, unit, direction }: MetricInfo,
@@ -114,10 +113,10 @@ export function scoreAxis(
     .map(toLoss)
     .filter(Number.isFinite)
     .sort((a, b) => a - b);
-  const held = within(losses, OUTLIER);
-  const [least, most] = extent(within(losses, WILD_OUTLIER));
-  if (bound !== undefined && Number.isFinite(toLoss(bound))) held.push(toLoss(bound));
-  let [low, high] = held.length ? extent(held) : [0, 0];
+  const inRange = withoutOutliers(losses, OUTLIER);
+  const [least, most] = extent(withoutOutliers(losses, EXTREME_OUTLIER));
+  if (bound !== undefined && Number.isFinite(toLoss(bound))) inRange.push(toLoss(bound));
+  let [low, high] = inRange.length ? extent(inRange) : [0, 0];
   const reach = high - low || 0.05 * Math.abs(low) || 1;
   if (float !== null && toLoss(float) > low - reach && toLoss(float) < high + reach) {
     [low, high] = extent([low, high, toLoss(float)]);

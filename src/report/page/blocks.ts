@@ -1,28 +1,26 @@
-import type { TopLevelSpec } from "vega-lite";
+/* The content of a page, as data. Every string is plain text, which is escaped when the page is rendered. */
 
-/*
- * What a page is made of. Every string is plain text: the page escapes it.
- */
+import type { TopLevelSpec } from "vega-lite";
 
 export type Tone = "good" | "bad" | "warn" | "muted";
 
 export interface Chart {
   kind: "chart";
-  /** Unique in the page, and fit to be a file's name. */
+  /** The id is unique in the page, and must be valid as a file name. */
   id: string;
   title: string;
-  /** How to read it. */
+  /** The caption explains how to read the chart. */
   caption?: string;
-  /** How much of the page's width it takes. The default is all. */
+  /** The chart's share of the page's width. The default is the full width. */
   span?: "half" | "third";
-  /** A single or layered view with a height and no width. Draw ink in `currentColor`, so that it suits both themes. */
+  /** A single or layered view with a height and no width. Use `currentColor` for text and lines, for both themes. */
   spec: TopLevelSpec;
 }
 
-/** `order` is what a text sorts by, and `hint` is its tooltip. */
+/** A table cell. In the object form, `order` is the sort key and `hint` is the tooltip. */
 export type Cell = string | number | null | { text: string; order?: number; hint?: string; tone?: Tone };
 
-/** Sortable, and in pages once it is long. */
+/** A table that the reader can sort. A long one is split into pages. */
 export interface Table {
   kind: "table";
   id: string;
@@ -33,9 +31,9 @@ export interface Table {
 export interface Card {
   label: string;
   value: string;
-  /** Beside the value. */
+  /** A short label that is shown beside the value. */
   badge?: { text: string; tone: Tone };
-  /** Lengths are relative to the longest. The last bar is the one that `value` is about. */
+  /** Bars are scaled to the longest one. The last bar is highlighted, and stands for `value`. */
   bars?: { label: string; length: number; text: string }[];
   note?: string;
 }
@@ -45,15 +43,15 @@ export type Block =
   | Table
   | { kind: "text"; text: string; tone?: Tone }
   | { kind: "cards"; cards: Card[] }
-  | { kind: "facts"; title?: string; facts: [string, string][]; note?: string; span?: "half" }
+  | { kind: "properties"; title?: string; properties: [string, string][]; note?: string; span?: "half" }
   | { kind: "findings"; title: string; items: { claim: string; evidence: string }[]; span?: "half" }
   | { kind: "commands"; title: string; commands: { purpose: string; line: string }[]; span?: "half" };
 
 export interface Section {
-  /** A section without a heading opens the page. */
+  /** Only the page's opening section has no heading. */
   heading?: string;
   text?: string;
-  /** A section with none is left out. */
+  /** A section without blocks is left out of the page. */
   blocks: Block[];
 }
 

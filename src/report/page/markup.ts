@@ -1,16 +1,41 @@
+/* Renders a `Page` as HTML, with its styles, scripts and data inlined. */
+
 import { createHash } from "node:crypto";
 import { readFileSync } from "node:fs";
 import { createRequire } from "node:module";
 import { dirname, join } from "node:path";
 import { packagePath } from "../../util/files.js";
 import type { Block, Card, Page, Section } from "./blocks.js";
-import { Html, html, jsonScript } from "./html.js";
 import { STYLE, themed } from "./style.js";
 
 /** One child of the page's `<main>`. The dashboard replaces those that changed. */
 export interface Part {
   id: string;
   markup: string;
+}
+
+/** Markup that is safe to put in a page as it is. */
+class Html {
+  constructor(readonly text: string) {}
+}
+
+type Content = Html | string | number | false | undefined | readonly Content[];
+
+function markupOf(part: Content): string {
+  if (part instanceof Html) return part.text;
+  if (part === false || part === undefined) return "";
+  if (typeof part === "object") return part.map(markupOf).join("");
+  return String(part).replace(/[&<>"']/g, (character) => `&#${character.charCodeAt(0)};`);
+}
+
+/** A template tag that escapes every value except `Html`. */
+function html(literals: TemplateStringsArray, ...parts: Content[]): Html {
+  return new Html(literals.map((literal, at) => literal + markupOf(parts[at])).join(""));
+}
+
+/** Embeds data for the page's scripts. Every "<" is escaped, so that no string can close the element early. */
+function jsonScript(value: unknown): Html {
+  return new Html(`<script type="application/json">${JSON.stringify(value).replaceAll("<", "\\u003c")}</script>`);
 }
 
 function cardMarkup({ label, value, badge, bars = [], note }: Card): Html {
@@ -24,7 +49,7 @@ function cardMarkup({ label, value, badge, bars = [], note }: Card): Html {
 <div>${rows}</div>${note && html`<p class="note">${note}</p>`}</div>`;
 }
 
-/** Each flag is kept with its value, or a line could break in its dashes. */
+/** Wraps each flag and its value in a span, so that a line never breaks at a flag's dashes. */
 function commandMarkup({ purpose, line }: { purpose: string; line: string }): Html {
   const [start, ...flags] = line.split(/ (?=-)/);
   return html`<p class="note">${purpose}</p>
@@ -37,9 +62,9 @@ function blockMarkup(block: Block): Html {
       return html`<p class="${block.tone ? `notice ${block.tone}` : "lead"}">${block.text}</p>`;
     case "cards":
       return html`<div class="cards">${block.cards.map(cardMarkup)}</div>`;
-    case "facts":
+    case "properties":
       return html`<div class="panel ${block.span}">${block.title && html`<h3>${block.title}</h3>`}
-<dl>${block.facts.map(([name, value]) => html`<dt>${name}</dt><dd>${value}</dd>`)}</dl>
+<dl>${block.properties.map(([name, value]) => html`<dt>${name}</dt><dd>${value}</dd>`)}</dl>
 ${block.note && html`<p class="note">${block.note}</p>`}</div>`;
     case "findings":
       return html`<div class="panel ${block.span}"><h3>${block.title}</h3>
@@ -77,18 +102,18 @@ ${subtitle && html`<p class="lead">${subtitle}</p>`}</header>`;
   ];
 }
 
-/** The packages export only their entry points; their builds for browsers lie beside those. */
-function library(name: string): string {
+/** Reads a package's browser build. The package doesn't export it, so it is found beside the entry point. */
+function libraryScript(name: string): string {
   const entry = createRequire(import.meta.url).resolve(name);
   return readFileSync(join(dirname(entry), `${name}.min.js`), "utf8");
 }
 
-/** The modules in browser/ import nothing at run time, so each can be inlined as the compiler leaves it. */
+/** Reads a compiled module of browser/. Those import nothing at run time, so each can be inlined as it is. */
 function ownScript(name: string): string {
   return readFileSync(packagePath(`dist/report/browser/${name}.js`), "utf8");
 }
 
-/** The browser then runs only these scripts and fetches nothing. Vega compiles its expressions, which takes eval. */
+/** Builds a policy that allows only these scripts and no other server. Vega needs eval to compile expressions. */
 function contentPolicy(scripts: readonly string[], live: boolean): string {
   const hashOf = (script: string): string => createHash("sha256").update(script).digest("base64");
   const allowed = scripts.map((script) => `'sha256-${hashOf(script)}'`).join(" ");
@@ -96,9 +121,9 @@ function contentPolicy(scripts: readonly string[], live: boolean): string {
   return [...rules, "img-src data:", ...(live ? ["connect-src 'self'"] : [])].join("; ");
 }
 
-/** One HTML file that needs no network. A `live` one keeps asking its server for the parts that changed. */
+/** Renders a page as one self-contained HTML file. A `live` page also polls its server for changed parts. */
 export function renderPage(page: Page, { live = false } = {}): string {
-  const libraries = ["vega", "vega-lite"].map(library);
+  const libraries = ["vega", "vega-lite"].map(libraryScript);
   const modules = ["table", "chart", ...(live ? ["live"] : [])].map(ownScript);
   return html`<!doctype html>
 <html lang="en">

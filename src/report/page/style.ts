@@ -1,6 +1,6 @@
 import type { Config, TopLevelSpec } from "vega-lite";
 
-/** Middle tones, which stand out on a light page and on a dark one. */
+/** The colours are middle tones, so that they stand out in both the light and the dark theme. */
 export const COLORS = {
   accent: "#3b82f6",
   best: "#f59e0b",

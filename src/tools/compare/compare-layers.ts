@@ -1,3 +1,5 @@
+/* Finds the layer at which two models diverge, by exposing each layer's result as an output of both. */
+
 import { allowance, Difference, type Tolerance } from "../../evaluation/difference.js";
 import { asFloats } from "../../evaluation/output-pairs.js";
 import { type FoundLayer, GraphView, type Match, matchLayers } from "../../onnx/find-layers.js";
@@ -5,20 +7,20 @@ import { createNode, isOp, type Model, type Node, tensorNamer } from "../../onnx
 import { codesOf } from "../../onnx/read-quantization.js";
 import { isFloat, type Tensor } from "../../onnx/tensor.js";
 import type { Tensors } from "../../runtime/session.js";
+import { ChannelFit } from "./channel-fit.js";
 import type { OutputComparison } from "./compare-outputs.js";
-import { type ComparedModel, type Pause, withSessions } from "./compared-model.js";
-import { ChannelFit } from "./difference.js";
+import { type Checkpoint, type ComparedModel, withSessions } from "./compared-model.js";
 
-export interface LayerComparison {
+interface LayerComparison {
   name: string;
   name_b: string;
   op: string;
   matched_by: "name" | "order";
-  /** In dB, of the layer's output, so it includes the errors of the layers before. Null for NaN in one model only. */
+  /** The SQNR in dB of the layer's output, earlier layers' errors included. Null if only one model gives NaN. */
   sqnr: number | null;
-  /** Null where it is rescaled. */
+  /** The largest absolute difference, or null if the layer is `rescaled`. */
   max_abs: number | null;
-  /** The two differ by a gain and an offset in each channel, and `sqnr` is what remains without those. */
+  /** Whether the outputs differ by a gain and an offset per channel. If so, `sqnr` is measured without those. */
   rescaled: boolean;
   within_tolerance: boolean;
 }
@@ -31,29 +33,103 @@ export interface LayersResult {
   only_in_b: string[];
   /** The first layer past the tolerance. */
   first_divergence: string | null;
-  /** A rescaled layer just before things go wrong at a stroke: its gain or offset may be the fault. */
+  /** A rescaled layer just before an abrupt loss of SQNR. Its gain or offset may be the fault. */
   suspect: string | null;
-  /** The outputs agree far better while the layers are watched, which keeps the runtime from fusing them. */
+  /** Whether the outputs agree far better with the layers exposed, which stops the runtime from fusing kernels. */
   kernels_differ: boolean;
 }
 
 const MOST_SAMPLES = 64;
 /**
- * In dB, what a fit must gain. Rounding errors have a systematic part that it removes too, so a small gain counts
- * only when the next layer is closer again, which shows that the difference was undone.
+ * A layer counts as rescaled if the per-channel fit improves its SQNR by CLEAR_GAIN dB. The fit also removes some
+ * rounding error, so UNDONE_GAIN is enough only if the next layer is closer again, which shows that it was undone.
  */
 const CLEAR_GAIN = 10;
 const UNDONE_GAIN = 1;
-/** In dB. Rounding noise builds up in smaller steps than this. */
+/** A loss of this many dB from one layer to the next is more than rounding noise explains. */
 const ABRUPT_LOSS = 20;
+/** The fused kernels are blamed if the output loses this many dB with them. */
 const KERNEL_LOSS = 6;
-/** In dB. No rescaling leaves two tensors this close. */
+/** Two tensors whose SQNR is at least this many dB are too close to have been rescaled. */
 const LOOKS_EQUAL = 60;
 
 const labelOf = ({ name, node }: FoundLayer): string => name || `(writes ${node.outputs[0]})`;
 
-/** Follows one pair of layers through the batches. */
-class Track {
+/** The names of the tensors that hold a layer's result. */
+interface Tap {
+  /** The operator's own output. */
+  raw: string;
+  /** The result after any BatchNorm, bias and constant factors, which the other model may have folded in. */
+  folded: string;
+  /** The range of an operator that outputs 8-bit integers. It stands in for any Relu or Clip after the layer. */
+  bounds?: [number, number];
+}
+
+/** The index of the output scale among a quantized operator's inputs. The zero point follows it. */
+const OUTPUT_SCALES = new Map([
+  ["QLinearConv", 6],
+  ["QLinearMatMul", 6],
+  ["QGemm", 7],
+]);
+
+/** A model whose layers' results can be made outputs. */
+class TappedModel {
+  readonly layers: FoundLayer[];
+  private readonly view: GraphView;
+  private readonly unique: (wanted: string) => string;
+  private readonly added: Node[] = [];
+  private readonly exposed = new Set<string>();
+
+  constructor(private readonly source: Model) {
+    this.view = new GraphView(source.graph);
+    this.layers = this.view.layers();
+    this.unique = tensorNamer(source.graph);
+  }
+
+  tap({ node }: FoundLayer): Tap {
+    const tap = this.tapCodes(node) ?? this.tapFloats(node);
+    this.exposed.add(tap.raw).add(tap.folded);
+    return tap;
+  }
+
+  /** Returns the model with every tapped tensor as an extra output. */
+  model(): Model {
+    const { graph } = this.source;
+    const more = [...this.exposed].filter((name) => !this.view.isOutput(name)).map((name) => ({ name }));
+    const outputs = [...graph.outputs, ...more];
+    return { ...this.source, graph: { ...graph, nodes: [...graph.nodes, ...this.added], outputs } };
+  }
+
+  private tapCodes({ op, inputs, outputs }: Node): Tap | undefined {
+    const [scaleName, zeroName] = inputs.slice(OUTPUT_SCALES.get(op) ?? inputs.length);
+    const [scale, zero] = [scaleName, zeroName].map((name) => this.view.stored(name));
+    if (!isFloat(scale) || !zero) return undefined;
+    const raw = this.unique("tap");
+    this.added.push(createNode("DequantizeLinear", [outputs[0], scaleName, zeroName], [raw]));
+    const lowest = (zero.type === "int8" ? -128 : 0) - codesOf(zero)[0];
+    return { raw, folded: raw, bounds: [lowest * scale.data[0], (lowest + 255) * scale.data[0]] };
+  }
+
+  private tapFloats(node: Node): Tap {
+    const { view } = this;
+    let [raw] = node.outputs;
+    // The output of MatMulInteger or ConvInteger is comparable only after it is cast and scaled.
+    for (const op of node.op.endsWith("Integer") ? ["Cast", "Mul"] : []) {
+      const next = view.soleConsumer(raw);
+      if (next?.op === op) [raw] = next.outputs;
+    }
+    let folded = raw;
+    for (let next = view.soleConsumer(raw); next; next = view.soleConsumer(folded)) {
+      const arithmetic = isOp(next, "Add", "Mul") || (isOp(next, "Sub", "Div") && next.inputs[0] === folded);
+      if (!isOp(next, "BatchNormalization") && !(arithmetic && next.inputs.some((name) => view.stored(name)))) break;
+      [folded] = next.outputs;
+    }
+    return { raw, folded };
+  }
+}
+
+/** Accumulates the difference between two matched layers over the batches. */
+class LayerPair {
   private readonly probes: { left: string; right: string; difference: Difference; fit: ChannelFit }[];
   private readonly bounds: [number, number];
 
@@ -62,8 +138,8 @@ class Track {
     [left, right]: Tap[],
     private readonly tolerance: Tolerance,
   ) {
-    const alone = left.raw === left.settled && right.raw === right.settled;
-    this.probes = (alone ? (["raw"] as const) : (["settled", "raw"] as const)).map((point) => ({
+    const alone = left.raw === left.folded && right.raw === right.folded;
+    this.probes = (alone ? (["raw"] as const) : (["folded", "raw"] as const)).map((point) => ({
       left: left[point],
       right: right[point],
       difference: new Difference(tolerance),
@@ -87,7 +163,7 @@ class Track {
     }
   }
 
-  /** Undefined if the two never had one shape, and so are not the same layer after all. */
+  /** Returns undefined if the two outputs never had the same shape, which means that the match was wrong. */
   result(nextSqnr: number): LayerComparison | undefined {
     const { match, tolerance } = this;
     const probes = this.probes.filter(({ difference }) => difference.count > 0);
@@ -95,15 +171,15 @@ class Track {
     if (!direct) return undefined;
     const [fitted] = probes.flatMap(({ fit }) => fit.result() ?? []).sort((a, b) => b.sqnr - a.sqnr);
     const names = { name: labelOf(match.left), name_b: labelOf(match.right), op: match.left.node.op };
-    const pair = { ...names, matched_by: match.by };
+    const identity = { ...names, matched_by: match.by };
     const { sqnr, rmsError, rmsValue } = fitted ?? { sqnr: -Infinity, rmsError: Infinity, rmsValue: 0 };
     const fits = sqnr >= (tolerance.min_sqnr ?? -Infinity) && rmsError <= allowance(tolerance, rmsValue);
     const needed = nextSqnr > direct.sqnr ? UNDONE_GAIN : CLEAR_GAIN;
     if (direct.sqnr < LOOKS_EQUAL && sqnr > direct.sqnr + needed) {
-      return { ...pair, sqnr, max_abs: null, rescaled: true, within_tolerance: fits };
+      return { ...identity, sqnr, max_abs: null, rescaled: true, within_tolerance: fits };
     }
     const measured = { sqnr: direct.nonFinite ? null : direct.sqnr, max_abs: direct.maxAbs };
-    return { ...pair, ...measured, rescaled: false, within_tolerance: direct.passes };
+    return { ...identity, ...measured, rescaled: false, within_tolerance: direct.passes };
   }
 
   private valuesOf(tensor: Tensor): Float32Array {
@@ -125,14 +201,14 @@ export async function compareLayers(
   sides: ComparedModel[],
   outputs: OutputComparison[],
   tolerance: Tolerance,
-  pause: Pause,
-  deployed: (batch: number) => Promise<Tensors[]>,
+  checkpoint: Checkpoint,
+  runDeployed: (batch: number) => Promise<Tensors[]>,
 ): Promise<LayersResult> {
   const [left, right] = sides.map(({ model }) => new TappedModel(model));
-  const tracks = matchLayers(left.layers, right.layers).map(
-    (match) => new Track(match, [left.tap(match.left), right.tap(match.right)], tolerance),
+  const pairs = matchLayers(left.layers, right.layers).map(
+    (match) => new LayerPair(match, [left.tap(match.left), right.tap(match.right)], tolerance),
   );
-  const [watched, unwatched] = [new Difference({}), new Difference({})];
+  const [unfused, fused] = [new Difference({}), new Difference({})];
   const output = outputs.find(({ problem, sqnr }) => problem && sqnr !== null);
   const addOutput = (difference: Difference, [first, second]: Tensors[]): void => {
     if (output?.name_b) difference.add(asFloats(first[output.name]), asFloats(second[output.name_b]));
@@ -141,105 +217,32 @@ export async function compareLayers(
   let samples = 0;
   await withSessions(sides, [left.model(), right.model()], async (sessions) => {
     for (let index = 0; index < data.batchCount && samples < MOST_SAMPLES; index++) {
-      await pause("comparing layers", samples, Math.min(data.samples, MOST_SAMPLES));
+      await checkpoint("comparing layers", samples, Math.min(data.samples, MOST_SAMPLES));
       const batches = sides.map((side) => side.data.batch(index));
       const results: Tensors[] = [];
       for (const [at, session] of sessions.entries()) {
         const numeric = session.outputs.filter(({ type }) => type && type !== "string").map(({ name }) => name);
         results.push(await session.run(batches[at].feeds, numeric));
       }
-      for (const track of tracks) track.add(results[0], results[1]);
-      addOutput(watched, results);
-      if (output) addOutput(unwatched, await deployed(index));
+      for (const pair of pairs) pair.add(results[0], results[1]);
+      addOutput(unfused, results);
+      if (output) addOutput(fused, await runDeployed(index));
       samples += batches[0].size;
     }
   });
   const matched: LayerComparison[] = [];
   const paired = new Set<FoundLayer>();
-  for (const track of tracks.toReversed()) {
-    const result = track.result((matched[0] ?? outputs[0]).sqnr ?? -Infinity);
+  for (const pair of pairs.toReversed()) {
+    const result = pair.result((matched[0] ?? outputs[0]).sqnr ?? -Infinity);
     if (!result) continue;
     matched.unshift(result);
-    paired.add(track.match.left).add(track.match.right);
+    paired.add(pair.match.left).add(pair.match.right);
   }
   const [only_in_a, only_in_b] = [left, right].map(({ layers }) =>
     layers.filter((one) => !paired.has(one)).map(labelOf),
   );
-  const kernels_differ = watched.sqnr > unwatched.sqnr + KERNEL_LOSS;
+  const kernels_differ = unfused.sqnr > fused.sqnr + KERNEL_LOSS;
   const first_divergence = matched.find(({ within_tolerance }) => !within_tolerance)?.name ?? null;
   const suspect = kernels_differ ? null : suspectAmong(matched, outputs);
   return { samples, matched, only_in_a, only_in_b, first_divergence, suspect, kernels_differ };
-}
-
-/** Where a layer's result can be read. */
-export interface Tap {
-  /** The operator's own output. */
-  raw: string;
-  /** After the BatchNorm, bias and constant factors that follow it, which another model may have folded in. */
-  settled: string;
-  /** An operator that writes 8-bit codes does the work of any Relu or Clip after it: its values lie within these. */
-  bounds?: [number, number];
-}
-
-/** For operators that write codes, the input that is their scale; the zero point is next. */
-const OUTPUT_SCALES = new Map([
-  ["QLinearConv", 6],
-  ["QLinearMatMul", 6],
-  ["QGemm", 7],
-]);
-
-/** A model whose layers' results can be made outputs. */
-export class TappedModel {
-  readonly layers: FoundLayer[];
-  private readonly view: GraphView;
-  private readonly unique: (wanted: string) => string;
-  private readonly added: Node[] = [];
-  private readonly exposed = new Set<string>();
-
-  constructor(private readonly source: Model) {
-    this.view = new GraphView(source.graph);
-    this.layers = this.view.layers();
-    this.unique = tensorNamer(source.graph);
-  }
-
-  tap({ node }: FoundLayer): Tap {
-    const tap = this.tapCodes(node) ?? this.tapFloats(node);
-    this.exposed.add(tap.raw).add(tap.settled);
-    return tap;
-  }
-
-  /** With every tap so far as an output. */
-  model(): Model {
-    const { graph } = this.source;
-    const more = [...this.exposed].filter((name) => !this.view.isOutput(name)).map((name) => ({ name }));
-    const outputs = [...graph.outputs, ...more];
-    return { ...this.source, graph: { ...graph, nodes: [...graph.nodes, ...this.added], outputs } };
-  }
-
-  private tapCodes({ op, inputs, outputs }: Node): Tap | undefined {
-    const [scaleName, zeroName] = inputs.slice(OUTPUT_SCALES.get(op) ?? inputs.length);
-    const [scale, zero] = [scaleName, zeroName].map((name) => this.view.stored(name));
-    if (!isFloat(scale) || !zero) return undefined;
-    const raw = this.unique("tap");
-    this.added.push(createNode("DequantizeLinear", [outputs[0], scaleName, zeroName], [raw]));
-    const lowest = (zero.type === "int8" ? -128 : 0) - codesOf(zero)[0];
-    return { raw, settled: raw, bounds: [lowest * scale.data[0], (lowest + 255) * scale.data[0]] };
-  }
-
-  private tapFloats(node: Node): Tap {
-    const { view } = this;
-    let [raw] = node.outputs;
-    // An integer product means something only once it is converted and scaled.
-    for (const op of node.op.endsWith("Integer") ? ["Cast", "Mul"] : []) {
-      const next = view.soleConsumer(raw);
-      if (next?.op === op) [raw] = next.outputs;
-    }
-    let settled = raw;
-    for (let next = view.soleConsumer(raw); next; next = view.soleConsumer(settled)) {
-      const arithmetic = isOp(next, "Add", "Mul") || (isOp(next, "Sub", "Div") && next.inputs[0] === settled);
-      if (!isOp(next, "BatchNormalization") && !(arithmetic && next.inputs.some((name) => view.stored(name)))) break;
-      [settled] = next.outputs;
-    }
-    return { raw, settled };
-  }
 }

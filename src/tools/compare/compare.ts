@@ -14,21 +14,21 @@ import type { Session, Tensors } from "../../runtime/session.js";
 import { Cancelled, InputError } from "../../util/errors.js";
 import { compareLayers, type LayersResult } from "./compare-layers.js";
 import { compareOutputs, type OutputsResult } from "./compare-outputs.js";
-import { type ComparedModel, type Pause, sharedInputs, withSessions } from "./compared-model.js";
+import { type Checkpoint, type ComparedModel, sharedInputs, withSessions } from "./compared-model.js";
 
 export interface CompareRequest extends Pick<Recipe, "preprocess" | "image" | "batch_size" | "seed" | "runtime"> {
   models: [string, string];
   data: DataSource;
-  /** Default: an SQNR of 20 dB. */
+  /** How far the second model's outputs may be from the first's. The default is an SQNR of 20 dB. */
   tolerance?: Tolerance;
   /** Whether to compare layer by layer too. */
   layers: boolean;
 }
 
-interface ModelFacts {
+interface ModelCosts {
   path: string;
   size_bytes: number;
-  /** One batch on one thread. */
+  /** The time to run one batch on one thread. */
   latency_ms: number;
 }
 
@@ -38,28 +38,26 @@ export interface Comparison extends OutputsResult {
   tolerance: Tolerance;
   samples: number;
   batch_size: number;
-  a: ModelFacts;
-  b: ModelFacts;
+  a: ModelCosts;
+  b: ModelCosts;
   layers: LayersResult | null;
   warnings: string[];
 }
 
-/** An error of a tenth of the signal: a sound 8-bit model is usually well inside it, and a broken one far outside. */
+/** 20 dB is an error of a tenth of the signal. A sound 8-bit model usually does far better, a broken one far worse. */
 const DEFAULT_TOLERANCE: Tolerance = { min_sqnr: 20 };
 const TIMING_BUDGET_MS = 300;
 
-interface Opened {
+interface OpenedModels {
   sides: ComparedModel[];
   sizes: number[];
   batchSize: number;
 }
 
-async function openSides(
-  request: CompareRequest,
-  folder: string,
-  reporter: Reporter,
-  check: () => void,
-): Promise<Opened> {
+/** `check` throws if the user has asked to stop. */
+type Hooks = { reporter: Reporter; check(): void };
+
+async function openModels(request: CompareRequest, folder: string, { reporter, check }: Hooks): Promise<OpenedModels> {
   const { image, seed, runtime = "cpu" } = request;
   await checkRuntime(runtime, "--runtime");
   const loaded = request.models.map((path) => ({ path, ...loadModel(path) }));
@@ -81,30 +79,30 @@ async function openSides(
 }
 
 async function measure(
-  request: CompareRequest,
-  { sides, sizes, batchSize }: Opened,
+  request: Pick<CompareRequest, "tolerance" | "layers">,
+  { sides, sizes, batchSize }: OpenedModels,
   sessions: Session[],
-  { reporter, check }: { reporter: Reporter; check(): void },
+  { reporter, check }: Hooks,
 ): Promise<Comparison> {
   const { tolerance = DEFAULT_TOLERANCE } = request;
   const progress = (step: string, done: number, total: number): void =>
     reporter.emit({ type: "step", number: 0, step, done, total });
-  const pause: Pause = async (...where) => {
+  const checkpoint: Checkpoint = async (...where) => {
     progress(...where);
     await setImmediate();
     check();
   };
   const warn = (message: string): void => reporter.warn(message);
-  const result = await compareOutputs(sides, sessions, tolerance, pause, warn);
+  const result = await compareOutputs(sides, sessions, tolerance, checkpoint, warn);
 
-  await pause("timing", 0, 1);
+  await checkpoint("timing", 0, 1);
   const [first, second] = sessions.map((session, at): Session => {
     const { feeds } = sides[at].data.batch(0);
     return { ...session, run: () => session.run(feeds) };
   });
   const { floatMs, ratio } = await timeAgainst(first, second, {}, TIMING_BUDGET_MS, { check, progress });
 
-  const deployed = async (index: number): Promise<Tensors[]> => [
+  const runDeployed = async (index: number): Promise<Tensors[]> => [
     await sessions[0].run(sides[0].data.batch(index).feeds),
     await sessions[1].run(sides[1].data.batch(index).feeds),
   ];
@@ -114,7 +112,7 @@ async function measure(
     return null;
   };
   const layers = request.layers
-    ? await compareLayers(sides, result.outputs, tolerance, pause, deployed).catch(withoutLayers)
+    ? await compareLayers(sides, result.outputs, tolerance, checkpoint, runDeployed).catch(withoutLayers)
     : null;
   const [a, b] = sides.map(({ path }, at) => ({ path, size_bytes: sizes[at], latency_ms: floatMs * (at ? ratio : 1) }));
   const passed = result.outputs.every(({ problem }) => problem === null);
@@ -131,9 +129,10 @@ export async function compareModels(request: CompareRequest, { signal, onProgres
   const folder = mkdtempSync(join(tmpdir(), "quantsearch-"));
   let sides: ComparedModel[] = [];
   try {
-    const opened = await openSides(request, folder, reporter, check);
+    const opened = await openModels(request, folder, { reporter, check });
     sides = opened.sides;
-    // The file itself is what gets deployed. One with external data is joined up, which every runtime can load.
+    // Run the file itself, because that is what gets deployed. A model with external data is run from memory instead,
+    // with its data inlined, which every runtime can load.
     const models = sides.map(({ path, model }, at) => (statSync(path).size === opened.sizes[at] ? path : model));
     return await withSessions(sides, models, (sessions) => measure(request, opened, sessions, { reporter, check }));
   } finally {

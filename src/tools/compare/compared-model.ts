@@ -1,3 +1,5 @@
+/* Pairs the inputs and outputs of two models, and opens sessions that take the same feeds. */
+
 import { showShape } from "../../data/core/array.js";
 import type { Dataset } from "../../data/core/dataset.js";
 import type { Model, ValueInfo } from "../../onnx/graph.js";
@@ -8,20 +10,20 @@ import { InputError, messageOf } from "../../util/errors.js";
 export interface ComparedModel {
   path: string;
   model: Model;
-  /** In this model's types, under the first model's input names. */
+  /** The data in this model's input types, but under the first model's input names. */
   data: Dataset;
   /** This model's name for each of the first model's inputs. */
   inputNames: Map<string, string>;
   runtime: string;
 }
 
-/** For each of `left`, its namesake in `right`, or else the next one that has no namesake. */
+/** Pairs each of `left` with the one of the same name in `right`, or else with the next unmatched one. */
 export function pairPorts(left: ValueInfo[], right: ValueInfo[]): [ValueInfo, ValueInfo | undefined][] {
   const rest = right.filter(({ name }) => !left.some((port) => port.name === name));
   return left.map((port) => [port, right.find(({ name }) => name === port.name) ?? rest.shift()]);
 }
 
-/** The inputs that suit both models, by the first one's names: a size that either fixes is fixed. */
+/** Returns inputs that suit both models, under the first one's names. A size is fixed if either model fixes it. */
 export function sharedInputs(
   ...models: Pick<ComparedModel, "path" | "model">[]
 ): [shared: ValueInfo, second: ValueInfo][] {
@@ -43,8 +45,8 @@ export function sharedInputs(
   });
 }
 
-/** A session that takes the first model's input names, and whose failures name the file. */
-async function openSide(side: ComparedModel, model: Model | string): Promise<Session> {
+/** Opens a session that takes the first model's input names, and whose errors name the model's file. */
+async function openSession(side: ComparedModel, model: Model | string): Promise<Session> {
   const refuse = (what: string) => (error: unknown) => {
     if (error instanceof InputError) throw error;
     throw new InputError(`${side.path}: ONNX Runtime cannot ${what}: ${messageOf(error).trim()}`);
@@ -58,7 +60,7 @@ async function openSide(side: ComparedModel, model: Model | string): Promise<Ses
   };
 }
 
-/** Opens both, and frees them however `use` ends. */
+/** Opens a session for each model, and releases them even if `use` throws. */
 export async function withSessions<Result>(
   sides: ComparedModel[],
   models: (Model | string)[],
@@ -66,12 +68,12 @@ export async function withSessions<Result>(
 ): Promise<Result> {
   const sessions: Session[] = [];
   try {
-    for (const [at, side] of sides.entries()) sessions.push(await openSide(side, models[at]));
+    for (const [at, side] of sides.entries()) sessions.push(await openSession(side, models[at]));
     return await use(sessions);
   } finally {
     for (const session of sessions) await session.release();
   }
 }
 
-/** Reports progress, lets signal handlers run, and throws if one asked to stop. */
-export type Pause = (step: string, done: number, total: number) => Promise<void>;
+/** Reports progress, lets signal handlers run, and throws if the user has asked to stop. */
+export type Checkpoint = (step: string, done: number, total: number) => Promise<void>;

@@ -1,19 +1,19 @@
 import { elementCount } from "../../onnx/tensor.js";
 import { decibels } from "../../util/math.js";
 
-/** With fewer values in a channel, a line fits anything. */
+/** A channel needs this many values, because a line fits fewer of them whatever they are. */
 const FEWEST_VALUES = 4;
 
 /**
- * What is left of a difference after the best a ≈ gain·b + offset in each channel, by least squares. Folding a
- * BatchNorm, equalizing and smoothing all change a layer's output in just that way, and the model's result not at all.
+ * Fits a ≈ gain·b + offset in each channel by least squares, and measures the residual. BatchNorm folding, cross-layer
+ * equalization and SmoothQuant all change a layer's output in this way, without changing the model's result.
  */
 export class ChannelFit {
-  /** [channels, 7]: the first a and b, and about those Σa, Σb, Σa², Σb², Σab. */
+  /** [channels, 7]: each channel's first a and b, then Σa, Σb, Σa², Σb² and Σab with those subtracted. */
   private sums = new Float64Array();
   private count = 0;
 
-  /** Both are [outer, channels, inner], where `axis` of `dims` is the channels'. */
+  /** Adds a batch. `left` and `right` have the shape `dims`, with the channels along `axis`. */
   add(left: Float32Array, right: Float32Array, dims: readonly number[], axis: number): void {
     const [channels, inner] = [dims[axis], elementCount(dims.slice(axis + 1))];
     if (this.count === 0) {
@@ -35,7 +35,7 @@ export class ChannelFit {
     this.count += left.length / channels;
   }
 
-  /** The SQNR is against a's variance, so unrelated tensors score 0 dB. Undefined with too few values. */
+  /** Measures the SQNR against a's variance, so unrelated tensors score 0 dB. Undefined with too few values. */
   result(): { sqnr: number; rmsError: number; rmsValue: number } | undefined {
     const { sums, count } = this;
     if (count < FEWEST_VALUES) return undefined;
