@@ -87,7 +87,11 @@ function sampleOf(values: Float32Array, dims: Dims, axis: number, row: number): 
 }
 
 /** Finds the sample axis, or -1. A flattened [samples × tokens, classes] becomes [samples, tokens, classes]. */
-function findSampleAxis(dims: Dims, rows: number, declared: readonly number[] = []): { dims: Dims; axis: number } {
+export function findSampleAxis(
+  dims: Dims,
+  rows: number,
+  declared: readonly number[] = [],
+): { dims: Dims; axis: number } {
   for (const axes of [declared, [...dims.keys()]]) {
     const axis = axes.find((each) => dims[each] === rows);
     if (axis !== undefined) return { dims, axis };

@@ -155,3 +155,19 @@ test("a lone logit is a yes above 0, even if the first batch looks like probabil
   );
   expect(result).toMatchObject({ agreement: null, accuracy: { a: 4 / 5, b: 3 / 5 } });
 });
+
+test("the copies that pad a last batch are left out of a [batch × steps, classes] output", async () => {
+  const scaled = (by: number[]) =>
+    buildModel({
+      inputs: { x: [2, 3, 4] },
+      nodes: [node("Mul", ["x", "by"], "scaled"), node("Reshape", ["scaled", "shape"], "y")],
+      constants: { by: floatTensor(by), shape: int64Tensor([6, 4]) },
+    });
+  // The models differ only on the third sample, which is copied to fill its batch.
+  const sample = (step: number[]) => [...step, ...step, ...step];
+  const x = floatTensor([...sample([3, 0, 0, 0]), ...sample([3, 0, 0, 0]), ...sample([0, 1, 0, 0])], [3, 3, 4]);
+  const here = scratchFolder();
+  const models: [string, string] = [save(here, "a.onnx", scaled([1])), save(here, "b.onnx", scaled([1, 2, 1, 1]))];
+  const { outputs } = await compare(float, { models, data: saveSamples(here, { x }), layers: false });
+  expect(outputs[0].sqnr).toBeCloseTo(10 * Math.log10((6 * 9 + 3) / 3), 5);
+});

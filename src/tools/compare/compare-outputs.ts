@@ -5,7 +5,7 @@ import type { Batch } from "../../data/core/dataset.js";
 import { Difference, type Tolerance } from "../../evaluation/difference.js";
 import type { OutputPair } from "../../evaluation/metrics/metric.js";
 import { METRICS } from "../../evaluation/metrics/metrics.js";
-import { asFloats, labelsOf, pairsOf, sampleAxesOf } from "../../evaluation/output-pairs.js";
+import { asFloats, findSampleAxis, labelsOf, pairsOf, sampleAxesOf } from "../../evaluation/output-pairs.js";
 import { areProbabilities } from "../../evaluation/reference.js";
 import { elementCount, type Tensor } from "../../onnx/tensor.js";
 import type { Session } from "../../runtime/session.js";
@@ -39,8 +39,7 @@ export interface OutputsResult extends ClassesResult {
 function valuesOf(tensor: Tensor, { size, rows }: Batch, sampleAxes?: readonly number[]): Float32Array | Float64Array {
   const exact = /64|int32/.test(tensor.type);
   const values = exact ? Float64Array.from(tensor.data as ArrayLike<number | bigint>, Number) : asFloats(tensor);
-  const { dims } = tensor;
-  const axis = sampleAxes?.find((each) => dims[each] === rows) ?? dims.indexOf(rows);
+  const { dims, axis } = findSampleAxis(tensor.dims, rows, sampleAxes);
   if (size === rows || axis < 0) return values;
   const inner = elementCount(dims.slice(axis + 1));
   return values.filter((_, at) => Math.floor(at / inner) % rows < size);
