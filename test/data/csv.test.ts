@@ -1,6 +1,6 @@
 import fc from "fast-check";
 import { describe, expect, it } from "vitest";
-import { numberIn, RowSplitter } from "../../src/data/sources/csv-table.js";
+import { numberIn, type Row, splitRows } from "../../src/data/sources/csv-table.js";
 import { InputError } from "../../src/util/errors.js";
 import { dataRefusal, fileWith, input, loadData, range } from "../support/data.js";
 
@@ -20,6 +20,8 @@ describe("a table as people save it", () => {
     ["a padded title and empty rows", "Calibration set,,\n,,\na,b,label\n1.5,-2,1\n,,\n0.25,1e3,0\n\n"],
     ["Excel's sep line", `sep=;\n${clean.replaceAll(",", ";")}`],
     ["quotes and spaces", '"a", "b", "label"\n"1.5", " -2", TRUE\n.25 , +1000, FALSE'],
+    ["spaces after quotes", '"a" ,"b" ,"label" \n"1.5" ,-2,1\n0.25,"1000" ,0'],
+    ["columns aligned with spaces", "   a     b  label\n 1.5    -2      1\n0.25  1000      0"],
     ["the labels first, and trailing delimiters", "target,a,b,\n1,1.5,-2,\n0,0.25,1000,\n"],
     ["an index from pandas", ",0,1,label\n0,1.5,-2,1\n1,0.25,1000,0\n"],
     ["a header from np.savetxt", `# ${clean}`],
@@ -65,6 +67,7 @@ describe("a table as people save it", () => {
     [`${clean}3,"4,5",1`, /a\.csv:4: column "b" holds "4,5".*0\.5/],
     [`${clean}3,4,1,9`, /a\.csv:4: this row has 4 cells.*3 columns/],
     [`${clean}3,"4,1\n`, /a\.csv:4: a quote .* never closed/],
+    ['a,b,text\n1,2,"x\ny"\n\n3,oops,"z\nz"', /a\.csv:5: column "b" holds "oops"/],
     ["1,oops\n2,3\n4,5", /a\.csv:1: column 2 holds "oops"/],
     ["#DIV/0!,1\n2,3\n4,5", /a\.csv:1: column 1 holds "#DIV\/0!"/],
     ["a,b\n1,2 kg", /1 columns of numbers.*hold text, not plain numbers: b/],
@@ -82,16 +85,17 @@ describe("a table as people save it", () => {
 describe("properties", () => {
   const delimiters = fc.constantFrom(",", ";", "\t", "|");
 
-  it("splits any quoted cells back out, wherever the text is cut", () => {
+  it("splits any quoted cells back out, wherever the text is cut", async () => {
     const cell = fc.string({ unit: fc.constantFrom(...'a1,;\t|"\n ') }).map((text) => `<${text}>`);
     const rows = fc.array(fc.array(cell, { minLength: 1, maxLength: 4 }), { maxLength: 4 });
-    const property = fc.property(rows, delimiters, fc.nat(60), (table, delimiter, cut) => {
+    const property = fc.asyncProperty(rows, delimiters, fc.nat(60), async (table, delimiter, cut) => {
       const text = table.map((row) => row.map((each) => `"${each.replaceAll('"', '""')}"`).join(delimiter)).join("\n");
-      const splitter = new RowSplitter("a.csv", delimiter);
-      const found = [...splitter.push(text.slice(0, cut)), ...splitter.push(text.slice(cut)), ...splitter.end()];
+      const found: Row[] = [];
+      for await (const some of splitRows("a.csv", delimiter, [text.slice(0, cut), text.slice(cut)]))
+        found.push(...some);
       expect(found.map(({ cells }) => cells)).toEqual(table);
     });
-    fc.assert(property, { seed: 1, numRuns: 300 });
+    await fc.assert(property, { seed: 1, numRuns: 300 });
   });
 
   it("reads numbers as Intl writes them", () => {

@@ -74,7 +74,14 @@ it("follows YAML's aliases and merges, and TOML's lists of tables", () => {
   expect(read("toml", "[[rule]]\nx = 1\n[[rule]]\nx = 2").where(["rule", 1, "x"])).toMatch(/study\.toml:4$/);
 });
 
+it("reads Python's words in TOML as values, but not in keys or strings", () => {
+  const { value, where } = read("toml", 'None = null\nnull = [False, "True"]\n[a.True]\nTrue.x = True');
+  expect(value).toEqual({ None: null, null: [false, "True"], a: { True: { True: { x: true } } } });
+  expect(where(["a", "True", "True", "x"])).toMatch(/study\.toml:4$/);
+});
+
 it.each([
+  ["toml", "a =\nb = 1", /:1: not valid TOML/],
   ["yaml", "a: 1\nb: 2\na: 3", /:3: duplicate key "a", first given on line 1/],
   ["json", '{"a": 1,\n"a": 2}', /:2: duplicate key "a"/],
   ["toml", "a = 1\na = 2", /:2: not valid TOML/],

@@ -1,4 +1,5 @@
-import { InputError } from "../../util/errors.js";
+import { finished } from "node:stream/promises";
+import { codeOf, InputError } from "../../util/errors.js";
 import { streamText } from "../../util/text-file.js";
 import { someOf } from "./listing.js";
 
@@ -22,13 +23,14 @@ const MOST_SAMPLE_CHARACTERS = 2 ** 26;
 
 export async function sniffTable(path: string, notes: Set<string>): Promise<Table> {
   const text = await startOf(path);
-  const split = (delimiter: string): Omit<Table, "width"> & { score: number } => {
-    const sample = new RowSplitter(path, delimiter).push(text);
+  const split = async (delimiter: string): Promise<Omit<Table, "width"> & { score: number }> => {
+    // Take only the complete rows, because the text may end in the middle of one.
+    const sample: Row[] = (await splitRows(path, delimiter, [text]).next()).value;
     return { delimiter, sample, score: sample.reduce((sum, { cells }) => sum + cells.filter(isNumber).length, 0) };
   };
   // The right delimiter leaves the most numbers. Blanks come last, since they also split sentences.
-  const [best] = ["\t", ";", "|", ","].map(split).sort((a, b) => b.score - a.score);
-  const { delimiter, sample: rows, score } = best.score ? best : split(" ");
+  const [best] = (await Promise.all(["\t", ";", "|", ","].map(split))).sort((a, b) => b.score - a.score);
+  const { delimiter, sample: rows, score } = best.score ? best : await split(" ");
   if (!score) throw new InputError(`${path} has no rows of numbers. Give a row of numbers for each sample.`);
 
   const typical = typicalRow(rows);
@@ -55,7 +57,8 @@ async function startOf(path: string): Promise<string> {
     const isEnough = lines >= SAMPLE_LINES ? text.length >= SAMPLE_CHARACTERS : text.length >= MOST_SAMPLE_CHARACTERS;
     if (isEnough) return text;
   }
-  return `${text}\n`;
+  // csv-parse looks a few bytes ahead, so it needs some blank lines to complete the last row.
+  return text + "\n".repeat(8);
 }
 
 /** The last row with the commonest counts of cells and of numbers: neither a title nor a row with a mistake. */
@@ -142,72 +145,62 @@ export interface Row {
   cells: string[];
 }
 
-const MOST_ROW_CHARACTERS = 2 ** 25;
+const MAX_ROW_CHARACTERS = 2 ** 25;
+/** csv-parse leaves the quotes on a cell that has blanks after its closing quote. */
+const QUOTED_AND_PADDED = /^"(.*)"\s+$/s;
 
-/** Splits text that arrives in pieces into rows (RFC 4180, with any delimiter). Spaces in a row count as one. */
-export class RowSplitter {
-  private state: "start" | "plain" | "quoted" | "closed" = "start";
-  private cell = "";
-  private cells: string[] = [];
-  private line = 1;
-  private rowLine = 1;
-  private rowLength = 0;
-  private readonly token: RegExp;
-
-  constructor(
-    private readonly path: string,
-    private readonly delimiter: string,
-  ) {
-    this.token = new RegExp(`[^"\\n${delimiter}]+|[^]`, "g");
-  }
-
-  /** The rows that `text` completes. Line ends are `\n`. */
-  push(text: string): Row[] {
-    const rows: Row[] = [];
-    this.rowLength += text.length;
-    for (const token of text.match(this.token) ?? []) {
-      if (token === "\n") this.line++;
-      if (token === '"') this.readQuote();
-      else if (this.state === "quoted") this.cell += token;
-      else if (token === "\n") this.endRow(rows);
-      else if (token === this.delimiter) this.endCell();
-      else if (this.state !== "start" || token.trim()) {
-        this.cell += token;
-        this.state = "plain";
-      }
+/**
+ * Splits text with `\n` line ends into rows (RFC 4180, with any delimiter). Yields the rows that each piece completes,
+ * and then the remaining ones. When the delimiter is a space, a run of spaces counts as one.
+ */
+export async function* splitRows(
+  path: string,
+  delimiter: string,
+  pieces: AsyncIterable<string> | Iterable<string>,
+  firstLine = 1,
+): AsyncGenerator<Row[]> {
+  const { parse } = await import("csv-parse");
+  const rows: Row[] = [];
+  let nextLine = firstLine;
+  let blankLines = 0;
+  const rowLine = (): number => nextLine + parser.info.empty_lines - blankLines;
+  let unfinishedLength = 0;
+  const addRow = (record: string[]): null => {
+    const cells = record
+      .filter((cell) => cell || delimiter !== " ")
+      .map((cell) => (cell[0] === '"' ? cell.replace(QUOTED_AND_PADDED, "$1") : cell).trim());
+    while (cells.at(-1) === "") cells.pop();
+    if (cells.length) rows.push({ line: rowLine(), cells });
+    nextLine = parser.info.lines + 1;
+    blankLines = parser.info.empty_lines;
+    unfinishedLength = 0;
+    return null;
+  };
+  const parser = parse({
+    delimiter,
+    record_delimiter: "\n",
+    ltrim: true,
+    relax_quotes: true,
+    relax_column_count: true,
+    // csv-parse is slow on each row that is not as wide as its first, so it must skip titles and blank lines itself.
+    from_line: firstLine,
+    skip_empty_lines: true,
+    on_record: addRow,
+  });
+  // Errors reach the callbacks of write and end. Without a listener, they would also end the process.
+  parser.on("error", () => {});
+  for await (const piece of pieces) {
+    unfinishedLength += piece.length;
+    await new Promise<void>((resolve, reject) => parser.write(piece, (error) => (error ? reject(error) : resolve())));
+    if (unfinishedLength > MAX_ROW_CHARACTERS) {
+      const problem = `this row is past the limit of ${MAX_ROW_CHARACTERS} characters`;
+      throw new InputError(`${path}:${rowLine()}: ${problem}. Close its quote, or use .npy.`);
     }
-    if (this.rowLength > MOST_ROW_CHARACTERS) {
-      this.refuse(`this row is past the limit of ${MOST_ROW_CHARACTERS} characters. Close its quote, or use .npy`);
-    }
-    return rows;
+    yield rows.splice(0);
   }
-
-  end(): Row[] {
-    if (this.state === "quoted") this.refuse('a quote (") is never closed. Close it or remove it');
-    return this.push("\n");
-  }
-
-  private readQuote(): void {
-    if (this.state === "plain" || this.state === "closed") this.cell += '"';
-    if (this.state !== "plain") this.state = this.state === "quoted" ? "closed" : "quoted";
-  }
-
-  private endCell(): void {
-    if (this.delimiter !== " " || this.state !== "start") this.cells.push(this.cell.trim());
-    this.cell = "";
-    this.state = "start";
-  }
-
-  private endRow(rows: Row[]): void {
-    this.endCell();
-    while (this.cells.at(-1) === "") this.cells.pop();
-    if (this.cells.length) rows.push({ line: this.rowLine, cells: this.cells });
-    this.cells = [];
-    this.rowLine = this.line;
-    this.rowLength = 0;
-  }
-
-  private refuse(problem: string): never {
-    throw new InputError(`${this.path}:${this.rowLine}: ${problem}.`);
-  }
+  await finished(parser.end().resume()).catch((error: unknown) => {
+    if (codeOf(error) !== "CSV_QUOTE_NOT_CLOSED") throw error;
+    throw new InputError(`${path}:${rowLine()}: a quote (") is never closed. Close it or remove it.`);
+  });
+  yield rows;
 }

@@ -9,8 +9,8 @@ import {
   LABEL_COLUMN,
   numberIn,
   type Row,
-  RowSplitter,
   sniffTable,
+  splitRows,
   type Table,
 } from "./csv-table.js";
 import { someOf } from "./listing.js";
@@ -51,10 +51,8 @@ export async function* readCsv(path: string, context: SourceContext): AsyncGener
 }
 
 async function* dataRows(path: string, { delimiter, width, names, sample }: Table): AsyncGenerator<Row[]> {
-  const splitter = new RowSplitter(path, delimiter);
   let last = sample[0];
-  function* checked(all: Row[]): Generator<Row[]> {
-    const rows = all.filter(({ line }) => line >= sample[0].line);
+  for await (const rows of splitRows(path, delimiter, streamText(path), sample[0].line)) {
     const wide = rows.find(({ cells }) => cells.length > width);
     if (wide) {
       const found = `this row has ${wide.cells.length} cells, but the table has ${width} columns`;
@@ -63,8 +61,6 @@ async function* dataRows(path: string, { delimiter, width, names, sample }: Tabl
     last = rows.at(-1) ?? last;
     if (rows.length) yield rows;
   }
-  for await (const text of streamText(path)) yield* checked(splitter.push(text));
-  yield* checked(splitter.end());
   if (names?.[0] !== "text" && /^(grand total|totals?|sum):?$/i.test(last.cells[0])) {
     throw new InputError(
       `${path}:${last.line}: the row "${last.cells[0]}" looks like totals, not a sample. Remove it.`,

@@ -2,7 +2,7 @@ import { extname } from "node:path";
 import { InputError } from "../errors.js";
 import { readText } from "../text-file.js";
 import { parseJson } from "./json-parser.js";
-import { type KeyPath, MOST_DEPTH, type Parsed, type Refuse, TOO_DEEP } from "./parser.js";
+import { type KeyPath, MAX_DEPTH, type Parsed, type Refuse, TOO_DEEP } from "./parser.js";
 import { parseToml } from "./toml-parser.js";
 import { parseYaml } from "./yaml-parser.js";
 
@@ -53,7 +53,7 @@ function checkExpansion(root: unknown, refuse: Refuse): void {
   const visit = (value: unknown, depth: number): void => {
     if (++values > MOST_VALUES) refuse(undefined, `its aliases expand past the limit of ${MOST_VALUES} values.`);
     if (typeof value !== "object" || value === null) return;
-    if (depth > MOST_DEPTH) refuse(undefined, TOO_DEEP);
+    if (depth > MAX_DEPTH) refuse(undefined, TOO_DEEP);
     for (const item of Object.values(value)) visit(item, depth + 1);
   };
   visit(root, 1);

@@ -1,6 +1,6 @@
 import type * as Jsonc from "jsonc-parser";
 import { lineAt } from "../text-file.js";
-import { type KeyPath, load, MOST_DEPTH, type Parsed, type Refuse, repeatedKey, TOO_DEEP } from "./parser.js";
+import { type KeyPath, load, MAX_DEPTH, type Parsed, type Refuse, repeatedKey, TOO_DEEP } from "./parser.js";
 
 const TOKEN = /"(?:[^"\\\n]|\\.)*"?|'(?:[^'\\\n]|\\.)*'?|\/\/.*|#.*|\/\*[\s\S]*?(?:\*\/|$)|\w+|[[\]{}]/g;
 const PYTHON_WORDS = new Map([
@@ -34,7 +34,7 @@ function withoutPython(text: string, refuse: Refuse): string {
   let depth = 0;
   return text.replace(TOKEN, (token, offset: number) => {
     if (token === "]" || token === "}") depth = Math.max(0, depth - 1);
-    if ((token === "[" || token === "{") && ++depth > MOST_DEPTH) refuse(lineAt(text, offset), TOO_DEEP);
+    if ((token === "[" || token === "{") && ++depth > MAX_DEPTH) refuse(lineAt(text, offset), TOO_DEEP);
     if (token.startsWith("#")) return "";
     if (!/^'.*'$/.test(token)) return PYTHON_WORDS.get(token) ?? token;
     const requote = (part: string): string => (part === "\\'" ? "'" : part === '"' ? '\\"' : part);

@@ -11,8 +11,8 @@ export interface Parsed {
 /** Stops with a message about one line of the file. */
 export type Refuse = (line: number | undefined, problem: string) => never;
 
-export const MOST_DEPTH = 64;
-export const TOO_DEEP = `nested too deeply: the limit is ${MOST_DEPTH} levels.`;
+export const MAX_DEPTH = 64;
+export const TOO_DEEP = `nested too deeply: the limit is ${MAX_DEPTH} levels.`;
 
 export function repeatedKey(key: string, firstLine: number): string {
   return `duplicate key ${JSON.stringify(key)}, first given on line ${firstLine}. Keep one of them.`;

@@ -1,11 +1,18 @@
+/*
+ * Reads TOML with two libraries. smol-toml gives the values, and its syntax errors name the line with the mistake.
+ * It gives no positions of keys, so those come from toml-eslint-parser, which is loaded only when one is asked for.
+ */
+
 import type * as Toml from "smol-toml";
+import type * as TomlTree from "toml-eslint-parser";
 import { isObject } from "../json.js";
 import { lineAt } from "../text-file.js";
-import { type KeyPath, load, MOST_DEPTH, type Parsed, type Refuse, TOO_DEEP } from "./parser.js";
+import { type KeyPath, load, MAX_DEPTH, type Parsed, type Refuse, TOO_DEEP } from "./parser.js";
 
 const LONG_STRING = /"""(?:[^\\]|\\[\s\S])*?(?:"{3,5}|$)|'''[\s\S]*?(?:'{3,5}|$)/;
-const SHORT_TOKEN = /"(?:[^"\\\n]|\\.)*"?|'[^'\n]*'?|#.*|[\w+:-]+|[[\]{}=,\n]/;
-const TOKEN = new RegExp(`${LONG_STRING.source}|${SHORT_TOKEN.source}`, "g");
+const STRING_OR_COMMENT = /"(?:[^"\\\n]|\\.)*"?|'[^'\n]*'?|#.*/;
+const PYTHON_VALUE = /(?<![\w.-])(?:True|False|None|null)(?![\w-]|[ \t]*[=.])/;
+const TOKEN = new RegExp(`${LONG_STRING.source}|${STRING_OR_COMMENT.source}|${PYTHON_VALUE.source}|[[\\]{}.,\n]`, "g");
 const PYTHON_WORDS = new Map([
   ["None", '"None"'],
   ["null", '"None"'],
@@ -13,128 +20,77 @@ const PYTHON_WORDS = new Map([
   ["False", "false"],
 ]);
 
-export function parseToml(text: string, refuse: Refuse): Parsed {
+export function parseToml(source: string, refuse: Refuse): Parsed {
   const toml: typeof Toml = load("smol-toml");
-  const outline = new Outline();
-  const rewritten = text.replace(TOKEN, (token, offset: number) => {
-    const isValue = outline.read(token, offset);
-    if (outline.depth > MOST_DEPTH) refuse(lineAt(text, offset), TOO_DEEP);
-    return (isValue && PYTHON_WORDS.get(token)) || token;
-  });
+  const text = withoutPython(source, refuse);
+  let lines: KeyLines | undefined;
   const lineOf = (keyPath: KeyPath): number | undefined => {
-    const offset = outline.offsetOf(keyPath);
-    return offset === undefined ? undefined : lineAt(text, offset);
+    lines ??= findKeyLines(text);
+    return lineIn(lines, keyPath);
+  };
+  // TOML has no null, so "None" stands for it. Dates stay text, as in the other formats.
+  const plain = (value: unknown, keyPath: KeyPath): unknown => {
+    if (keyPath.length > MAX_DEPTH) refuse(lineOf(keyPath), TOO_DEEP);
+    if (Array.isArray(value)) return value.map((item, index) => plain(item, [...keyPath, index]));
+    if (value instanceof Date) return value.toISOString();
+    if (!isObject(value)) return value === "None" ? null : value;
+    return Object.fromEntries(Object.entries(value).map(([key, item]) => [key, plain(item, [...keyPath, key])]));
   };
   try {
-    return { value: withNulls(toml.parse(rewritten)), lineOf };
+    return { value: plain(toml.parse(text), []), lineOf };
   } catch (error) {
     if (!(error instanceof toml.TomlError)) throw error;
     const problem = error.message.split("\n")[0].replace(/^Invalid TOML document: /, "");
-    const found = text.split("\n")[error.line - 1]?.trim().slice(0, 60);
+    const found = source.split("\n")[error.line - 1]?.trim().slice(0, 60);
     return refuse(error.line, `not valid TOML: ${problem}${found ? `, in: ${found}` : "."}`);
   }
 }
 
-/** TOML has no null, so "None" stands for it. Dates stay text, as in the other formats. */
-function withNulls(value: unknown): unknown {
-  if (Array.isArray(value)) return value.map(withNulls);
-  if (value instanceof Date) return value.toISOString();
-  if (isObject(value)) return Object.fromEntries(Object.entries(value).map(([key, item]) => [key, withNulls(item)]));
-  return value === "None" ? null : value;
+/** Rewrites Python's constants as TOML, line for line, and limits brackets and dotted keys before parsing. */
+function withoutPython(text: string, refuse: Refuse): string {
+  let [depth, dots] = [0, 0];
+  return text.replace(TOKEN, (token, offset: number) => {
+    if (token === "]" || token === "}") depth = Math.max(0, depth - 1);
+    if ((token === "[" || token === "{") && ++depth > MAX_DEPTH) refuse(lineAt(text, offset), TOO_DEEP);
+    if (token === "," || token === "\n") dots = 0;
+    if (token === "." && ++dots > MAX_DEPTH) refuse(lineAt(text, offset), TOO_DEEP);
+    return PYTHON_WORDS.get(token) ?? token;
+  });
 }
 
-interface Place {
-  offset: number;
-  depth: number;
-  children: Map<string, Place>;
-  /** How many items so far, if this is an array. */
-  items?: number;
+/** The line where a key or an array item first appears, and the same for everything inside it. */
+interface KeyLines {
+  line?: number;
+  children: Map<string, KeyLines>;
 }
 
-/** Follows the tokens to learn where each key is, which the parser doesn't tell. It leaves syntax to the parser. */
-class Outline {
-  private readonly root: Place = { offset: 0, depth: 0, children: new Map() };
-  private table = this.root;
-  private current = this.root;
-  /** The arrays and inline tables that we are inside. */
-  private readonly open: Place[] = [];
-  private expecting: "key" | "header" | "list header" | "value" | "separator" = "key";
-
-  get depth(): number {
-    return Math.max(this.current.depth, this.open.length);
-  }
-
-  offsetOf(keyPath: KeyPath): number | undefined {
-    let place = this.root;
-    for (const step of keyPath) {
-      const child = place.children.get(String(step));
-      if (!child) break;
-      place = child;
+function findKeyLines(text: string): KeyLines {
+  const toml: typeof TomlTree = load("toml-eslint-parser");
+  const visit = (parent: KeyLines, node: TomlTree.AST.TOMLNode): void => {
+    const enter = (keyPath: KeyPath, line = node.loc.start.line): KeyLines =>
+      keyPath.map(String).reduce((outer, key) => {
+        const inner = outer.children.get(key) ?? { line, children: new Map() };
+        outer.children.set(key, inner);
+        return inner;
+      }, parent);
+    if (node.type === "TOMLKeyValue") visit(enter(toml.getStaticTOMLValue(node.key)), node.value);
+    else if (node.type === "TOMLArray") {
+      for (const [index, item] of node.elements.entries()) visit(enter([index], item.loc.start.line), item);
+    } else if ("body" in node) {
+      const table = node.type === "TOMLTable" ? enter(node.resolvedKey) : parent;
+      for (const child of node.body) visit(table, child);
     }
-    return place === this.root ? undefined : place.offset;
+  };
+  const root: KeyLines = { children: new Map() };
+  try {
+    visit(root, toml.parseTOML(text, { tomlVersion: "1.1" }));
+  } catch {
+    // This parser fails on a few files that smol-toml reads, such as those with huge strings. They get no line numbers.
   }
+  return root;
+}
 
-  /** Returns whether the token starts a value. */
-  read(token: string, offset: number): boolean {
-    if (token.startsWith("#")) return false;
-    if (token === "\n" || token === ",") {
-      if (token === "," || !this.open.length) this.startEntry();
-    } else if (this.expecting.endsWith("header")) this.readHeader(token, offset);
-    else if (token === "]" || token === "}") {
-      this.open.pop();
-      this.expecting = "separator";
-    } else if (this.expecting === "key") this.readKey(token, offset);
-    else if (this.expecting === "value") {
-      this.readValue(token, offset);
-      return true;
-    }
-    return false;
-  }
-
-  private startEntry(): void {
-    this.current = this.open.at(-1) ?? this.table;
-    this.expecting = this.open.at(-1)?.items === undefined ? "key" : "value";
-  }
-
-  private readKey(token: string, offset: number): void {
-    if (token === "=") this.expecting = "value";
-    else if (token === "[") {
-      this.expecting = "header";
-      this.current = this.root;
-    } else this.enter(token.replace(/^["']|["']$/g, ""), offset);
-  }
-
-  private readHeader(token: string, offset: number): void {
-    const { items } = this.current;
-    if (token === "[") this.expecting = "list header";
-    else if (token === "]") {
-      if (this.expecting === "list header") this.enterItem(offset);
-      this.table = this.current;
-      this.expecting = "separator";
-    } else {
-      if (items) this.enter(String(items - 1), offset);
-      this.readKey(token, offset);
-    }
-  }
-
-  private readValue(token: string, offset: number): void {
-    if (this.open.at(-1)?.items !== undefined) this.enterItem(offset);
-    this.expecting = "separator";
-    if (token !== "[" && token !== "{") return;
-    if (token === "[") this.current.items = 0;
-    this.open.push(this.current);
-    this.startEntry();
-  }
-
-  private enterItem(offset: number): void {
-    const index = this.current.items ?? 0;
-    this.current.items = index + 1;
-    this.enter(String(index), offset);
-  }
-
-  private enter(key: string, offset: number): void {
-    const child = this.current.children.get(key) ?? { offset, depth: this.current.depth + 1, children: new Map() };
-    this.current.children.set(key, child);
-    this.current = child;
-  }
+function lineIn({ line, children }: KeyLines, [key, ...rest]: KeyPath): number | undefined {
+  const child = key === undefined ? undefined : children.get(String(key));
+  return child ? lineIn(child, rest) : line;
 }

@@ -1,7 +1,7 @@
 import type * as Yaml from "yaml";
 import { messageOf } from "../errors.js";
 import { lineAt } from "../text-file.js";
-import { type KeyPath, load, MOST_DEPTH, type Parsed, type Refuse, repeatedKey, TOO_DEEP } from "./parser.js";
+import { type KeyPath, load, MAX_DEPTH, type Parsed, type Refuse, repeatedKey, TOO_DEEP } from "./parser.js";
 
 const MOST_ALIASES = 1000;
 const TOO_MANY_ALIASES = `too many aliases: the limit is ${MOST_ALIASES}, counting those inside other aliases.`;
@@ -31,7 +31,7 @@ function* tokensOf(yaml: typeof Yaml, text: string, refuse: Refuse): Generator<Y
   for (const lexeme of new yaml.Lexer().lex(text)) {
     yield* parser.next(lexeme);
     // The stack also holds the document and a scalar.
-    if (parser.stack.length > MOST_DEPTH + 2) refuse(lineAt(text, parser.offset), TOO_DEEP);
+    if (parser.stack.length > MAX_DEPTH + 2) refuse(lineAt(text, parser.offset), TOO_DEEP);
   }
   yield* parser.end();
 }
