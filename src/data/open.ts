@@ -1,3 +1,5 @@
+/* Opens a pack, which pack.ts wrote, as a `Dataset` of preprocessed batches. */
+
 import type { ValueInfo } from "../onnx/graph.js";
 import { bytesOf, type Tensor, tensorFromBytes } from "../onnx/tensor.js";
 import { InputError } from "../util/errors.js";
@@ -13,11 +15,11 @@ import { PackReader, planBatches } from "./packing/pack-reader.js";
 export interface OpenOptions {
   inputs: ValueInfo[];
   preprocess?: Preprocess;
-  /** A model's fixed batch wins over this. */
+  /** The number of samples in a batch, unless the model fixes its batch size. */
   batchSize: number;
-  /** One fixed pseudo-random order of the samples, the same in every study. */
+  /** Whether to read the samples in a pseudo-random order, which is the same in every study. */
   shuffle?: boolean;
-  /** Only the first so many samples of the file. */
+  /** The number of samples to use, from the start of the file. */
   limit?: number;
 }
 
@@ -30,9 +32,9 @@ interface Feed {
 const BATCH_BYTES = 2 ** 20;
 const LARGEST_BATCH = 32;
 
-/** A power of two that keeps a batch's inputs within a megabyte, so that its activations stay near the CPU's caches. */
+/** Picks a power of two that keeps a batch's inputs within 1 MB, so that its activations stay near the CPU's caches. */
 export function chooseBatchSize(inputs: ValueInfo[], packed: PackedData): number {
-  // The pack knows best: it saw whether a fixed first axis counts samples.
+  // Prefer the pack's answer, because only the data shows whether a fixed first axis counts samples.
   const fixed = packed.fixedBatch ?? fixedBatchSize(inputs);
   const fitting = 2 ** Math.floor(Math.log2(BATCH_BYTES / packed.bytesPerSample));
   return fixed ?? Math.max(1, Math.min(LARGEST_BATCH, fitting));

@@ -1,3 +1,5 @@
+/* Converts data of any format into a pack: one checked file, named by its hash, that every trial reads. */
+
 import { mkdirSync, mkdtempSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { setImmediate } from "node:timers/promises";
@@ -15,14 +17,14 @@ export type { DataSource } from "./sources/source.js";
 
 export interface PackOptions {
   inputs: ValueInfo[];
-  /** Where the pack goes; made if need be. */
+  /** The folder for the pack. It is created if need be. */
   directory: string;
   image?: ImageOptions;
-  /** For "random" data. */
+  /** The seed for "random" data. */
   seed?: number;
-  /** Such as "calib_data": every message starts with it. */
+  /** The key that named the data, such as "calib_data". Every message starts with it. */
   role: string;
-  /** Throws to cancel. */
+  /** Called regularly. It cancels the packing by throwing. */
   check?: () => void;
 }
 
@@ -34,9 +36,9 @@ export interface PackedData {
   hasLabels: boolean;
   notes: string[];
   warnings: string[];
-  /** Of the largest sample as the model gets it, at 4 bytes a value. */
+  /** The size of the largest sample as the model gets it, counting 4 bytes a value. */
   bytesPerSample: number;
-  /** The only batch size that the model takes with this data, if there is but one. */
+  /** Set when the model accepts only one batch size with this data. */
   fixedBatch?: number;
   /** Whether the data was images, so that `image` applied. */
   usedImageOptions: boolean;
@@ -59,7 +61,7 @@ export async function packData(source: DataSource, options: PackOptions): Promis
 
 async function writePack(source: DataSource, options: PackOptions, scratch: string): Promise<PackedData> {
   const { inputs, role, image = {}, seed = 0 } = options;
-  const pause = pauser(options.check);
+  const pause = createYielder(options.check);
   const [notes, warnings] = [new Set<string>(), new Set<string>()];
   const context: SourceContext = { inputs, image, seed, role, notes, warnings, usedImageOptions: false };
   const writer = new PackWriter(scratch, pause);
@@ -106,8 +108,8 @@ function summarize(
   };
 }
 
-/** Reading files synchronously would keep signal handlers from running, so give way to them now and then. */
-function pauser(check?: () => void): () => Promise<void> {
+/** Returns a function that yields to the event loop now and then, since synchronous reads block signal handlers. */
+function createYielder(check?: () => void): () => Promise<void> {
   let last = performance.now();
   return async () => {
     if (performance.now() - last > 20) {

@@ -1,6 +1,8 @@
+/* Makes a model's file smaller without changing what it computes. The saving matters for small models. */
+
 import { allGraphs, cloneModel, type Graph, isOp, type Model, type Node, removeUnused, uniqueNamer } from "./graph.js";
 
-/** What these attributes of a convolution or a pool mean when they are left out, along every axis. */
+/** The defaults of convolution and pooling attributes, which are the same along every axis. */
 const WINDOW_DEFAULTS: Record<string, number> = { dilations: 1, strides: 1, pads: 0, group: 1 };
 
 function dropDefaults(node: Node): void {
@@ -11,7 +13,7 @@ function dropDefaults(node: Node): void {
   }
 }
 
-/** Zero points of 0 are there only for the integer kernels, and a model with float activations runs on none. */
+/** Drops zero points of 0 from a weight-only model. Only integer kernels need them, and such a model uses none. */
 function dropZeroPoints(graph: Graph): void {
   if (graph.nodes.some((node) => isOp(node, "QuantizeLinear"))) return;
   for (const node of graph.nodes.filter((each) => isOp(each, "DequantizeLinear"))) {
@@ -21,7 +23,7 @@ function dropZeroPoints(graph: Graph): void {
   removeUnused(graph);
 }
 
-/** Gives inner tensors names of a letter or two, and drops node names except the layers'. */
+/** Gives inner tensors very short names, and drops the names of all nodes except the layers with weights. */
 function shortenNames(root: Graph): void {
   const kept = ["", ...[...root.inputs, ...root.outputs].map(({ name }) => name)];
   const unique = uniqueNamer(kept);
@@ -41,7 +43,6 @@ function shortenNames(root: Graph): void {
   }
 }
 
-/** The same computation in fewer bytes. On a small model, it shows. */
 export function compactModel(source: Model): Model {
   const model = cloneModel(source);
   for (const graph of allGraphs(model.graph)) graph.nodes.forEach(dropDefaults);

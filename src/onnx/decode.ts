@@ -1,3 +1,5 @@
+/* Decodes ONNX's protobuf messages into the plain `Model` of graph.ts. */
+
 import { fromBinary, toBinary } from "@bufbuild/protobuf";
 import {
   type AttributeProto,
@@ -13,21 +15,21 @@ import {
   TypeProtoSchema,
   type ValueInfoProto,
 } from "onnx-buf";
-import type { ExternalPlace } from "./encode.js";
+import type { ExternalDataInfo } from "./encode.js";
 import type { Attribute, Graph, Model, ValueInfo } from "./graph.js";
 import { byteCount, ELEMENT_TYPES, elementTypeOf, type Tensor, tensorFromBytes } from "./tensor.js";
 
 export { encodeModel } from "./encode.js";
 
-/** A sound file holds something that we cannot represent. The message names it. */
+/** Thrown when a valid file holds something that `Model` can't represent. The message names that thing. */
 export class Unsupported extends Error {}
 
 export const standardDomain = (domain: string): string => (domain === "ai.onnx" ? "" : domain);
 
 /** Fetches the bytes of a tensor that is stored outside the model's file. */
-export type ExternalReader = (place: ExternalPlace) => Uint8Array;
+type ExternalReader = (dataInfo: ExternalDataInfo) => Uint8Array;
 
-function refuseExternal({ location }: ExternalPlace): never {
+function refuseExternal({ location }: ExternalDataInfo): never {
   throw new Error(`its weights are in another file, "${location}"`);
 }
 
@@ -104,15 +106,12 @@ function decodeTensor(proto: TensorProto, external: ExternalReader): Tensor {
   const dims = proto.dims.map(Number);
   if (type === "string") return { type, dims, data: toBinary(TensorProtoSchema, proto) };
   if (proto.dataLocation === DataLocation.EXTERNAL) {
-    const {
-      location = "",
-      offset = 0,
-      length,
-    } = Object.fromEntries(proto.externalData.map(({ key, value }) => [key, value]));
-    const place = { location, offset: Number(offset), length: Number(length ?? byteCount(type, dims)) };
-    return tensorFromBytes(type, dims, external(place));
+    const entries = Object.fromEntries(proto.externalData.map(({ key, value }) => [key, value]));
+    const { location = "", offset = 0, length } = entries;
+    const dataInfo = { location, offset: Number(offset), length: Number(length ?? byteCount(type, dims)) };
+    return tensorFromBytes(type, dims, external(dataInfo));
   }
-  // A copy, so that one small tensor does not keep the whole file in memory.
+  // Copy the bytes, so that one small tensor does not keep the whole file in memory.
   if (proto.rawData.length > 0) return tensorFromBytes(type, dims, new Uint8Array(proto.rawData));
   if (type === "float32") return { type, dims, data: new Float32Array(proto.floatData) };
   if (type === "float64") return { type, dims, data: Float64Array.from(proto.doubleData) };
@@ -122,18 +121,13 @@ function decodeTensor(proto: TensorProto, external: ExternalReader): Tensor {
   return { type, dims, data: new ELEMENT_TYPES[type].array(proto.int32Data) };
 }
 
-/*
- * Some exporters store weights as `float_data`, which a protobuf library reads into an array of numbers, one at a
- * time. Packed, that field has the very bytes of `raw_data`, so changing its tag makes it read as one block.
- */
-
 const DELIMITED = 2;
 const FLOAT_DATA = 4;
 const RAW_DATA = 9;
 
 type Message = "model" | "graph" | "node" | "attribute" | "tensor";
 
-/** By field number of onnx.proto, the messages that lead to tensors. */
+/** For each message, the fields that lead to tensors, by their numbers in onnx.proto. */
 const CHILDREN: Record<Message, Record<number, Message>> = {
   model: { 7: "graph" },
   graph: { 1: "node", 5: "tensor" },
@@ -142,7 +136,10 @@ const CHILDREN: Record<Message, Record<number, Message>> = {
   tensor: {},
 };
 
-/** A model with the same meaning. Whatever is damaged in it is left for the decoder to report. */
+/**
+ * Retags each tensor's `float_data` as `raw_data`. The protobuf library reads the former slowly, a number at a time,
+ * although its packed bytes are the same as the latter's. Any damage is left for the decoder to report.
+ */
 export function withRawFloats(model: Uint8Array): Uint8Array {
   const tags: number[] = [];
   let at = 0;
@@ -154,7 +151,7 @@ export function withRawFloats(model: Uint8Array): Uint8Array {
     }
     return value;
   };
-  const walk = (message: Message, end: number): void => {
+  const visit = (message: Message, end: number): void => {
     const dataTags: number[] = [];
     while (at < end) {
       const start = at;
@@ -163,12 +160,12 @@ export function withRawFloats(model: Uint8Array): Uint8Array {
       const number = wireType === 0 || wireType === DELIMITED ? varint() : 0;
       const next = at + (wireType === DELIMITED ? number : wireType === 1 ? 8 : wireType === 5 ? 4 : 0);
       if (message === "tensor" && (field === FLOAT_DATA || field === RAW_DATA)) dataTags.push(start);
-      if (wireType === DELIMITED && CHILDREN[message][field]) walk(CHILDREN[message][field], Math.min(next, end));
+      if (wireType === DELIMITED && CHILDREN[message][field]) visit(CHILDREN[message][field], Math.min(next, end));
       at = next;
     }
     if (dataTags.length === 1 && model[dataTags[0]] === FLOAT_DATA * 8 + DELIMITED) tags.push(dataTags[0]);
   };
-  walk("model", model.length);
+  visit("model", model.length);
   if (tags.length === 0) return model;
   const changed = new Uint8Array(model);
   for (const tag of tags) changed[tag] = RAW_DATA * 8 + DELIMITED;

@@ -1,3 +1,5 @@
+/* Encodes a `Model` as ONNX protobuf, and saves it with or without external data. */
+
 import { basename } from "node:path";
 import { AttributeProto_AttributeType as AttributeType, TensorProto_DataLocation as DataLocation } from "onnx-buf";
 import { writeAtomically } from "../util/files.js";
@@ -6,7 +8,7 @@ import { bytesOf, ELEMENT_TYPES, type Tensor, toInt64 } from "./tensor.js";
 import { WireWriter } from "./wire.js";
 
 /** Where a tensor's bytes are, in a file beside the model. */
-export interface ExternalPlace {
+export interface ExternalDataInfo {
   location: string;
   offset: number;
   length: number;
@@ -43,8 +45,8 @@ const ATTRIBUTE_TYPES = {
   graph: AttributeType.GRAPH,
 };
 
-/** Initializers that have a place in `external` are written as references to it. */
-export function encodeModel(model: Model, external?: ReadonlyMap<Tensor, ExternalPlace>): Uint8Array {
+/** Initializers listed in `external` are written as references to external data. */
+export function encodeModel(model: Model, external?: ReadonlyMap<Tensor, ExternalDataInfo>): Uint8Array {
   const writer = new ModelWriter(external);
   writer.model(model);
   return writer.finish();
@@ -57,7 +59,7 @@ export function encodeAttribute(name: string, attribute: Attribute): Uint8Array 
 }
 
 class ModelWriter extends WireWriter {
-  constructor(private readonly external?: ReadonlyMap<Tensor, ExternalPlace>) {
+  constructor(private readonly external?: ReadonlyMap<Tensor, ExternalDataInfo>) {
     super();
   }
 
@@ -119,15 +121,15 @@ class ModelWriter extends WireWriter {
     this.integer(ATTRIBUTE.type, ATTRIBUTE_TYPES[kind]);
   }
 
-  private tensor(tensor: Tensor, name = "", place?: ExternalPlace): void {
+  private tensor(tensor: Tensor, name = "", dataInfo?: ExternalDataInfo): void {
     if (tensor.type === "string") this.raw(bytesOf(tensor));
     else {
       for (const size of tensor.dims) this.integer(TENSOR.dims, size);
       this.integer(TENSOR.type, ELEMENT_TYPES[tensor.type].code);
     }
     if (name) this.text(TENSOR.name, name);
-    if (place) {
-      this.entries(TENSOR.external, place);
+    if (dataInfo) {
+      this.entries(TENSOR.external, dataInfo);
       this.integer(TENSOR.location, DataLocation.EXTERNAL);
     } else if (tensor.type !== "string") this.bytes(TENSOR.raw, bytesOf(tensor));
   }
@@ -154,25 +156,25 @@ class ModelWriter extends WireWriter {
   }
 }
 
-/** Shapes and axes must stay in the model, where shape inference can read them. */
+/** Small tensors such as shapes and axes must stay in the model, where shape inference can read them. */
 const SMALLEST_EXTERNAL_BYTES = 1024;
 const ALIGNMENT = 64;
 
-/** Returns the bytes written. With `externalData`, weights go to `<file name>.data` beside the model. */
+/** Saves a model and returns its size in bytes. With `externalData`, weights go to `<file name>.data` beside it. */
 export function saveModel(model: Model, path: string, options: { externalData?: boolean } = {}): number {
-  const places = new Map<Tensor, ExternalPlace>();
+  const external = new Map<Tensor, ExternalDataInfo>();
   let dataBytes = 0;
   for (const tensor of options.externalData ? model.graph.initializers.values() : []) {
     const length = tensor.data.byteLength;
-    if (length < SMALLEST_EXTERNAL_BYTES || tensor.type === "string" || places.has(tensor)) continue;
+    if (length < SMALLEST_EXTERNAL_BYTES || tensor.type === "string" || external.has(tensor)) continue;
     const offset = Math.ceil(dataBytes / ALIGNMENT) * ALIGNMENT;
-    places.set(tensor, { location: `${basename(path)}.data`, offset, length });
+    external.set(tensor, { location: `${basename(path)}.data`, offset, length });
     dataBytes = offset + length;
   }
-  const encoded = encodeModel(model, places);
+  const encoded = encodeModel(model, external);
   if (options.externalData) {
     const data = new Uint8Array(dataBytes);
-    for (const [tensor, { offset }] of places) data.set(bytesOf(tensor), offset);
+    for (const [tensor, { offset }] of external) data.set(bytesOf(tensor), offset);
     writeAtomically(`${path}.data`, data);
   }
   writeAtomically(path, encoded);

@@ -1,14 +1,16 @@
+/* Finds the convolutions and matrix products of a model from any tool, and pairs them between two models. */
+
 import { type Graph, isOp, type Node } from "./graph.js";
 import { GraphIndex } from "./graph-index.js";
 import { elementCount, type Tensor } from "./tensor.js";
 
-/** A convolution or matrix product of any model, float or quantized, by any tool. */
+/** A convolution or a matrix product, float or quantized. */
 export interface FoundLayer extends Matchable {
   node: Node;
   convolves: boolean;
-  /** The input that takes its weights. */
+  /** The index of the node's input that takes the weights. */
   weightInput: number;
-  /** As they are stored. Absent for a product of two activations. */
+  /** The weights as they are stored. A product of two activations has none. */
   weights?: Tensor;
 }
 
@@ -17,17 +19,17 @@ const WEIGHT_INPUTS = new Map([
   ...["QLinearConv", "QLinearMatMul", "QGemm"].map((op) => [op, 3] as const),
 ]);
 
-/** Other tools have their own variants, such as ExtendedQuantizeLinear. */
+/** These match by suffix, because other tools have their own variants, such as ExtendedQuantizeLinear. */
 export const isQuantize = (node: Node | undefined): node is Node => /QuantizeLinear$/.test(node?.op ?? "");
 export const isDequantize = (node: Node | undefined): node is Node => /DequantizeLinear$/.test(node?.op ?? "");
 
-/** Questions about a graph that has not been prepared. */
+/** A read-only index of a graph as it was exported, before any constant folding. */
 export class GraphView extends GraphIndex {
   constructor(readonly graph: Graph) {
     super(graph);
   }
 
-  /** The constant that a tensor is, or that it is converted or reshaped from. */
+  /** Traces a tensor back through conversions and reshapes to the constant that it comes from, if any. */
   stored(name: string): Tensor | undefined {
     const seen = new Set<string>();
     for (let tensor = name; !seen.has(tensor); ) {
@@ -42,7 +44,7 @@ export class GraphView extends GraphIndex {
     return undefined;
   }
 
-  /** Whether it is a step of dequantizing by plain operators: Cast, perhaps Sub, and Mul. */
+  /** Whether the node is the Sub or Mul of a dequantization written with plain operators: Cast, perhaps Sub, Mul. */
   private scalesCodes(node: Node): boolean {
     return (
       isOp(node, "Mul", "Sub") && isOp(this.producer(node.inputs[0]), "Cast", "Sub") && this.isFixed(node.inputs[1])
@@ -54,24 +56,24 @@ export class GraphView extends GraphIndex {
     return this.graph.initializers.has(node && isOp(node, "Cast") ? node.inputs[0] : tensor);
   }
 
-  /** In order. */
+  /** Lists the layers in the graph's order. */
   layers(): FoundLayer[] {
     return this.graph.nodes.flatMap((node) => {
       const weightInput = WEIGHT_INPUTS.get(node.op);
       if (weightInput === undefined) return [];
       const weights = this.stored(node.inputs[weightInput]);
       const convolves = node.op.includes("Conv");
-      // Tools transpose and reshape matrices, and turn MatMul into Gemm.
+      // Describe a matrix by its size alone, because tools transpose and reshape matrices and turn MatMul into Gemm.
       const shape = !weights ? "" : convolves ? `[${weights.dims}]` : String(elementCount(weights.dims));
       return [{ name: node.name, shape, node, convolves, weightInput, weights }];
     });
   }
 }
 
-/** What is known of a layer in each of two models. */
+/** What `matchLayers` needs to know about a layer. */
 export interface Matchable {
   name: string;
-  /** Equal for layers that could be the same one. */
+  /** A description of the weights' shape, which is equal for layers that could be the same one. */
   shape: string;
 }
 
@@ -81,7 +83,7 @@ export interface Match<Left, Right> {
   by: "name" | "order";
 }
 
-/** The most pairs of equal shape that keep both orders: a longest common subsequence. */
+/** Pairs as many layers of equal shape as possible while keeping both orders (a longest common subsequence). */
 function alignShapes<Left extends Matchable, Right extends Matchable>(left: Left[], right: Right[]): [Left, Right][] {
   const longest = Array.from({ length: left.length + 1 }, () => new Uint32Array(right.length + 1));
   for (let row = left.length - 1; row >= 0; row--) {
@@ -101,7 +103,7 @@ function alignShapes<Left extends Matchable, Right extends Matchable>(left: Left
   return pairs;
 }
 
-/** Such as Conv_12: a name that passes to another layer when one is added, so it counts for less than a shape. */
+/** Generated names such as Conv_12 shift when a layer is added, so they are weaker evidence than a shape. */
 const NUMBERED = /^[\w.]*(Conv|Gemm|MatMul)[a-zA-Z]*[._]?\d+$/;
 
 /** Pairs layers by name, and the rest by order and shape. The result is in `left`'s order. */

@@ -5,7 +5,7 @@ const SINGLE_BITS = new Uint32Array(SINGLE.buffer);
 
 export function toFloat16Bits(value: number): number {
   SINGLE[0] = value;
-  return halfOfWord(SINGLE_BITS[0]);
+  return float32BitsToFloat16(SINGLE_BITS[0]);
 }
 
 export function toBFloat16Bits(value: number): number {
@@ -30,11 +30,11 @@ export function fromFloat16Bits(bits: number): number {
 export function toHalves(values: Float32Array): Uint16Array {
   const words = new Uint32Array(values.buffer, values.byteOffset, values.length);
   const halves = new Uint16Array(values.length);
-  for (let at = 0; at < words.length; at++) halves[at] = halfOfWord(words[at]);
+  for (let at = 0; at < words.length; at++) halves[at] = float32BitsToFloat16(words[at]);
   return halves;
 }
 
-function halfOfWord(word: number): number {
+function float32BitsToFloat16(word: number): number {
   return ((word >>> 16) & 0x8000) | halfMagnitude(word & 0x7fffffff);
 }
 

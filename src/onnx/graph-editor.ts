@@ -2,7 +2,7 @@ import { type Graph, type Node, readsOf, tensorNamer } from "./graph.js";
 import { GraphIndex } from "./graph-index.js";
 import { type FloatTensor, isFloat, type Tensor } from "./tensor.js";
 
-/** Links that stay true while a graph is rewired through them. */
+/** A `GraphIndex` that stays up to date, as long as every change to the graph goes through its methods. */
 export class GraphEditor extends GraphIndex {
   private readonly removed = new Set<Node>();
   private readonly unique: (wanted: string) => string;
@@ -16,7 +16,7 @@ export class GraphEditor extends GraphIndex {
     this.unique = tensorNamer(root);
   }
 
-  /** In order, without those that are removed on the way. */
+  /** Yields the nodes in order, skipping those that are removed during the iteration. */
   *nodes(): Generator<Node> {
     for (const node of this.graph.nodes) if (!this.removed.has(node)) yield node;
   }
@@ -59,15 +59,15 @@ export class GraphEditor extends GraphIndex {
     Object.assign(node, { op, attributes, outputs: [node.outputs[0]] });
   }
 
-  /** `heir` answers to the removed node's names from now on. */
-  remove(node: Node, heir: Node | undefined): void {
+  /** Removes a node. `successor` takes its names as aliases, so that users' rules for it still apply. */
+  remove(node: Node, successor: Node | undefined): void {
     this.removed.add(node);
     this.unlink(node);
     for (const name of node.outputs) if (this.producer(name) === node) this.producers.delete(name);
-    heir?.aliases.push(...[node.name, ...node.aliases].filter((name) => name !== ""));
+    successor?.aliases.push(...[node.name, ...node.aliases].filter((name) => name !== ""));
   }
 
-  /** Removes a node whose work the node before it now does. */
+  /** Removes a node that has been folded into its producer, which takes over its output. */
   mergeIntoProducer(node: Node, producer: Node): void {
     this.remove(node, producer);
     this.setOutput(producer, node.outputs[0]);
@@ -91,7 +91,7 @@ export class GraphEditor extends GraphIndex {
   }
 }
 
-/** Offers each node of a graph to `visit`, in order. */
+/** Calls `visit` on each node of a graph, in order, and then applies the removals. */
 export function editNodes(graph: Graph, visit: (editor: GraphEditor, node: Node) => void, root = graph): void {
   const editor = new GraphEditor(graph, root);
   for (const node of editor.nodes()) visit(editor, node);

@@ -1,6 +1,6 @@
 import { allGraphs, type Graph, isOp, type Node, readsOf, uniqueNamer } from "./graph.js";
 
-/** Who writes and who reads each tensor of a graph. A snapshot: make another after rewiring. */
+/** Looks up the producer and the consumers of each tensor. It is a snapshot, so make a new one after rewiring. */
 export class GraphIndex {
   protected readonly producers = new Map<string, Node>();
   protected readonly readers = new Map<string, Node[]>();
@@ -22,7 +22,7 @@ export class GraphIndex {
     return this.producers.get(tensor);
   }
 
-  /** Includes an If or Loop whose body reads the tensor. */
+  /** Returns the nodes that read a tensor, including any If or Loop whose body reads it. */
   consumers(tensor: string): readonly Node[] {
     return this.readers.get(tensor) ?? [];
   }
@@ -31,14 +31,14 @@ export class GraphIndex {
     return this.outputs.has(tensor);
   }
 
-  /** The one node that reads a tensor, when nothing else can see it. */
+  /** Returns the only node that reads a tensor, unless the tensor is also an output of the graph. */
   soleConsumer(tensor: string): Node | undefined {
     const readers = this.consumers(tensor);
     return readers.length === 1 && !this.isOutput(tensor) ? readers[0] : undefined;
   }
 }
 
-/** Puts each node after those it reads from, and otherwise keeps the order. The runtime reports any cycle. */
+/** Sorts the nodes topologically, and otherwise keeps their order. Cycles are left for the runtime to report. */
 export function sortNodes(graph: Graph): void {
   const graphIndex = new GraphIndex(graph);
   const seen = new Set<Node>();
@@ -59,7 +59,7 @@ export function sortNodes(graph: Graph): void {
   graph.nodes = [...sorted];
 }
 
-/** Gives every node a name of its own. The first with a name keeps it, and the others still answer to it. */
+/** Gives every node a unique name. The first node with a given name keeps it, and later ones keep it as an alias. */
 export function nameNodes(root: Graph): void {
   const nodes = allGraphs(root).flatMap((graph) => graph.nodes);
   const unique = uniqueNamer(nodes.flatMap((node) => [node.name, ...node.aliases]));

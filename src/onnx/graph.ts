@@ -1,8 +1,6 @@
-import type { ElementType, Tensor } from "./tensor.js";
+/* An editable ONNX model as plain data. It survives structured cloning, so it can be cached and sent to workers. */
 
-/*
- * An editable ONNX model, as plain data: it survives structured cloning, so it can be cached and sent to workers.
- */
+import type { ElementType, Tensor } from "./tensor.js";
 
 export type Attribute =
   | { kind: "int" | "float"; value: number }
@@ -10,13 +8,13 @@ export type Attribute =
   | { kind: "string"; value: string }
   | { kind: "tensor"; value: Tensor }
   | { kind: "graph"; value: Graph }
-  /** An encoded AttributeProto of a kind that we only carry along. */
+  /** An encoded AttributeProto of any other kind, which is written back unchanged. */
   | { kind: "opaque"; value: Uint8Array };
 
 export interface Node {
   name: string;
   op: string;
-  /** Empty for standard operators. */
+  /** The operator's domain, which is empty for standard operators. */
   domain: string;
   /** An empty name stands for an optional input or output that is left out. */
   inputs: string[];
@@ -28,14 +26,14 @@ export interface Node {
   originalOp?: string;
 }
 
-/** A number is a fixed size; a string names a free one, and is empty when it has no name. */
+/** A number is a fixed size. A string is the name of a dynamic size, and is empty if that has no name. */
 export type Dimension = number | string;
 
 export interface ValueInfo {
   name: string;
-  /** Absent when left for the runtime to infer, or when the value is no tensor. */
+  /** The type is absent when the runtime is to infer it, or when the value is not a tensor. */
   type?: ElementType;
-  /** Absent when the rank is unknown. */
+  /** The shape is absent when the rank is unknown. */
   shape?: Dimension[];
   /** The encoded TypeProto of a sequence, map or optional. */
   opaqueType?: Uint8Array;
@@ -43,7 +41,7 @@ export interface ValueInfo {
 
 export interface Graph {
   name: string;
-  /** In topological order. */
+  /** The nodes, in topological order. */
   nodes: Node[];
   initializers: Map<string, Tensor>;
   inputs: ValueInfo[];
@@ -57,7 +55,7 @@ export interface Model {
   /** Versions of other operator domains. */
   domains: Record<string, number>;
   metadata: Record<string, string>;
-  /** Encoded FunctionProtos. */
+  /** The model's local functions, as encoded FunctionProtos. */
   functions: Uint8Array[];
 }
 
@@ -100,7 +98,7 @@ export function readsOf(node: Node): string[] {
   return [...node.inputs.filter((name) => name !== ""), ...subgraphsOf(node).flatMap(outerReads)];
 }
 
-/** A copy that can be edited freely. Tensors are shared. */
+/** Copies a graph so that it can be edited freely. The copy shares the tensors, which are never changed. */
 function cloneGraph(graph: Graph): Graph {
   const cloneAttribute = (attribute: Attribute): Attribute =>
     attribute.kind === "graph" ? { kind: "graph", value: cloneGraph(attribute.value) } : attribute;
@@ -136,7 +134,7 @@ export function removeUnused(graph: Graph): void {
   for (const name of graph.initializers.keys()) if (!needed.has(name)) graph.initializers.delete(name);
 }
 
-/** Returns a function that makes tensor names unused so far, in subgraphs too. */
+/** Returns a function that makes tensor names which are not yet used in the graph or its subgraphs. */
 export function tensorNamer(root: Graph): (wanted: string) => string {
   return uniqueNamer(
     allGraphs(root).flatMap((graph) => [

@@ -1,13 +1,18 @@
+/* Loads an ONNX file with its external data, and explains what is wrong with a file that can't be used. */
+
 import { createHash } from "node:crypto";
 import { readFileSync, realpathSync, statSync } from "node:fs";
 import { dirname, extname, isAbsolute, relative, resolve, sep } from "node:path";
 import { codeOf, InputError, messageOf } from "../util/errors.js";
 import { decodeModel, Unsupported } from "./decode.js";
-import type { ExternalPlace } from "./encode.js";
+import type { ExternalDataInfo } from "./encode.js";
 import { allGraphs, type Model } from "./graph.js";
 import { byteCount } from "./tensor.js";
 
-/** With its external data. Models reach the runtime as one protobuf, which ends at 2 GiB, and fp16 weights double. */
+/**
+ * The limit includes external data. The runtime gets a model as one protobuf, which can't exceed 2 GiB, and float16
+ * weights double in size when they are converted to float32.
+ */
 export const LARGEST_MODEL_BYTES = 1e9;
 const OLDEST_OPSET = 7;
 /** An ONNX file starts with its IR version, which is field 1. */
@@ -39,7 +44,7 @@ export function loadModel(path: string): LoadedModel {
 
 const QUANTIZED_OP = /[Qq]uantize|^QLinear|^Q(Gemm|Attention|Ordered|MoE)|Integer|^MatMul(NBits|Bnb4|FpQ4)/;
 
-/** The first operator that shows the model to be quantized. */
+/** Returns the first operator which shows that the model is already quantized, if there is one. */
 export function quantizedOperator(model: Model): string | undefined {
   const nodes = allGraphs(model.graph).flatMap((graph) => graph.nodes);
   return nodes.find(({ op }) => QUANTIZED_OP.test(op))?.op;
@@ -76,9 +81,9 @@ function refuseTooLarge(path: string, bytes: number): void {
 
 function decodeFile(path: string, bytes: Buffer, external: ExternalFiles): Model {
   try {
-    // A first reading only finds the external files, so that too large a model is refused before any is read.
-    const outline = decodeModel(bytes, (place) => external.note(place));
-    const model = external.paths.size > 0 ? decodeModel(bytes, (place) => external.read(place)) : outline;
+    // The first pass only finds the external files, so that too large a model is refused before they are read.
+    const firstPass = decodeModel(bytes, (dataInfo) => external.register(dataInfo));
+    const model = external.paths.size > 0 ? decodeModel(bytes, (dataInfo) => external.read(dataInfo)) : firstPass;
     if (model.opset === 0 && Object.keys(model.domains).length === 0) throw new Error("it names no operator set");
     // A model of ai.onnx.ml operators alone need not import the standard ones.
     return { ...model, opset: model.opset || OLDEST_OPSET };
@@ -110,7 +115,7 @@ function refuseDamagedTensors(path: string, model: Model): void {
 
 /** The files that hold a model's weights. Each is read once, and none may lie outside the model's folder. */
 class ExternalFiles {
-  /** Both by the location that the model gives. */
+  /** Both maps are keyed by the `location` that the model gives. */
   readonly paths = new Map<string, string>();
   readonly contents = new Map<string, Buffer>();
 
@@ -119,8 +124,8 @@ class ExternalFiles {
     public totalBytes: number,
   ) {}
 
-  /** Counts a tensor's file, and returns no bytes for it yet. */
-  note({ location }: ExternalPlace): Uint8Array {
+  /** Adds a tensor's file to the total size without reading it, and returns no bytes. */
+  register({ location }: ExternalDataInfo): Uint8Array {
     if (!this.paths.has(location)) {
       const path = this.locate(location);
       this.paths.set(location, path);
@@ -130,14 +135,14 @@ class ExternalFiles {
     return new Uint8Array();
   }
 
-  read({ location, offset, length }: ExternalPlace): Uint8Array {
+  read({ location, offset, length }: ExternalDataInfo): Uint8Array {
     const content = this.contents.get(location) ?? readFileSync(this.paths.get(location) as string);
     this.contents.set(location, content);
     if (!(offset >= 0 && length >= 0 && offset + length <= content.length)) {
       const sizes = `${content.length} bytes of at least ${offset + length}`;
       throw this.error(location, `which is truncated: it has ${sizes}. Copy it again, or run \`git lfs pull\`.`);
     }
-    // A copy: a view would drag the whole file along whenever its tensor is sent to another thread.
+    // Copy the bytes, because a view would take the whole file along when its tensor is sent to another thread.
     return new Uint8Array(content.subarray(offset, offset + length));
   }
 
@@ -150,9 +155,9 @@ class ExternalFiles {
       throw this.error(location, `but ${path} is missing. Copy it beside the model.`);
     }
     // In a download cache, the model and its data are both links into one other folder.
-    const homes = [realpathSync(folder), dirname(realpathSync(this.modelPath))];
+    const allowed = [realpathSync(folder), dirname(realpathSync(this.modelPath))];
     const real = realpathSync(path);
-    if (!homes.some((home) => contains(home, real))) throw this.error(location, `a link to ${real}, ${outside}`);
+    if (!allowed.some((root) => contains(root, real))) throw this.error(location, `a link to ${real}, ${outside}`);
     return real;
   }
 
@@ -195,7 +200,7 @@ const EXTENSIONS = new Map([
 ]);
 
 /** Says what a file that did not decode seems to be, and what to do about it. */
-export function identifyOtherFile(path: string, bytes: Buffer): string | undefined {
+function identifyOtherFile(path: string, bytes: Buffer): string | undefined {
   const head = bytes.toString("latin1", 0, 512);
   const [what, fix] =
     SIGNATURES.find(([pattern]) => pattern.test(head))?.slice(1) ?? EXTENSIONS.get(extname(path).toLowerCase()) ?? [];

@@ -1,23 +1,21 @@
+/* Reads from a Q/DQ model, made by any tool, how each of its layers was quantized. */
+
 import { type FoundLayer, type GraphView, isDequantize, isQuantize } from "./find-layers.js";
 import { isOp, type Node, numberAttribute } from "./graph.js";
 import { ELEMENT_TYPES, type ElementType, elementCount, elementTypeOf, isFloat, type Tensor } from "./tensor.js";
 
-/*
- * What a Q/DQ model, from any tool, says about how it was quantized.
- */
-
 export interface Rounding {
   type: ElementType;
-  /** The rest is absent for a type that has no scale. */
+  /** This field and those below are absent for a type that has no scale, such as float16. */
   symmetric?: boolean;
   powerOfTwo?: boolean;
   granularity?: "Tensor" | "Channel" | "Group";
   groupSize?: number;
-  /** Written with plain operators, as `dequantize_on_load` does. */
+  /** Set when the weights are dequantized by plain operators, as `dequantize_on_load` writes them. */
   onLoad?: true;
 }
 
-/** An absent side is float. */
+/** A layer with the formats of its weight and its input activation. A format is absent where the tensor is float32. */
 export interface ReadLayer extends FoundLayer {
   weight?: Rounding;
   activation?: Rounding;
@@ -26,7 +24,7 @@ export interface ReadLayer extends FoundLayer {
 const bitsOf = (type: ElementType): number =>
   type.endsWith("int4") ? 4 : 8 * ELEMENT_TYPES[type].array.BYTES_PER_ELEMENT;
 
-/** The values of an integer tensor. */
+/** Returns the values of an integer tensor, unpacking 4-bit types. */
 export function codesOf({ type, dims, data }: Tensor): Int32Array {
   if (bitsOf(type) !== 4) return Int32Array.from(data as ArrayLike<number>);
   return new Int32Array(elementCount(dims)).map((_, at) => {
@@ -51,7 +49,7 @@ function affineRounding(view: GraphView, dequantize: Node): Rounding {
   };
 }
 
-/** Weights written as Cast, perhaps Sub, and Mul, read as the DequantizeLinear that those stand for. */
+/** Reads weights that are written as Cast, perhaps Sub, and Mul as the equivalent DequantizeLinear. */
 function roundingOnLoad(view: GraphView, mul: Node): Rounding | undefined {
   const codes = view.stored(mul.outputs[0]);
   if (!codes?.type.includes("int")) return undefined;
@@ -82,7 +80,7 @@ export function readLayers(view: GraphView): ReadLayer[] {
   });
 }
 
-/** Where activations are rounded: how often each operator writes to a Q, and reads from a DQ. */
+/** Counts where activations are quantized: how often each operator writes to a Q, and reads from a DQ. */
 export function roundingSites(view: GraphView): Map<string, number> {
   const sites = view.graph.nodes.flatMap((node) => {
     if (!node.inputs[0] || view.stored(node.inputs[0])) return [];

@@ -1,4 +1,7 @@
-/** ONNX's code and our storage for each element type. 16-bit floats are kept as bits; 4-bit types, two to a byte. */
+/**
+ * The ONNX code and the typed array of each element type. 16-bit floats are kept as bits, and 4-bit types are packed
+ * two to a byte.
+ */
 export const ELEMENT_TYPES = {
   float32: { code: 1, array: Float32Array },
   uint8: { code: 2, array: Uint8Array },
@@ -7,7 +10,7 @@ export const ELEMENT_TYPES = {
   int16: { code: 5, array: Int16Array },
   int32: { code: 6, array: Int32Array },
   int64: { code: 7, array: BigInt64Array },
-  // Strings are opaque to us: `data` holds a whole encoded TensorProto.
+  // Strings are never decoded: `data` holds a whole encoded TensorProto.
   string: { code: 8, array: Uint8Array },
   bool: { code: 9, array: Uint8Array },
   float16: { code: 10, array: Uint16Array },
@@ -37,7 +40,7 @@ export type TensorData =
   | BigInt64Array
   | BigUint64Array;
 
-/** Row-major, and never changed once made: copies of a graph share their tensors. */
+/** A row-major tensor. It is never changed once made, because copies of a graph share their tensors. */
 export interface Tensor {
   readonly type: ElementType;
   readonly dims: readonly number[];
@@ -72,7 +75,7 @@ export function floatTensor(values: ArrayLike<number>, dims: readonly number[] =
 
 const INT64_MAX = 2n ** 63n - 1n;
 
-/** Exporters write "to the end" as the largest int64, which a double rounds up past it. */
+/** Exporters write "to the end" as the largest int64. A double rounds that up out of range, so it is clamped. */
 export function toInt64(value: number): bigint {
   return value >= 2 ** 63 ? INT64_MAX : BigInt(value);
 }

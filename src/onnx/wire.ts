@@ -1,7 +1,7 @@
 const VARINT = 0;
 const DELIMITED = 2;
 const FIXED32 = 5;
-/** Longer byte strings are copied once, straight into the result. */
+/** Byte strings longer than this skip the staging buffer, and are copied once, straight into the result. */
 const LONGEST_STAGED = 256;
 
 /**
@@ -11,7 +11,7 @@ const LONGEST_STAGED = 256;
 export class WireWriter {
   private staged = Buffer.allocUnsafe(1 << 16);
   private end = 0;
-  /** In order of position. A number is the rest of a length that did not fit in its first byte. */
+  /** What to splice in, by position. A number is the rest of a length that did not fit in its first byte. */
   private readonly splices: { at: number; content: Uint8Array | number }[] = [];
   private splicedBytes = 0;
 
@@ -36,7 +36,7 @@ export class WireWriter {
     this.message(field, () => this.raw(value));
   }
 
-  /** Fields that are already encoded. */
+  /** Appends fields that are already encoded. */
   raw(content: Uint8Array): void {
     if (content.length > LONGEST_STAGED) {
       this.splices.push({ at: this.end, content });
@@ -50,7 +50,7 @@ export class WireWriter {
 
   message(field: number, writeFields: () => void): void {
     this.tag(field, DELIMITED, 1);
-    // One byte is kept for the length. Most messages need no more.
+    // Reserve one byte for the length, which is enough for most messages.
     const at = this.end++;
     const [start, splice] = [this.end + this.splicedBytes, this.splices.length];
     writeFields();
@@ -91,7 +91,7 @@ export class WireWriter {
   }
 }
 
-/** Returns the position after it. */
+/** Writes a varint at `start`, and returns the position after it. */
 function writeVarint(target: Uint8Array, start: number, value: number | bigint): number {
   let at = start;
   if (typeof value === "number" && value >= 0 && value < 2 ** 31) {

@@ -1,3 +1,5 @@
+/* Loads the native or the WebAssembly build of ONNX Runtime. */
+
 import { createRequire } from "node:module";
 import { isMainThread } from "node:worker_threads";
 import type * as Ort from "onnxruntime-web";
@@ -14,9 +16,9 @@ const require = createRequire(import.meta.url);
 
 const GET_NATIVE = "ONNXRUNTIME_NODE_INSTALL=skip npm install onnxruntime-node@1.31";
 
-/** Null once it is known to be missing, or to have no binary for this system. */
+/** The native build. It is undefined until first tried, and null if it is missing or has no binary for this system. */
 let native: typeof Ort | null | undefined;
-let toldOfFallback = false;
+let warnedOfFallback = false;
 
 function loadNative(): typeof Ort | null {
   process.env.ORT_DISABLE_TELEMETRY ??= "1";
@@ -29,18 +31,18 @@ function loadNative(): typeof Ort | null {
 }
 
 function loadWasm(): Engine {
-  // Both builds register a provider named "cpu" in one table, and the first to do so keeps the name.
+  // Load the native build first: both register a provider named "cpu", and the first to do so keeps the name.
   loadNative();
   const ort = require("onnxruntime-web") as typeof Ort;
-  // As in a page that is not cross-origin isolated. Trials run side by side instead.
+  // Use one thread, as in a web page that is not cross-origin isolated. Trials run in parallel instead.
   ort.env.wasm.numThreads = 1;
   return { ort, provider: "wasm", version: ort.env.versions.web ?? ort.env.versions.common };
 }
 
-/** Only the main thread speaks, so that a pool of threads does not repeat it. */
-function tellOfFallback(): void {
-  if (toldOfFallback || !isMainThread) return;
-  toldOfFallback = true;
+/** Warns once, and only on the main thread, so that a pool of threads does not repeat the warning. */
+function warnOfFallback(): void {
+  if (warnedOfFallback || !isMainThread) return;
+  warnedOfFallback = true;
   process.stderr.write(
     "warning: onnxruntime-node is missing or can't be loaded, so models run on WebAssembly, which is several times " +
       `slower. To get the native runtime: ${GET_NATIVE}\n`,
@@ -55,6 +57,6 @@ export function loadEngine(runtime: string): Engine {
   if (runtime !== "cpu") {
     throw new InputError(`${runtime} needs onnxruntime-node, which is missing. Use wasm, or run: ${GET_NATIVE}`);
   }
-  tellOfFallback();
+  warnOfFallback();
   return loadWasm();
 }

@@ -3,7 +3,7 @@ import { InputError, messageOf } from "../util/errors.js";
 import { loadEngine } from "./engine.js";
 import { withSession } from "./session.js";
 
-/** What each provider of onnxruntime-node takes. */
+/** What each execution provider of onnxruntime-node requires of the machine. */
 const NEEDS = new Map([
   ["cuda", "It needs Linux on x64, CUDA and cuDNN, and an install without ONNXRUNTIME_NODE_INSTALL=skip."],
   ["tensorrt", "It needs Linux on x64, CUDA and TensorRT, and an install without ONNXRUNTIME_NODE_INSTALL=skip."],
@@ -19,11 +19,11 @@ function smallestModel(): Model {
   return { graph, opset: 17, domains: {}, metadata: {}, functions: [] };
 }
 
-async function whyAbsent(runtime: string): Promise<string | undefined> {
+async function whyUnavailable(runtime: string): Promise<string | undefined> {
   try {
     const { ort } = loadEngine(runtime);
     if (runtime === "cpu" || runtime === "wasm") return undefined;
-    // Or the runtime prints the failure too, in red, before we can explain it.
+    // Silence the runtime, which would otherwise print the failure in red before it is explained.
     ort.env.logLevel = "fatal";
     return await withSession(smallestModel(), { runtime }, async () => undefined);
   } catch (error) {
@@ -42,6 +42,6 @@ async function whyAbsent(runtime: string): Promise<string | undefined> {
 
 /** Throws unless models can run on `runtime` here. Call it on the main thread, which reports a fallback to wasm. */
 export async function checkRuntime(runtime: string, place: string): Promise<void> {
-  const problem = await whyAbsent(runtime);
+  const problem = await whyUnavailable(runtime);
   if (problem) throw new InputError(`${place}: ${problem}`);
 }

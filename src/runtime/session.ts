@@ -1,6 +1,8 @@
+/* Creates and runs ONNX Runtime sessions, and checks that an execution provider works on this machine. */
+
 import { MessageChannel } from "node:worker_threads";
 import type * as Ort from "onnxruntime-web";
-import { encodeModel } from "../onnx/decode.js";
+import { encodeModel } from "../onnx/encode.js";
 import type { Model, ValueInfo } from "../onnx/graph.js";
 import type { ElementType, Tensor, TensorData } from "../onnx/tensor.js";
 import { loadEngine } from "./engine.js";
@@ -10,11 +12,11 @@ export type Tensors = Record<string, Tensor>;
 export interface SessionOptions {
   /** `cpu`, `wasm`, or another execution provider. */
   runtime?: string;
-  /** One by default: sums then run in one order, so whatever shapes a model's bytes is repeatable. */
+  /** The default is one thread, so that sums run in a fixed order and the quantized model's bytes are repeatable. */
   threads?: number;
-  /** `all` is what users get when they deploy. */
+  /** The graph optimization level. The default is `all`, which users get when they deploy. */
   optimize?: "disabled" | "basic" | "extended" | "all";
-  /** For one pass over some data: skips the planning of memory that pays off in a long life. Results are the same. */
+  /** Skips memory planning, which pays off only in a long-lived session. The results are the same. */
   brief?: boolean;
   /** ONNX Runtime's `session.*` settings, such as `{ x64quantprecision: "1" }`. */
   settings?: Record<string, string>;
@@ -24,9 +26,9 @@ export interface SessionOptions {
 
 export interface Session {
   inputs: ValueInfo[];
-  /** With the types and shapes that the runtime inferred. */
+  /** The outputs, with the types and shapes that the runtime inferred. */
   outputs: ValueInfo[];
-  /** Blocks the calling thread until it is done. */
+  /** Runs the model. Although it returns a promise, it blocks the calling thread until it is done. */
   run(feeds: Tensors, fetches?: readonly string[]): Promise<Tensors>;
   release(): Promise<void>;
 }
@@ -37,7 +39,7 @@ function valueInfoOf(info: Ort.InferenceSession.ValueMetadata): ValueInfo {
     : { name: info.name };
 }
 
-/** A string is the path of a model file. */
+/** Creates a session from a model, its encoded bytes or the path of its file. */
 export async function createSession(
   model: Model | Uint8Array | string,
   options: SessionOptions = {},
@@ -49,7 +51,7 @@ export async function createSession(
     interOpNumThreads: 1,
     enableMemPattern: !options.brief,
     graphOptimizationLevel: options.optimize ?? "all",
-    // Failures reach us as exceptions; the runtime's own log would only repeat them over the progress bar.
+    // Failures arrive as exceptions, so the runtime's own log would only repeat them over the progress bar.
     logSeverityLevel: 4,
     ...(options.settings && { extra: { session: options.settings } }),
     ...(options.saveOptimizedTo && { optimizedModelFilePath: options.saveOptimizedTo }),
@@ -92,15 +94,15 @@ export async function withSession<Result>(
   }
 }
 
-/** Below this, freeing early gains nothing, and the memory may be a part of Node's shared pool. */
+/** Smaller buffers are not worth freeing early, and may be a part of Node's shared pool. */
 const SMALLEST_BYTES = 1 << 16;
 
-const { port1: nowhere } = new MessageChannel();
-nowhere.close();
+const { port1: closedPort } = new MessageChannel();
+closedPort.close();
 
 /**
- * Frees a run's outputs now, which leaves them empty. The next outputs then reuse that memory while it is still in
- * the CPU's cache; left to the collector, each takes fresh pages. A buffer is freed by sending it to a closed port.
+ * Frees the tensors' memory now, which leaves them empty. The next outputs then reuse that memory while it is still in
+ * the CPU's cache, instead of taking fresh pages. A buffer is freed by transferring it to a closed port.
  */
 export function discard(tensors: Iterable<Tensor>): void {
   const buffers = new Set<ArrayBuffer>();
@@ -108,5 +110,5 @@ export function discard(tensors: Iterable<Tensor>): void {
     const whole = data.byteLength >= SMALLEST_BYTES && data.byteLength === data.buffer.byteLength;
     if (whole && data.buffer instanceof ArrayBuffer) buffers.add(data.buffer);
   }
-  if (buffers.size > 0) nowhere.postMessage(null, [...buffers]);
+  if (buffers.size > 0) closedPort.postMessage(null, [...buffers]);
 }

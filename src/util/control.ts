@@ -1,7 +1,9 @@
+/* Cancellation, progress and timeouts for long-running work. */
+
 import { setTimeout as sleep } from "node:timers/promises";
 import { Cancelled } from "./errors.js";
 
-/** How long-running work talks to whoever started it. */
+/** Lets long-running work report its progress and learn that it was cancelled. */
 export interface Control {
   /** Throws `Cancelled` if the work should stop. Call it between batches and layers, never inside the runtime. */
   check(): void;
@@ -10,20 +12,19 @@ export interface Control {
 
 export const UNCONTROLLED: Control = { check() {}, progress() {} };
 
-/** setTimeout fires at once past this: about 25 days. */
-const LONGEST_MS = 2 ** 31 - 1;
+/** setTimeout fires at once when its delay is longer than this, which is about 25 days. */
+const MAX_DELAY_MS = 2 ** 31 - 1;
 
-/** Calls `ring` after so many seconds, and returns how to call that off. */
-export function startTimer(seconds: number, ring: () => void): () => void {
-  const timer = setTimeout(ring, Math.min(seconds * 1000, LONGEST_MS));
+/** Calls `onTimeout` after `seconds`, and returns a function that cancels the timer. */
+export function startTimer(seconds: number, onTimeout: () => void): () => void {
+  const timer = setTimeout(onTimeout, Math.min(seconds * 1000, MAX_DELAY_MS));
   return () => clearTimeout(timer);
 }
 
-/*
- * Commands wait for as long as Redis is away, so whatever must be able to stop waits through one of these.
+/**
+ * Rejects with `Cancelled` as soon as `signal` aborts, and leaves the work to end by itself. Redis commands need this,
+ * because they wait for as long as the server is away.
  */
-
-/** Rejects with `Cancelled` as soon as `signal` aborts, and leaves the work to end by itself. */
 export function unlessStopped<Result>(work: Promise<Result>, signal: AbortSignal | undefined): Promise<Result> {
   return new Promise((resolve, reject) => {
     const stop = (): void => reject(new Cancelled("it was stopped"));
@@ -33,14 +34,14 @@ export function unlessStopped<Result>(work: Promise<Result>, signal: AbortSignal
   });
 }
 
-/** For tidying up: gives the work so long, and ignores how it ends. */
+/** Waits a limited time for clean-up work, and ignores whether it succeeds. */
 export async function tryFor(milliseconds: number, work: Promise<unknown>): Promise<void> {
   const done = new AbortController();
   await Promise.race([work, pause(milliseconds, done.signal)]).catch(() => {});
   done.abort();
 }
 
-/** Ends early, and quietly, when `signal` aborts. */
+/** Sleeps, but returns early and without an error when `signal` aborts. */
 export function pause(milliseconds: number, signal: AbortSignal): Promise<void> {
   return sleep(milliseconds, undefined, { signal }).catch(() => {});
 }

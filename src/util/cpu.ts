@@ -3,7 +3,7 @@ import { arch, cpus } from "node:os";
 
 export interface Cpu {
   model: string;
-  /** Whether its int8 kernels sum in 32 bits (VNNI on x86; any ARM). Null where the system doesn't say. */
+  /** Whether int8 kernels accumulate in 32 bits (VNNI on x86; any ARM). It is null if the system doesn't say. */
   exact_int8: boolean | null;
 }
 

@@ -1,6 +1,6 @@
 import { distance } from "fastest-levenshtein";
 
-/** Something the user gave us is wrong. The message names the file, the place and the fix; no stack is shown. */
+/** A mistake in the user's input. Its message names the file, the place and the fix, and no stack is shown. */
 export class InputError extends Error {
   override readonly name = "InputError";
 }
@@ -19,7 +19,7 @@ export function codeOf(error: unknown): string | undefined {
   return error instanceof Error && "code" in error && typeof error.code === "string" ? error.code : undefined;
 }
 
-/** ` Did you mean "x"?` for the candidates nearest to `word`, or nothing when none is near. */
+/** Returns ` Did you mean "x"?` with the candidates nearest to `word`, or "" when none is near. */
 export function didYouMean(word: string, candidates: Iterable<string>, most = 1): string {
   const lower = word.toLowerCase();
   const near = [...new Set(candidates)]

@@ -14,7 +14,7 @@ import { createRequire } from "node:module";
 import { dirname, join } from "node:path";
 import { codeOf, InputError } from "./errors.js";
 
-/** Writes beside `path` and renames, so that a reader, a crash or a full disk never leaves half a file. */
+/** Writes a temporary file and renames it, so that a crash or a full disk never leaves half a file at `path`. */
 export function writeAtomically(path: string, content: Uint8Array | string, options = { sync: true }): void {
   const partial = `${path}.${randomBytes(4).toString("hex")}.partial`;
   try {
@@ -56,6 +56,6 @@ export function unmakeFolder(folder: string, outermost: string): void {
   try {
     for (let path = folder; path.length >= outermost.length; path = dirname(path)) rmdirSync(path);
   } catch {
-    // It is not empty.
+    // Stop at the first folder that is not empty.
   }
 }

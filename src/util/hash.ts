@@ -2,7 +2,7 @@ import { createHash } from "node:crypto";
 import { createReadStream } from "node:fs";
 import { canonicalJson } from "./json.js";
 
-/** SHA-256 in hex. */
+/** Returns the SHA-256 of `bytes` in hex. */
 export function hashBytes(bytes: Uint8Array | string): string {
   return createHash("sha256").update(bytes).digest("hex");
 }

@@ -12,7 +12,7 @@ export function canonicalJson(value: unknown): string {
   );
 }
 
-/** Nested parameters as dotted names and their values. */
+/** Lists nested parameters as pairs of a dotted name and a value. */
 export function flatten(params: JsonObject, prefix = ""): [string, Json][] {
   return Object.entries(params).flatMap(([key, value]): [string, Json][] =>
     isObject(value) ? flatten(value, `${prefix}${key}.`) : [[prefix + key, value]],

@@ -1,10 +1,10 @@
-/** Far beyond float32's own precision. It keeps a lossless trial's score a number. */
-const MOST_DECIBELS = 200;
+/** Ratios are capped far beyond float32's precision, so that a lossless trial still gets a finite score. */
+const MAX_DECIBELS = 200;
 
-/** The ratio of two energies. */
+/** The ratio of a signal's energy to the noise's energy, in decibels. */
 export function decibels(signal: number, noise: number): number {
-  if (noise === 0) return MOST_DECIBELS;
-  return Math.max(-MOST_DECIBELS, Math.min(10 * Math.log10(signal / noise), MOST_DECIBELS));
+  if (noise === 0) return MAX_DECIBELS;
+  return Math.max(-MAX_DECIBELS, Math.min(10 * Math.log10(signal / noise), MAX_DECIBELS));
 }
 
 export function median(values: readonly number[]): number {

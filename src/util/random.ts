@@ -1,9 +1,9 @@
 import seedrandom from "seedrandom";
 
-/** Uniform on [0, 1). */
+/** A generator of uniform random numbers in [0, 1). */
 export type Random = () => number;
 
-/** An independent stream for each list of labels, such as a seed and a trial's number. */
+/** Creates a repeatable generator. Each list of labels, such as a seed and a trial number, gets its own stream. */
 export function createRandom(...labels: (string | number)[]): Random {
   return seedrandom(`${labels.join("/")}\0`);
 }

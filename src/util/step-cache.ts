@@ -1,3 +1,5 @@
+/* Caches the results of deterministic steps in memory or on disk, and lets threads share the work of a step. */
+
 import { mkdirSync, readdirSync, readFileSync, rmSync, statSync, utimesSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
@@ -8,9 +10,9 @@ import { writeAtomically } from "./files.js";
 import { hashJson } from "./hash.js";
 
 export interface CacheFolders {
-  /** Finished results. They outlive the process, and any number of processes may share them. */
+  /** The folder of finished results. They outlive the process, and any number of processes may share them. */
   results: string;
-  /** Marks for the results that some thread is working on. One folder a process, so that none is ever stale. */
+  /** The folder of lock files for results in progress. Each process has its own, so a lock is never stale. */
   claims: string;
 }
 
@@ -18,7 +20,7 @@ const KEPT_IN_MEMORY = 3;
 const KEPT_ON_DISK = 64;
 const POLL_MS = 4;
 
-/** Results of pure steps, under a hash of everything that they depend on. */
+/** Stores each result under a hash of everything that the result depends on. */
 export class StepCache {
   private readonly memory = new Map<string, Map<string, unknown>>();
 
@@ -41,8 +43,8 @@ export class StepCache {
   }
 
   /**
-   * The results for a list of inputs, kept on disk. Threads that want the same list share the work: each takes the
-   * parts that nobody has claimed, and then waits for the rest.
+   * Returns the result for each of `parts`, cached on disk. Threads that want the same list share the work: each
+   * computes the parts that no other thread has claimed, and then waits for the rest.
    */
   async share<Input, Value>(
     step: string,
@@ -65,7 +67,7 @@ export class StepCache {
     return values;
   }
 
-  /** Where a step can keep a result that is too large to hold in memory. */
+  /** Returns a path where a step can keep a result that is too large to hold in memory. */
   pathFor(step: string, inputs: unknown): string {
     return join(this.folders.results, this.nameFor(step, inputs));
   }
@@ -123,18 +125,18 @@ function readResult<Value>(path: string): { value: Value } | undefined {
     utimesSync(path, new Date(), new Date());
     return { value };
   } catch {
-    // Missing, evicted or cut short by a power failure: all are cured by computing it again.
+    // The file is missing, evicted or cut short by a power failure. In each case the caller computes it again.
     return undefined;
   }
 }
 
-const MOST_SHARDS = 8;
-/** Joining in costs a thread a session, which is worth about this many batches. */
+const MAX_SHARDS = 8;
+/** A thread must create a session to work on a shard, which costs about as much as running this many batches. */
 const SHARD_BATCHES = 4;
 
-/** Splits batches into runs for threads to share. The split depends on nothing else, so neither do the results. */
+/** Splits batches into shards for threads to share. The split ignores the thread count, so results are repeatable. */
 export function shardsOf(batchCount: number): number[][] {
-  const count = Math.min(MOST_SHARDS, Math.ceil(batchCount / SHARD_BATCHES));
+  const count = Math.min(MAX_SHARDS, Math.ceil(batchCount / SHARD_BATCHES));
   return Array.from({ length: count }, (_, shard) => {
     const [from, to] = [shard, shard + 1].map((edge) => Math.floor((edge * batchCount) / count));
     return Array.from({ length: to - from }, (_unused, offset) => from + offset);

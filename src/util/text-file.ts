@@ -1,7 +1,9 @@
+/* Reads users' text files in UTF-8 or UTF-16, with any line ends, and explains those that can't be read. */
+
 import { createReadStream, readFileSync, type Stats, statSync } from "node:fs";
 import { codeOf, InputError, messageOf } from "./errors.js";
 
-/** What a failed system call on a user's file means to them. */
+/** Turns a failed system call on a user's file into a message for the user. */
 export function unreadable(path: string, error: unknown): InputError {
   const code = codeOf(error);
   if (code === "ENOENT" || code === "ENOTDIR")
@@ -18,12 +20,12 @@ export function statOf(path: string): Stats {
   }
 }
 
-/** A whole text file, without byte-order mark and with `\n` line ends. */
-export function readText(path: string, mostBytes: number): string {
+/** Reads a whole text file, drops its byte-order mark and converts its line ends to `\n`. */
+export function readText(path: string, maxBytes: number): string {
   const stats = statOf(path);
   if (!stats.isFile()) throw new InputError(`${path} is ${stats.isDirectory() ? "a folder, " : ""}not a file.`);
-  if (stats.size > mostBytes) {
-    throw new InputError(`${path} is too large: ${stats.size} bytes, and the limit is ${mostBytes}.`);
+  if (stats.size > maxBytes) {
+    throw new InputError(`${path} is too large: ${stats.size} bytes, and the limit is ${maxBytes}.`);
   }
   let bytes: Uint8Array;
   try {
@@ -34,7 +36,7 @@ export function readText(path: string, mostBytes: number): string {
   return createDecoder(path, bytes)(bytes, true);
 }
 
-/** The same text as `readText` gives, in pieces, for files of any size. */
+/** Yields the same text as `readText`, but in pieces, so the file can have any size. */
 export async function* streamText(path: string): AsyncGenerator<string> {
   let decode: Decoder | undefined;
   try {
@@ -48,7 +50,7 @@ export async function* streamText(path: string): AsyncGenerator<string> {
   if (decode) yield decode(new Uint8Array(), true);
 }
 
-/** The line, from 1, that holds the character at `offset`. */
+/** Returns the number of the line, counted from 1, that holds the character at `offset`. */
 export function lineAt(text: string, offset: number): number {
   let line = 1;
   for (let at = text.indexOf("\n"); at >= 0 && at < offset; at = text.indexOf("\n", at + 1)) line++;
@@ -71,7 +73,7 @@ function createDecoder(path: string, start: Uint8Array): Decoder {
       raw = decoder.decode(bytes, { stream: !last });
     } catch {
       const lossy = withNewlines(new TextDecoder(encoding).decode(bytes));
-      // A later piece may begin inside a character, which is no fault.
+      // A piece after the first may begin inside a character, so its first three characters are not searched.
       const offset = lossy.indexOf("\uFFFD", linesBefore ? 3 : 0);
       return refuse(lossy, offset, `this isn't valid ${encoding.toUpperCase()} (a legacy code page, or not text)`);
     }
@@ -87,7 +89,7 @@ function withNewlines(text: string): string {
   return text.replace(/\r\n?/g, "\n");
 }
 
-/** By byte-order mark, or else by the zero bytes that ASCII characters have in UTF-16. */
+/** Detects the encoding by its byte-order mark, or else by the zero bytes that ASCII characters have in UTF-16. */
 function encodingOf(bytes: Uint8Array): "utf-8" | "utf-16le" | "utf-16be" {
   if (bytes[0] === 0xff && bytes[1] === 0xfe) return "utf-16le";
   if (bytes[0] === 0xfe && bytes[1] === 0xff) return "utf-16be";

@@ -1,7 +1,9 @@
+/* Zod schemas for settings that people type: they accept any letter case and suggest fixes for misspellings. */
+
 import * as z from "zod";
 import { didYouMean } from "./errors.js";
 
-/** The name among `names` that `value` spells in any letter case; otherwise `value` itself. */
+/** Returns the name in `names` that matches `value` in any letter case, or else `value` itself. */
 export function properCase<Value>(value: Value, names: readonly string[]): Value | string {
   if (typeof value !== "string") return value;
   return names.find((name) => name.toLowerCase() === value.toLowerCase()) ?? value;
@@ -29,7 +31,7 @@ export interface Problem {
   message: string;
 }
 
-/** The one thing to tell the user. An unknown key comes first: it is often why another key seems to be missing. */
+/** Picks the issue to report. An unknown key comes first, since it is often why another key seems to be missing. */
 export function firstProblem({ issues }: z.ZodError): Problem {
   const issue = issues.find(({ code }) => code === "unrecognized_keys") ?? issues[0];
   const path = issue.path.map((key) => (typeof key === "number" ? key : String(key)));

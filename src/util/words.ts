@@ -1,13 +1,11 @@
-/*
- * Numbers as people read them.
- */
+/* Formats numbers, lists and shell arguments for messages. */
 
-/** "1 trial", "1,200 trials". */
+/** Formats a count with its noun, such as "1 trial" or "1,200 trials". */
 export function counted(count: number | bigint, noun: string): string {
   return `${String(count).replace(/\B(?=(\d{3})+$)/g, ",")} ${noun}${Number(count) === 1 ? "" : "s"}`;
 }
 
-/** Four significant digits. */
+/** Formats a number with four significant digits. */
 export function showNumber(value: number): string {
   const size = Math.abs(value);
   if (size !== 0 && (size < 1e-4 || size >= 1e7)) return value.toExponential(3);
@@ -27,7 +25,12 @@ export function showSeconds(seconds: number): string {
   return `${Math.floor(whole / 3600)} h ${Math.floor((whole % 3600) / 60)} min`;
 }
 
-/** A word as a POSIX shell must be given it, for commands that users copy. */
+/** Lists the first few names, as in "a, b and 3 more". */
+export function someOf(names: readonly string[], most = 4): string {
+  return names.slice(0, most).join(", ") + (names.length > most ? ` and ${names.length - most} more` : "");
+}
+
+/** Quotes a word for a POSIX shell, for commands that users copy. */
 export function shellWord(word: string): string {
   return /^[\w@%+=:,./-]+$/.test(word) ? word : `'${word.replaceAll("'", "'\\''")}'`;
 }

@@ -137,8 +137,8 @@ describe("the .npy header", () => {
 it("transposes through a temporary file as index arithmetic does", async () => {
   const sides = fc.array(fc.integer({ min: 1, max: 4 }), { minLength: 3, maxLength: 3 });
   const orders = fc.shuffledSubarray([0, 1, 2], { minLength: 3 });
-  const property = fc.asyncProperty(sides, orders, fc.integer({ min: 1, max: 80 }), async (dims, order, mostBytes) => {
-    const array = transposed(numberArray("uint8", dims, Uint8Array.from(range(elementCount(dims)))), order, mostBytes);
+  const property = fc.asyncProperty(sides, orders, fc.integer({ min: 1, max: 80 }), async (dims, order, maxBytes) => {
+    const array = transposed(numberArray("uint8", dims, Uint8Array.from(range(elementCount(dims)))), order, maxBytes);
     const found: number[] = [];
     for await (const chunk of array.chunks(scratchFolder())) found.push(...chunk);
     const [a, b, c] = order.map((axis) => range(dims[axis]).map((at) => at * elementCount(dims.slice(axis + 1))));

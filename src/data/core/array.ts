@@ -1,3 +1,5 @@
+/* The arrays that every data source produces, and the checks that their values fit a model's input. */
+
 import { fromFloat16Bits } from "../../onnx/float16.js";
 import type { ValueInfo } from "../../onnx/graph.js";
 import { bytesOf, ELEMENT_TYPES, type Tensor, tensorFromBytes } from "../../onnx/tensor.js";
@@ -26,19 +28,19 @@ export interface SourceArray {
   type: NumberType | "utf8" | "utf32";
   itemSize: number;
   dims: readonly number[];
-  /** Numbers that came without a type (CSV, JavaScript arrays), so whole ones may feed an integer input. */
+  /** Set for numbers that came without a type (CSV, JavaScript arrays). Whole ones may feed an integer input. */
   untyped?: boolean;
-  /** Row-major, little-endian bytes in pieces of any length. `scratch` is a folder for temporary files. */
+  /** Yields the row-major, little-endian bytes in pieces of any length. `scratch` is a folder for temporary files. */
   chunks(scratch: string): AsyncIterable<Uint8Array> | Iterable<Uint8Array>;
 }
 
 /** The arrays of one file or batch. */
 export interface Part {
-  /** Where it came from, for messages. */
+  /** The file or batch that the arrays came from, as messages name it. */
   origin: string;
-  /** The one array of a .npy file or a bare tensor has the name UNNAMED. */
+  /** The arrays by name. The single array of a .npy file or a bare tensor has the name `UNNAMED`. */
   arrays: Map<string, SourceArray>;
-  /** Why each array that we can't read is missing from `arrays`. */
+  /** For each array that can't be read, and so is not in `arrays`, the reason. */
   unreadable?: Map<string, string>;
   /** The line of each sample, in a text file. */
   lines?: number[];
@@ -96,7 +98,7 @@ export class ByteReader {
     this.chunks = Symbol.asyncIterator in source ? source[Symbol.asyncIterator]() : source[Symbol.iterator]();
   }
 
-  /** Returns fewer bytes only at the end. */
+  /** Returns the next `length` bytes, or fewer at the end of the stream. */
   async read(length: number): Promise<Uint8Array> {
     const pieces: Uint8Array[] = [];
     for (let missing = length; missing > 0; ) {
@@ -125,7 +127,7 @@ export class ByteReader {
 
 export const BLOCK_BYTES = 2 ** 20;
 
-/** The array's bytes, in blocks that each hold whole rows of `rowBytes`. */
+/** Yields the array's bytes in blocks that each hold a whole number of rows of `rowBytes`. */
 export async function* blocksOf(array: SourceArray, rowBytes: number, scratch: string): AsyncGenerator<Uint8Array> {
   const reader = new ByteReader(array.chunks(scratch));
   const length = Math.ceil(BLOCK_BYTES / rowBytes) * rowBytes;
@@ -145,7 +147,7 @@ export function isFloatType(type: string): boolean {
   return type.startsWith("float");
 }
 
-/** The type that we feed an input as. */
+/** Returns the element type to feed an input with. An input of unknown type gets float32. */
 export function feedType({ name, type, opaqueType }: ValueInfo): NumberType {
   if (isNumberType(type)) return type;
   if (!type && !opaqueType) return "float32";
@@ -154,7 +156,7 @@ export function feedType({ name, type, opaqueType }: ValueInfo): NumberType {
   );
 }
 
-/** The values that little-endian `bytes` stand for. */
+/** Decodes little-endian `bytes` into numbers. */
 export function numbersIn(type: NumberType, bytes: Uint8Array): Numbers {
   const { data } = tensorFromBytes(type, [], bytes);
   if (type !== "float16") return data;
@@ -163,17 +165,20 @@ export function numbersIn(type: NumberType, bytes: Uint8Array): Numbers {
   return values;
 }
 
-/** The least value of an integer type, and the first that is too large. Both are exact as doubles. */
+/** Returns an integer type's minimum, and its maximum plus one. Both are exact as doubles. */
 function boundsOf(type: NumberType): [number, number] {
   if (type === "bool") return [0, 2];
   const count = 2 ** (8 * sizeOfType(type));
   return type.startsWith("u") ? [0, count] : [-count / 2, count / 2];
 }
 
-/** The first value of a block that the input can't take. */
+/** Finds the first value in a block of bytes that the model's input can't take. */
 export type ValueCheck = (bytes: Uint8Array) => { at: number; problem: string } | undefined;
 
-/** Throws if the array's type is wrong for the input. `isMask` admits -inf, as additive attention masks hold. */
+/**
+ * Creates the check for an input's values, and throws if the array has the wrong type. `isMask` allows -inf, which
+ * additive attention masks hold.
+ */
 export function valueCheck(origin: string, array: SourceArray, input: ValueInfo, isMask: boolean): ValueCheck {
   const [from, to] = [array.type, feedType(input)];
   if (!isNumberType(from) || (isFloatType(from) && !isFloatType(to) && !array.untyped)) {
@@ -192,24 +197,24 @@ export function valueCheck(origin: string, array: SourceArray, input: ValueInfo,
   if (isFloatType(to)) {
     if (!isFloatType(from)) return () => undefined;
     const most = to === "float64" ? Number.MAX_VALUE : to === "float16" ? FLOAT16_MAX : FLOAT32_MAX;
-    return check((values) => findBeyond(values as ArrayLike<number>, most, isMask), `finite ${to} values`);
+    return check((values) => findOutOfRange(values as ArrayLike<number>, most, isMask), `finite ${to} values`);
   }
   // Past 2^53, a double may already have lost an integer's last digits.
   const exact = isFloatType(from) ? 2 ** 53 : Number.POSITIVE_INFINITY;
   const [low, end] = [Math.max(boundsOf(to)[0], 1 - exact), Math.min(boundsOf(to)[1], exact)];
   if (!isFloatType(from) && boundsOf(from)[0] >= low && boundsOf(from)[1] <= end) return () => undefined;
   const expected = `${to}: whole numbers from ${BigInt(low)} to ${BigInt(end) - 1n}`;
-  return check((values) => findUnfit(values, low, end), expected);
+  return check((values) => findInvalidInteger(values, low, end), expected);
 }
 
-function findBeyond(values: ArrayLike<number>, most: number, isMask: boolean): number {
+function findOutOfRange(values: ArrayLike<number>, most: number, isMask: boolean): number {
   for (let at = 0; at < values.length; at++) {
     if (!(Math.abs(values[at]) <= most) && !(isMask && values[at] < 0)) return at;
   }
   return -1;
 }
 
-function findUnfit(values: Numbers, low: number, end: number): number {
+function findInvalidInteger(values: Numbers, low: number, end: number): number {
   for (let at = 0; at < values.length; at++) {
     const value = values[at];
     if (!(value >= low && value < end) || (typeof value === "number" && !Number.isInteger(value))) return at;

@@ -1,6 +1,9 @@
-import type { Dimension, ValueInfo } from "../../onnx/graph.js";
+/*
+ * Finds the batch axis of each input, and how an array divides into samples. ONNX doesn't mark the batch axis, so it is
+ * inferred from the names and sizes of the inputs' dimensions.
+ */
 
-/* ONNX doesn't mark the batch axis, so it is inferred from the names and sizes of the inputs' dimensions. */
+import type { Dimension, ValueInfo } from "../../onnx/graph.js";
 
 export function isBatchName(size: Dimension | undefined): boolean {
   return typeof size === "string" && /batch|^(n|b|bs)$/i.test(size);
@@ -10,7 +13,7 @@ export function isChannelCount(size: Dimension | undefined): boolean {
   return size === 1 || size === 3 || size === 4;
 }
 
-/** The input whose samples the others go along with. */
+/** Picks the model's main input, which decides the number of samples. The other inputs must agree with it. */
 export function leadInput(inputs: ValueInfo[]): ValueInfo {
   const wide = inputs.filter(({ shape }) => !shape || shape.length > 1);
   return (
@@ -34,20 +37,20 @@ export function batchAxis(input: ValueInfo, inputs: ValueInfo[]): number | undef
     batch === "" ? -1 : shape.indexOf(batch),
     shape.findIndex(isBatchName),
     typeof shape[0] === "string" ? 0 : -1,
-    // A recurrent state whose batch has no name of its own: [layers, ?, hidden].
+    // A recurrent state is [layers, batch, hidden], and its batch axis often has no telling name.
     shape.length === 3 && typeof shape[1] === "string" && typeof shape[2] === "number" ? 1 : -1,
   ];
   return candidates.find((axis) => axis >= 0);
 }
 
-/** Whether the shape is likelier one sample (a vector, a CHW or HWC image) than a fixed batch of them. */
+/** Whether the shape is more likely one sample (a vector, a CHW or HWC image) than a fixed batch of samples. */
 export function looksUnbatched(shape: Dimension[] | undefined): boolean {
   if (!shape || shape[0] === 1 || shape.some(isBatchName)) return false;
   if (shape.length === 3) return shape[0] === 3 || (shape[2] === 3 && typeof shape[0] === typeof shape[1]);
   return shape.length === 0 || (shape.length === 1 && typeof shape[0] === "number");
 }
 
-/** The batch size that the model's inputs fix. The data can settle more: see `PackedData.fixedBatch`. */
+/** The batch size that the model's inputs fix, if any. `PackedData.fixedBatch` also takes the data into account. */
 export function fixedBatchSize(inputs: ValueInfo[]): number | undefined {
   if (!inputs.length) return undefined;
   if (looksUnbatched(leadInput(inputs).shape)) return 1;

@@ -1,3 +1,5 @@
+/* Reads files by offset, and transposes arrays that may be larger than memory. */
+
 import { randomUUID } from "node:crypto";
 import { closeSync, openSync, readSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
@@ -13,7 +15,7 @@ export function openToRead(path: string): number {
   }
 }
 
-/** Fills `target` from `position`, and returns how many bytes there were: fewer only at the end of the file. */
+/** Fills `target` from `position` and returns the number of bytes read, which is smaller only at the file's end. */
 export function readInto(file: number, target: Uint8Array, position: number): number {
   let filled = 0;
   while (filled < target.length) {
@@ -51,12 +53,13 @@ export function* fileChunks(path: string, start: number, length: number, chunkBy
   }
 }
 
-const MOST_BYTES_IN_MEMORY = 2 ** 24;
+const MAX_BYTES_IN_MEMORY = 2 ** 24;
 
 /** Axis `i` of the result is axis `order[i]` of `array`. A large array goes through a temporary file. */
-export function transposed(array: SourceArray, order: number[], mostBytes = MOST_BYTES_IN_MEMORY): SourceArray {
+export function transposed(array: SourceArray, order: number[], maxBytes = MAX_BYTES_IN_MEMORY): SourceArray {
   async function* chunks(scratch: string): AsyncGenerator<Uint8Array> {
-    if (elementCount(array.dims) * array.itemSize > mostBytes) return yield* spooled(array, order, mostBytes, scratch);
+    if (elementCount(array.dims) * array.itemSize > maxBytes)
+      return yield* transposeOnDisk(array, order, maxBytes, scratch);
     const pieces: Uint8Array[] = [];
     for await (const piece of array.chunks(scratch)) pieces.push(piece);
     yield transposeBytes(Buffer.concat(pieces), array.dims, order, array.itemSize);
@@ -64,18 +67,21 @@ export function transposed(array: SourceArray, order: number[], mostBytes = MOST
   return { ...array, dims: order.map((axis) => array.dims[axis]), chunks };
 }
 
-/** Sees the array as [outer, length, inner] around the axis that comes first, and takes that axis a slab at a time. */
-async function* spooled(
+/**
+ * Transposes through a temporary file. It views the array as [outer, length, inner] around the axis that is to come
+ * first, and reads one slice of that axis at a time.
+ */
+async function* transposeOnDisk(
   array: SourceArray,
   order: number[],
-  mostBytes: number,
+  maxBytes: number,
   scratch: string,
 ): AsyncGenerator<Uint8Array> {
   const { dims, itemSize } = array;
   const [axis] = order;
   const outer = elementCount(dims.slice(0, axis));
   const innerBytes = elementCount(dims.slice(axis + 1)) * itemSize;
-  const step = Math.ceil(mostBytes / (outer * innerBytes));
+  const step = Math.ceil(maxBytes / (outer * innerBytes));
   const path = join(scratch, randomUUID());
   const file = openSync(path, "w+");
   try {
@@ -83,11 +89,11 @@ async function* spooled(
     for (let first = 0; first < dims[axis]; first += step) {
       const count = Math.min(step, dims[axis] - first);
       const run = count * innerBytes;
-      const slab = new Uint8Array(outer * run);
+      const slice = new Uint8Array(outer * run);
       for (let row = 0; row < outer; row++) {
-        readInto(file, slab.subarray(row * run, (row + 1) * run), (row * dims[axis] + first) * innerBytes);
+        readInto(file, slice.subarray(row * run, (row + 1) * run), (row * dims[axis] + first) * innerBytes);
       }
-      yield transposeBytes(slab, dims.with(axis, count), order, itemSize);
+      yield transposeBytes(slice, dims.with(axis, count), order, itemSize);
     }
   } finally {
     closeSync(file);

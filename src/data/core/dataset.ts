@@ -13,15 +13,16 @@ export type Extras = Record<string, Tensor | string[]>;
 export interface Batch {
   /** A tensor for each of the model's inputs, preprocessed and of the input's type. */
   feeds: Record<string, Tensor>;
-  /** How many samples count. */
+  /** The number of real samples, without padding. */
   size: number;
-  /** How many the feeds hold: more than `size` when the last sample was repeated to fill a fixed batch. */
+  /** The number of samples in the feeds. It exceeds `size` when the last sample is repeated to fill a fixed batch. */
   rows: number;
-  /** `size` × labels per sample. */
+  /** The labels, with shape [size, labels per sample]. */
   labels?: Float64Array;
   /**
    * The data's other arrays, for custom evaluators: `size` samples of each, or the whole array if it isn't per sample.
-   * Read from disk on first use, so use it before closing the dataset. Not enumerable: copying a batch leaves it out.
+   * They are read from disk on first use, so use them before closing the dataset. The property is not enumerable, so a
+   * copy of the batch lacks it.
    */
   readonly extras?: Extras;
 }
@@ -37,12 +38,12 @@ export interface Dataset {
 
 const keptBatches = new WeakSet<Batch>();
 
-/** Frees a batch's feeds unless it is kept. Left to the collector, those of a long pass pile up by the hundred MB. */
+/** Frees the feeds of a batch that is not cached. Left to the garbage collector, they pile up by hundreds of MB. */
 export function finishWith(batch: Batch): void {
   if (!keptBatches.has(batch)) discard(Object.values(batch.feeds));
 }
 
-/** The same data, of which the batches first read stay in memory, up to a number of bytes. Don't change a batch. */
+/** Keeps the first batches read in memory, up to `budgetBytes`. Callers share them, so must not change them. */
 export function keepingBatches(data: Dataset, budgetBytes: number): Dataset {
   const kept = new Map<number, Batch>();
   let room = budgetBytes;
@@ -59,12 +60,8 @@ export function keepingBatches(data: Dataset, budgetBytes: number): Dataset {
   return { ...data, batch };
 }
 
-/*
- * What goes to a trial and what comes back. All of it is plain data, so a trial can run in a thread or elsewhere.
- */
-
 export interface StoredFile {
   path: string;
-  /** The SHA-256 of its content. */
+  /** The SHA-256 of the file's content. */
   hash: string;
 }

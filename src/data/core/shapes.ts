@@ -5,33 +5,38 @@ import { type SourceArray, showShape } from "./array.js";
 import { batchAxis, fitsShape, isBatchName, leadInput, looksUnbatched } from "./axes.js";
 import { transposed } from "./bytes.js";
 
-/** One way to see an array as samples for an input. */
-export interface Reading {
-  /** Samples first. */
+/** One way to divide an array into samples for an input. */
+export interface SampleView {
+  /** The array, transposed if need be so that its first axis counts the samples. */
   array: SourceArray;
   count: number;
-  /** Of one sample. */
+  /** The shape of one sample. */
   dims: number[];
-  /** Where the batch axis goes among `dims`; null if the input has none. */
+  /** The position of the batch axis among `dims`, or null if the input has none. */
   axis: number | null;
 }
 
 /**
- * Finds the number of samples on which the arrays, one for each input, agree. An array that holds a single sample
- * beside others that hold many is given once for all of them.
+ * Divides the arrays, one for each input, into a number of samples on which they all agree. An array that holds a
+ * single sample, beside others that hold many, applies to every sample.
  */
-export function readSamples(origin: string, inputs: ValueInfo[], arrays: SourceArray[], labels?: number): Reading[] {
+export function splitIntoSamples(
+  origin: string,
+  inputs: ValueInfo[],
+  arrays: SourceArray[],
+  labels?: number,
+): SampleView[] {
   const choices = inputs.map((input, at) => {
-    const readings = readingsOf(arrays[at], input, inputs);
-    if (!readings.length) throw wrongShape(origin, arrays[at].dims, input);
-    return readings;
+    const views = candidateViews(arrays[at], input, inputs);
+    if (!views.length) throw wrongShape(origin, arrays[at].dims, input);
+    return views;
   });
   const counts = choices[inputs.indexOf(leadInput(inputs))].map(({ count }) => count);
   for (const count of [...counts.filter((each) => each === labels), ...counts]) {
     const chosen = choices.map(
-      (readings) => readings.find((each) => each.count === count) ?? readings.find((each) => each.count === 1),
+      (views) => views.find((each) => each.count === count) ?? views.find((each) => each.count === 1),
     );
-    if (chosen.every((reading) => reading !== undefined)) return chosen;
+    if (chosen.every((view) => view !== undefined)) return chosen;
   }
   const found = inputs.map(({ name }, at) => `"${name}" has ${choices[at][0].count} (${showShape(arrays[at].dims)})`);
   throw new InputError(
@@ -39,7 +44,7 @@ export function readSamples(origin: string, inputs: ValueInfo[], arrays: SourceA
   );
 }
 
-/** The shape of one sample of `input` that holds so many values, if there is just one such shape. */
+/** Returns the shape of a sample of `input` that has `values` elements, if exactly one shape fits. */
 export function sampleDims(input: ValueInfo, inputs: ValueInfo[], values: number): number[] | undefined {
   const shape = sampleShape(input, inputs);
   const open = values / elementCount(shape.filter((size) => typeof size === "number"));
@@ -47,7 +52,10 @@ export function sampleDims(input: ValueInfo, inputs: ValueInfo[], values: number
   return Number.isInteger(open) && elementCount(dims) === values ? dims : undefined;
 }
 
-/** Shapes a flat array as `count` samples of `input`: by default as many as it holds, or one if their size is open. */
+/**
+ * Reshapes a flat array into `count` samples of `input`. The default is as many as fit, or one if the size of a sample
+ * is dynamic.
+ */
 export function asSamples(
   flat: SourceArray,
   input: ValueInfo,
@@ -60,7 +68,7 @@ export function asSamples(
   const dims = Number.isInteger(samples) ? sampleDims(input, inputs, length / samples) : undefined;
   if (!dims) return undefined;
   const array = { ...flat, dims: [samples, ...dims] };
-  // Along the model's own batch axis, the samples can't be mistaken for another axis of the same size.
+  // Move the samples to the model's own batch axis, where they can't be mistaken for another axis of equal size.
   const axis = sampleAxis(input, inputs);
   return axis ? transposed(array, dims.map((_, at) => at + 1).toSpliced(axis, 0, 0)) : array;
 }
@@ -74,31 +82,31 @@ function sampleShape(input: ValueInfo, inputs: ValueInfo[]): Dimension[] {
   return input.shape?.filter((_, at) => at !== axis) ?? [""];
 }
 
-/** Likeliest first. */
-function readingsOf(array: SourceArray, input: ValueInfo, inputs: ValueInfo[]): Reading[] {
+/** Lists every way in which the array could hold samples for the input, the most likely first. */
+function candidateViews(array: SourceArray, input: ValueInfo, inputs: ValueInfo[]): SampleView[] {
   const dims = [...array.dims];
   const [first, ...rest] = dims;
   const { shape } = input;
-  const whole: Reading = { array, count: 1, dims, axis: null };
+  const whole: SampleView = { array, count: 1, dims, axis: null };
   if (!shape) return [dims.length ? { array, count: first, dims: rest, axis: 0 } : whole];
 
   const axis = batchAxis(input, inputs);
-  const readings: Reading[] = [];
-  if (fitsShape(dims, shape) && (axis === undefined || looksUnbatched(shape))) readings.push(whole);
-  if (axis !== undefined) readings.push(...batchedReadings(array, shape, axis));
-  // Whole feeds, stacked along a new first axis.
+  const views: SampleView[] = [];
+  if (fitsShape(dims, shape) && (axis === undefined || looksUnbatched(shape))) views.push(whole);
+  if (axis !== undefined) views.push(...batchedViews(array, shape, axis));
+  // The array may hold whole feeds, stacked along a new first axis.
   const isStacked = dims.length > 0 && fitsShape(rest, shape);
   if (isStacked && axis !== undefined && rest[axis] === 1) {
-    readings.push({ array, count: first, dims: rest.toSpliced(axis, 1), axis });
-  } else if (isStacked && !shape.some(isBatchName)) readings.push({ array, count: first, dims: rest, axis: null });
-  // A scalar declared as [1].
+    views.push({ array, count: first, dims: rest.toSpliced(axis, 1), axis });
+  } else if (isStacked && !shape.some(isBatchName)) views.push({ array, count: first, dims: rest, axis: null });
+  // The input may be a scalar that the model declares with shape [1].
   if (axis === undefined && shape.length === 1 && shape[0] === 1 && dims.length <= 1) {
-    readings.push({ array, count: first ?? 1, dims: [1], axis: null });
+    views.push({ array, count: first ?? 1, dims: [1], axis: null });
   }
-  return readings;
+  return views;
 }
 
-function batchedReadings(array: SourceArray, shape: Dimension[], axis: number): Reading[] {
+function batchedViews(array: SourceArray, shape: Dimension[], axis: number): SampleView[] {
   const dims = [...array.dims];
   const sample = shape.toSpliced(axis, 1);
   if (dims.length < shape.length) return fitsShape(dims, sample) ? [{ array, count: 1, dims, axis }] : [];

@@ -1,3 +1,5 @@
+/* Decides which array feeds which input of the model, which holds the labels, and which are extras. */
+
 import type { ValueInfo } from "../../onnx/graph.js";
 import { bytesOf, elementCount } from "../../onnx/tensor.js";
 import { didYouMean, InputError } from "../../util/errors.js";
@@ -16,12 +18,12 @@ import {
   valueCheck,
 } from "../core/array.js";
 import { leadInput } from "../core/axes.js";
-import { type Reading, readSamples } from "../core/shapes.js";
+import { type SampleView, splitIntoSamples } from "../core/shapes.js";
 import type { Field } from "./pack-format.js";
 
-/** An array, and what it is to the model. */
-export interface Column extends Reading, Pick<Field, "name" | "role"> {
-  /** Stored once and given whole with every batch. Other columns of one sample are repeated for each sample. */
+/** An array together with its role: an input, the labels or an extra. */
+export interface Column extends SampleView, Pick<Field, "name" | "role"> {
+  /** Whether the array is stored once and given whole with every batch. Otherwise a single sample is repeated. */
   shared: boolean;
   check?: ValueCheck;
 }
@@ -31,7 +33,7 @@ export interface BoundPart extends Pick<Part, "origin" | "lines"> {
   columns: Column[];
 }
 
-export interface BindContext {
+interface BindContext {
   inputs: ValueInfo[];
   scratch: string;
   notes: Set<string>;
@@ -41,7 +43,7 @@ export interface BindContext {
 const LABEL_NAMES = ["labels", "label"];
 const NEGATIVE_LABELS =
   "Some samples have a negative label, and accuracy leaves those out. If it is a class, number the classes from 0.";
-const MOST_SHARED_EXTRA_BYTES = 2 ** 24;
+const MAX_SHARED_EXTRA_BYTES = 2 ** 24;
 
 /** Matches a part's arrays to the model's inputs, and checks their shapes and types. */
 export async function bindPart(part: Part, context: BindContext): Promise<BoundPart> {
@@ -59,20 +61,20 @@ export async function bindPart(part: Part, context: BindContext): Promise<BoundP
       `${origin}: the data is empty: its shape is ${showShape(arrays[lead].dims)}. Give it samples.`,
     );
   }
-  const readings = readSamples(origin, inputs, arrays, labels?.dims[0]);
-  const { count } = readings[lead];
-  const columns = readings.map((reading, at): Column => {
+  const views = splitIntoSamples(origin, inputs, arrays, labels?.dims[0]);
+  const { count } = views[lead];
+  const columns = views.map((view, at): Column => {
     const { name } = inputs[at];
-    const check = valueCheck(origin, reading.array, inputs[at], at !== lead || /mask/i.test(name));
-    const shared = at !== lead && reading.count === 1 && reading.axis === null;
-    if (!shared && reading.count < count) notes.add(`Input "${name}" is given once, and is repeated for every sample.`);
-    return { ...reading, name, role: "input", shared, check };
+    const check = valueCheck(origin, view.array, inputs[at], at !== lead || /mask/i.test(name));
+    const shared = at !== lead && view.count === 1 && view.axis === null;
+    if (!shared && view.count < count) notes.add(`Input "${name}" is given once, and is repeated for every sample.`);
+    return { ...view, name, role: "input", shared, check };
   });
   if (labels) {
-    const tokens = readings.filter((_, at) => !isFloatType(feedType(inputs[at]))).map(({ dims }) => dims);
+    const tokens = views.filter((_, at) => !isFloatType(feedType(inputs[at]))).map(({ dims }) => dims);
     const onNegative = (): void => void warnings.add(NEGATIVE_LABELS);
-    const reading = await readLabels(origin, labels, { count, tokens, scratch, onNegative });
-    columns.push({ ...reading, name: "labels", role: "labels", shared: false });
+    const view = await readLabels(origin, labels, { count, tokens, scratch, onNegative });
+    columns.push({ ...view, name: "labels", role: "labels", shared: false });
   }
   for (const [name, why] of part.unreadable ?? []) {
     if (name === LABEL_NAMES[0]) throw new InputError(`${origin}: the array "${name}" can't be used: ${why}.`);
@@ -115,7 +117,7 @@ function extraColumn(name: string, array: SourceArray, count: number, notes: Set
   const column = { name, role: "extra", array, axis: 0, shared: false } as const;
   if (dims[0] === count) return [{ ...column, count, dims: dims.slice(1) }];
   if (!dims.length) return [{ ...column, count: 1, dims }];
-  if (elementCount(dims) * array.itemSize <= MOST_SHARED_EXTRA_BYTES) {
+  if (elementCount(dims) * array.itemSize <= MAX_SHARED_EXTRA_BYTES) {
     return [{ ...column, count: 1, dims, axis: null, shared: true }];
   }
   notes.add(`Skipped the array "${name}": it is large, and its first axis doesn't count the samples.`);
@@ -126,19 +128,19 @@ interface LabelContext {
   count: number;
   tokens: number[][];
   scratch: string;
-  /** Called if a sample's only label is a negative whole number, and so no class. */
+  /** Called if a sample's only label is a negative whole number, which can't be a class. */
   onNegative(): void;
 }
 
 /**
- * Labels as float64 [count, labels per sample], with one-hot rows turned into class numbers.
- * `tokens` are the shapes of the samples of integer inputs: labels of such a shape are per token, never one-hot.
+ * Converts labels to float64 [count, labels per sample], turning one-hot rows into class numbers. `tokens` holds the
+ * sample shapes of the integer inputs. Labels of such a shape are per token, and never one-hot.
  */
-export async function readLabels(
+async function readLabels(
   origin: string,
   array: SourceArray,
   { count, tokens, scratch, onNegative }: LabelContext,
-): Promise<Reading> {
+): Promise<SampleView> {
   const isRow = array.dims.length === 2 && array.dims[0] === 1 && array.dims[1] === count;
   if (array.dims[0] !== count && count !== 1 && !isRow) {
     const found = `there are ${count} samples, but "labels" has shape ${showShape(array.dims)}`;

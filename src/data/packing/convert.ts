@@ -1,3 +1,5 @@
+/* Casts stored samples to the input's type, and applies the scale, mean and std of `Preprocess`. */
+
 import { toHalves } from "../../onnx/float16.js";
 import { ELEMENT_TYPES, elementCount, type TensorData, tensorFromBytes } from "../../onnx/tensor.js";
 import { InputError } from "../../util/errors.js";
@@ -8,7 +10,7 @@ import type { Field } from "./pack-format.js";
 /** Turns the stored bytes of whole samples into the values that the model gets. */
 export type Converter = (bytes: Uint8Array) => TensorData;
 
-/** `(x * scale - mean[c]) / std[c]`, where channel c changes every `run` values. */
+/** The transform `(x * scale - mean[c]) / std[c]`, where the channel c changes every `run` values. */
 interface Affine {
   scale: number;
   mean: number[];
@@ -44,7 +46,7 @@ export function createConverter(field: Field, to: NumberType, preprocess: Prepro
   return to === "float16" ? (bytes) => toHalves(toFloats(bytes) as Float32Array) : toFloats;
 }
 
-/** Storing after each step rounds as float32 arithmetic does. */
+/** Works in place. Each step is stored in the array, so that it rounds as float32 arithmetic does. */
 function applyAffine(values: Floats, { scale, mean, std, run }: Affine): Floats {
   const length = mean.length === 1 ? values.length : run;
   for (let at = 0, channel = 0; at < values.length; channel = (channel + 1) % mean.length) {
@@ -59,7 +61,7 @@ function applyAffine(values: Floats, { scale, mean, std, run }: Affine): Floats 
   return values;
 }
 
-/** `table` is [channels, 256]. */
+/** Converts 8-bit values through `table`, which has the shape [channels, 256]. */
 function lookUp(bytes: Uint8Array, table: Floats, run: number, values: Floats): Floats {
   const length = table.length === 256 ? bytes.length : run;
   for (let at = 0, row = 0; at < bytes.length; row = row + 256 === table.length ? 0 : row + 256) {
@@ -97,7 +99,7 @@ function affineFor({ name, dims }: Field, { scale = 1, mean = 0, std = 1 }: Prep
   return { scale, mean: spread(means), std: spread(stds), run: elementCount(dims.slice(axis + 1)) };
 }
 
-/** Channels first (CHW), last (HWC, features), or before the picture in a stack of frames (TCHW). */
+/** Finds the channel axis. It is first (CHW), last (HWC, features), or third from last in a video (TCHW). */
 function channelAxis(dims: readonly number[], channels: number): number | undefined {
   return [0, dims.length - 1, dims.length - 3].find((axis) => dims[axis] === channels);
 }

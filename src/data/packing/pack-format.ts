@@ -1,3 +1,10 @@
+/*
+ * The file format of a pack: records, heap, index (JSON), the index's length (uint32), MAGIC. Numbers are
+ * little-endian. Each sample has one record, whose size its layout fixes. The record holds the inputs and labels, and
+ * then the offset and length (two doubles) of any extras in the heap, so reading batches never touches the extras. In
+ * the heap, each field is a uint32 length and that many bytes, and text is a JSON array.
+ */
+
 import { fstatSync } from "node:fs";
 import type { ValueInfo } from "../../onnx/graph.js";
 import { elementCount } from "../../onnx/tensor.js";
@@ -6,36 +13,28 @@ import { isObject } from "../../util/json.js";
 import { isNumberType, type NumberType, sizeOfType } from "../core/array.js";
 import { readAt } from "../core/bytes.js";
 
-/*
- * A pack is: records, heap, index (JSON), the index's length (uint32), MAGIC. Numbers are little-endian.
- *
- * Each sample has one record, of a size that its layout fixes: its inputs and labels, and then, if it has extras, their
- * offset and length in the heap (two doubles). So reading batches never touches the extras. In the heap each field is a
- * uint32 length and that many bytes, and text is a JSON array.
- */
-
 export const MAGIC = "QSPACK01";
 export const POINTER_BYTES = 16;
-const MOST_INDEX_BYTES = 2 ** 28;
+const MAX_INDEX_BYTES = 2 ** 28;
 
 export interface Field {
   name: string;
   role: "input" | "labels" | "extra";
   type: NumberType | "string";
-  /** Of one sample. */
+  /** The shape of one sample. */
   dims: number[];
-  /** Where the batch axis goes among `dims`; null if there is none. */
+  /** The position of the batch axis among `dims`, or null if there is none. */
   axis: number | null;
   /** The offset and length in the heap of a value that all samples of this layout share. */
   shared?: [number, number];
 }
 
-/** Only samples of one layout can share a batch. */
+/** The fields of a sample. Only samples with the same layout can share a batch. */
 export type Layout = Field[];
 
 export interface PackIndex {
   layouts: Layout[];
-  /** Consecutive samples of one layout. */
+  /** The samples in file order, as runs that each have one layout. */
   runs: [layout: number, samples: number][];
 }
 
@@ -56,7 +55,7 @@ export function recordBytes(layout: Layout): number {
   return layout.filter(isInRecord).reduce((sum, field) => sum + fieldBytes(field), pointer);
 }
 
-/** The rows that every batch of this layout must have, if the model leaves no choice. */
+/** The batch size that the model requires for this layout, if it fixes one. */
 export function fixedRows(layout: Layout, inputs: ValueInfo[]): number | undefined {
   return layout
     .filter(({ role, shared }) => role === "input" && !shared)
@@ -68,13 +67,13 @@ export function damagedPack(path: string, problem: string): InputError {
   return new InputError(`${path} isn't a usable data pack: ${problem}. Delete it, and it will be made again.`);
 }
 
-/** Trusts nothing: a pack may come from another machine. */
+/** Reads the index and validates all of it, because a pack may come from another machine. */
 export function readIndex(file: number, path: string): PackIndex & { heapStart: number; heapBytes: number } {
   const trailerStart = fstatSync(file).size - 4 - MAGIC.length;
   const trailer = readAt(file, Math.max(0, trailerStart), 4 + MAGIC.length);
   if (trailer.toString("latin1", 4) !== MAGIC) throw damagedPack(path, "it is truncated, or of another format");
   const length = trailer.readUInt32LE(0);
-  if (length > Math.min(trailerStart, MOST_INDEX_BYTES)) throw damagedPack(path, "its index is too long");
+  if (length > Math.min(trailerStart, MAX_INDEX_BYTES)) throw damagedPack(path, "its index is too long");
   const index = parseJson(readAt(file, trailerStart - length, length));
   if (!isIndex(index)) throw damagedPack(path, "its index is malformed");
 
@@ -88,7 +87,7 @@ export function readIndex(file: number, path: string): PackIndex & { heapStart: 
   return { layouts: index.layouts, runs: index.runs, heapStart, heapBytes };
 }
 
-/** Undefined if the bytes aren't JSON. */
+/** Returns undefined if the bytes aren't JSON. */
 export function parseJson(bytes: Buffer): unknown {
   try {
     return JSON.parse(bytes.toString());

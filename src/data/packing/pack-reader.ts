@@ -17,7 +17,7 @@ import {
   recordBytes,
 } from "./pack-format.js";
 
-/** Reads the stored bytes of samples from a pack (see format.ts). Every result is in memory of its own. */
+/** Reads the stored bytes of samples from a pack (see pack-format.ts). Results never share memory. */
 export class PackReader {
   readonly index: ReturnType<typeof readIndex>;
   private file: number | undefined;
@@ -32,7 +32,7 @@ export class PackReader {
     }
   }
 
-  /** The bytes of each input and of the labels, for the records at `offsets`. */
+  /** Returns the bytes of each input and of the labels, for the records at `offsets`. */
   fields(layout: Layout, offsets: number[]): Map<Field, Uint8Array> {
     const stride = recordBytes(layout);
     const records = this.records(offsets, stride);
@@ -69,12 +69,12 @@ export class PackReader {
   }
 
   private get descriptor(): number {
-    // The number of a closed file may by now be another file's.
+    // Never reuse a closed descriptor: the system may have given its number to another file.
     if (this.file === undefined) throw new Error(`The dataset ${this.path} is closed.`);
     return this.file;
   }
 
-  /** Neighbouring records are read at once. */
+  /** Reads the records at `offsets`, with one read for each run of adjacent records. */
   private records(offsets: number[], stride: number): Uint8Array {
     const records = new Uint8Array(offsets.length * stride);
     for (let first = 0, end = 1; first < offsets.length; first = end++) {
@@ -109,7 +109,7 @@ export class PackReader {
   }
 }
 
-/** The `length` bytes at `start` of each record. */
+/** Concatenates the `length` bytes at `start` of each record. */
 function gather(records: Uint8Array, stride: number, start: number, length: number): Uint8Array {
   if (length === stride) return records;
   const bytes = new Uint8Array((records.length / stride) * length);
@@ -119,16 +119,16 @@ function gather(records: Uint8Array, stride: number, start: number, length: numb
   return bytes;
 }
 
-/** Which samples make up each batch. */
-export interface Plan {
+/** Says which samples make up each batch. */
+export interface BatchPlan {
   samples: number;
   batchCount: number;
   batch(index: number): PlannedBatch;
 }
 
-export interface PlannedBatch {
+interface PlannedBatch {
   layout: number;
-  /** Of each sample's record in the file. */
+  /** The offset in the file of each sample's record. */
   offsets: number[];
 }
 
@@ -141,8 +141,8 @@ interface Run {
   firstBatch: number;
 }
 
-/** `sizes` holds the batch size for each layout. In file order, the plan takes no memory per sample. */
-export function planBatches(index: PackIndex, sizes: number[], limit: number, shuffle: boolean): Plan {
+/** Groups samples into batches. `sizes` holds each layout's batch size. Only shuffling takes memory per sample. */
+export function planBatches(index: PackIndex, sizes: number[], limit: number, shuffle: boolean): BatchPlan {
   const strides = index.layouts.map(recordBytes);
   const runs: Run[] = [];
   let [offset, firstSample, firstBatch] = [0, 0, 0];
@@ -164,8 +164,8 @@ export function planBatches(index: PackIndex, sizes: number[], limit: number, sh
   return { samples: firstSample, batchCount: firstBatch, batch };
 }
 
-/** Deals the samples, in one fixed random order, each to the unfilled batch of its layout. */
-function shuffledPlan(runs: Run[], sizes: number[], samples: number): Plan {
+/** Takes the samples in one fixed random order, and adds each to the unfilled batch of its layout. */
+function shuffledPlan(runs: Run[], sizes: number[], samples: number): BatchPlan {
   const batches: PlannedBatch[] = [];
   const unfilled = new Map<number, PlannedBatch>();
   for (const sample of permutation(samples, createRandom("sample order"))) {

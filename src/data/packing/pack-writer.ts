@@ -9,8 +9,8 @@ import { fileChunks } from "../core/bytes.js";
 import type { BoundPart, Column } from "./bind.js";
 import { type Field, type Layout, MAGIC, type PackIndex, recordBytes } from "./pack-format.js";
 
-/** An output file that gathers small writes. */
-class Spool {
+/** An output file that buffers small writes. */
+class BufferedFile {
   length = 0;
   private readonly file: number;
   private readonly buffer = Buffer.allocUnsafe(BLOCK_BYTES / 4);
@@ -49,21 +49,21 @@ class Spool {
   }
 }
 
-/** Appends parts to a pack (see format.ts) in the folder `scratch`, a block of samples at a time. */
+/** Appends parts to a pack (see pack-format.ts) in the folder `scratch`, a block of samples at a time. */
 export class PackWriter {
   readonly index: PackIndex = { layouts: [], runs: [] };
   private readonly hash = createHash("sha256");
-  private readonly records: Spool;
-  private readonly heap: Spool;
+  private readonly records: BufferedFile;
+  private readonly heap: BufferedFile;
   private readonly layoutNumbers = new Map<string, number>();
-  private readonly sharedPlaces = new Map<string, [number, number]>();
+  private readonly sharedRanges = new Map<string, [number, number]>();
 
   constructor(
     private readonly scratch: string,
     private readonly pause: () => Promise<void>,
   ) {
-    this.records = new Spool(join(scratch, "records"), (bytes) => this.hash.update(bytes));
-    this.heap = new Spool(join(scratch, "heap"));
+    this.records = new BufferedFile(join(scratch, "records"), (bytes) => this.hash.update(bytes));
+    this.heap = new BufferedFile(join(scratch, "heap"));
   }
 
   async add(part: BoundPart): Promise<void> {
@@ -118,8 +118,8 @@ export class PackWriter {
     if (!column.shared || !value) return field;
     const bytes = heapValue(column, value);
     const key = hashBytes(bytes);
-    if (!this.sharedPlaces.has(key)) this.sharedPlaces.set(key, this.addToHeap([bytes]));
-    return { ...field, shared: this.sharedPlaces.get(key) };
+    if (!this.sharedRanges.has(key)) this.sharedRanges.set(key, this.addToHeap([bytes]));
+    return { ...field, shared: this.sharedRanges.get(key) };
   }
 
   private addToHeap(values: Uint8Array[]): [number, number] {
@@ -180,7 +180,7 @@ async function readChecked(
   if (bytes.length < length) throw new InputError(`${origin}: "${column.name}" ends early. Is it still being written?`);
   const fault = column.check?.(bytes);
   if (!fault) return bytes;
-  // Damage to a zip file shows as strange values first; its checksum tells the real cause.
+  // A damaged zip file shows up as strange values first, so let its checksum report the real cause.
   await reader.finish();
   const sample = first + Math.floor(fault.at / elementCount(column.dims));
   const place = lines ? `${origin}:${lines[sample]}:` : `${origin}: sample ${sample} of`;

@@ -1,7 +1,9 @@
+/* Splits CSV text into rows, and detects a file's delimiter, header and decimal mark from its first rows. */
+
 import { finished } from "node:stream/promises";
 import { codeOf, InputError } from "../../util/errors.js";
 import { streamText } from "../../util/text-file.js";
-import { someOf } from "./listing.js";
+import { someOf } from "../../util/words.js";
 
 /** A CSV file's structure, as its first rows show it. */
 export interface Table {
@@ -19,7 +21,7 @@ const COMMENT = /^#(\s|$)/;
 const MISSING = /^(nan|#?n\/?a|null|none|inf|#[a-z/0]+[!?])$/i;
 const SAMPLE_CHARACTERS = 2 ** 16;
 const SAMPLE_LINES = 8;
-const MOST_SAMPLE_CHARACTERS = 2 ** 26;
+const MAX_SAMPLE_CHARACTERS = 2 ** 26;
 
 export async function sniffTable(path: string, notes: Set<string>): Promise<Table> {
   const text = await startOf(path);
@@ -28,7 +30,7 @@ export async function sniffTable(path: string, notes: Set<string>): Promise<Tabl
     const sample: Row[] = (await splitRows(path, delimiter, [text]).next()).value;
     return { delimiter, sample, score: sample.reduce((sum, { cells }) => sum + cells.filter(isNumber).length, 0) };
   };
-  // The right delimiter leaves the most numbers. Blanks come last, since they also split sentences.
+  // The right delimiter gives the most numeric cells. A space is the last resort, since it also splits sentences.
   const [best] = (await Promise.all(["\t", ";", "|", ","].map(split))).sort((a, b) => b.score - a.score);
   const { delimiter, sample: rows, score } = best.score ? best : await split(" ");
   if (!score) throw new InputError(`${path} has no rows of numbers. Give a row of numbers for each sample.`);
@@ -47,21 +49,21 @@ export async function sniffTable(path: string, notes: Set<string>): Promise<Tabl
   return { delimiter, width: (names ?? typical.cells).length, names, sample: rows.slice(first) };
 }
 
-/** Whole lines from the start of the file. */
+/** Reads enough of the file's start to detect its structure. */
 async function startOf(path: string): Promise<string> {
   let text = "";
   let lines = 0;
   for await (const piece of streamText(path)) {
     text += piece;
     lines += piece.split("\n").length - 1;
-    const isEnough = lines >= SAMPLE_LINES ? text.length >= SAMPLE_CHARACTERS : text.length >= MOST_SAMPLE_CHARACTERS;
+    const isEnough = lines >= SAMPLE_LINES ? text.length >= SAMPLE_CHARACTERS : text.length >= MAX_SAMPLE_CHARACTERS;
     if (isEnough) return text;
   }
   // csv-parse looks a few bytes ahead, so it needs some blank lines to complete the last row.
   return text + "\n".repeat(8);
 }
 
-/** The last row with the commonest counts of cells and of numbers: neither a title nor a row with a mistake. */
+/** Picks a row of data that is neither a title nor a mistake: the last with the usual counts of cells and numbers. */
 function typicalRow(rows: Row[]): Row {
   const tally = new Map<string, number>();
   let [typical, most] = [rows[0], 0];
@@ -85,18 +87,18 @@ function isHeading({ cells }: Row, typical: Row, previous: Row | undefined): boo
   return isMostlyWords || cells.some((cell, at) => LABEL_COLUMN.test(cell) && cell !== typical.cells[at]);
 }
 
-/** The header that pandas writes for columns without names: 0, 1, 2, … */
+/** Whether the cells are 0, 1, 2, …, which is the header that pandas writes for columns without names. */
 function isCounting(cells: string[]): boolean {
   const numbers = cells[0] === "" ? cells.slice(1) : cells;
   return cells.length >= 3 && numbers.every((cell, at) => cell === String(at));
 }
 
-export type DecimalMark = "." | ",";
+type DecimalMark = "." | ",";
 
 const PLAIN = /^[-+]?(\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?$/i;
 const GROUPED = {
   ".": /^[-+]?[1-9]\d{0,2}([,'’\s]\d{3})+(\.\d*)?$/,
-  // With points for groups, only a decimal comma makes it certain: "1.234" alone is refused.
+  // Points count as thousands separators only before a decimal comma, so "1.234" alone is refused.
   ",": /^[-+]?[1-9]\d{0,2}((\.\d{3})+,\d*|(['’\s]\d{3})+(,\d*)?)$/,
 };
 const WORDS = new Map([
@@ -105,7 +107,7 @@ const WORDS = new Map([
   ["-inf", Number.NEGATIVE_INFINITY],
 ]);
 
-/** NaN if the cell is no number. */
+/** Parses a cell with the given decimal mark. Returns NaN if it is not a number. */
 export function numberIn(cell: string, mark: DecimalMark): number {
   if (mark === "." && PLAIN.test(cell)) return Number(cell);
   const signed = cell.replace("−", "-");
@@ -120,7 +122,7 @@ export function isNumber(cell: string | undefined = ""): boolean {
   return !Number.isNaN(numberIn(cell, ".")) || !Number.isNaN(numberIn(cell, ","));
 }
 
-/** The first number that only one mark can explain decides. */
+/** Detects the decimal mark from the first number that is valid with only one of the two marks. */
 export function decimalMarkOf(path: string, rows: Row[], columns: number[], delimiter: string): DecimalMark {
   let ambiguous: { line: number; cell: string } | undefined;
   for (const { line, cells } of rows) {
@@ -139,9 +141,9 @@ export function decimalMarkOf(path: string, rows: Row[], columns: number[], deli
 }
 
 export interface Row {
-  /** Where it starts, from 1. */
+  /** The line where the row starts, counted from 1. */
   line: number;
-  /** Trimmed, without the empty ones at the end. Never empty. */
+  /** The trimmed cells, without the empty ones at the end. There is at least one. */
   cells: string[];
 }
 
@@ -150,8 +152,8 @@ const MAX_ROW_CHARACTERS = 2 ** 25;
 const QUOTED_AND_PADDED = /^"(.*)"\s+$/s;
 
 /**
- * Splits text with `\n` line ends into rows (RFC 4180, with any delimiter). Yields the rows that each piece completes,
- * and then the remaining ones. When the delimiter is a space, a run of spaces counts as one.
+ * Splits text with `\n` line ends into rows (RFC 4180, with any delimiter), from `firstLine` on. Yields the rows that
+ * each piece completes, and then the remaining ones. When the delimiter is a space, a run of spaces counts as one.
  */
 export async function* splitRows(
   path: string,

@@ -1,6 +1,7 @@
 import type { ValueInfo } from "../../onnx/graph.js";
 import { InputError } from "../../util/errors.js";
 import { streamText } from "../../util/text-file.js";
+import { someOf } from "../../util/words.js";
 import { type Part, type SourceArray, showShape, textArray, untypedArray } from "../core/array.js";
 import { asSamples, sampleDims } from "../core/shapes.js";
 import {
@@ -13,10 +14,9 @@ import {
   splitRows,
   type Table,
 } from "./csv-table.js";
-import { someOf } from "./listing.js";
 import type { SourceContext } from "./source.js";
 
-/** A row for each sample. */
+/** Reads a CSV or TSV file that has a row for each sample, streaming it as one part for each block of rows. */
 export async function* readCsv(path: string, context: SourceContext): AsyncGenerator<Part> {
   const table = await sniffTable(path, context.notes);
   const groups = groupColumns(path, table, context);
@@ -69,7 +69,7 @@ async function* dataRows(path: string, { delimiter, width, names, sample }: Tabl
 }
 
 /** The columns that make up one array. */
-export interface ColumnGroup {
+interface ColumnGroup {
   name: string;
   columns: number[];
   isText: boolean;
@@ -78,8 +78,8 @@ export interface ColumnGroup {
 
 const ROW_NAME = /^(|unnamed: 0|id|index|#)$/i;
 
-/** Shares the columns out among the model's inputs, the labels and, as text, the extras. */
-export function groupColumns(path: string, table: Table, { inputs, notes }: SourceContext): ColumnGroup[] {
+/** Assigns each column to one of the model's inputs, to the labels, or as text to the extras. */
+function groupColumns(path: string, table: Table, { inputs, notes }: SourceContext): ColumnGroup[] {
   const { names, sample } = table;
   const nameOf = (column: number): string => names?.[column] || `column ${column + 1}`;
   const used = Array.from({ length: table.width }, (_, column) => column).filter(
@@ -98,7 +98,7 @@ export function groupColumns(path: string, table: Table, { inputs, notes }: Sour
     const fits = (columns: number[]): boolean => columns.length > 0 && !!sampleDims(input, inputs, columns.length);
     const isFeature = (column: number): boolean =>
       column !== labels && holdsNumbers(column) && !(names && ROW_NAME.test(names[column]));
-    // A lone input takes every column of numbers, unless just those named after it fill it.
+    // A model's only input takes every numeric column. If those don't fit, it takes the columns named after it.
     const choices = inputs.length > 1 ? [named[at]] : [used.filter(isFeature), named[at]];
     const columns = choices.find(fits);
     if (columns) {
@@ -127,7 +127,7 @@ export function groupColumns(path: string, table: Table, { inputs, notes }: Sour
   return [...groups, ...extras.filter(({ name }) => !groups.some((group) => group.name === name))];
 }
 
-/** The input that a column is named after: x, x_0, x.0, x[0] or x0. */
+/** Returns the input that a column is named after. Columns of input x may be x, x_0, x.0, x[0] or x0. */
 function ownerOf(column: string, inputs: ValueInfo[]): string | undefined {
   const stems = [column, column.replace(/[_. ]\d+$|\[\d+\]$/, ""), column.replace(/\d+$/, "")];
   return stems.find((stem) => inputs.some(({ name }) => name === stem));

@@ -1,14 +1,15 @@
+/* Decodes images with sharp, and resizes and arranges their pixels to fit the model's input. */
+
 import { relative, sep } from "node:path";
 import type { Sharp } from "sharp";
 import type { Dimension, ValueInfo } from "../../onnx/graph.js";
 import { InputError, messageOf } from "../../util/errors.js";
 import { numberArray, type Part, type SourceArray, showShape, textArray, untypedArray } from "../core/array.js";
 import { isChannelCount, looksUnbatched } from "../core/axes.js";
-import type { ImageFile } from "./listing.js";
 import { checkedStart } from "./numpy.js";
 import type { ImageOptions, SourceContext } from "./source.js";
 
-/** What every image must become. A side that is absent follows the image. */
+/** The size and format that every image is converted to. A side that is left out depends on the image. */
 export interface ImageTarget extends Omit<ImageOptions, "size" | "color" | "layout"> {
   height?: number;
   width?: number;
@@ -19,7 +20,7 @@ export interface ImageTarget extends Omit<ImageOptions, "size" | "color" | "layo
 
 export const CHANNELS = { grey: 1, RGB: 3, BGR: 3, RGBA: 4 };
 
-/** Settles the options that were left out from the model's input, and refuses those that contradict it. */
+/** Infers missing image options from the model's input, and refuses options that contradict it. */
 export function imageTarget({ name, shape = ["", "", "", ""] }: ValueInfo, options: ImageOptions): ImageTarget {
   const refuse = (problem: string, fix: string): never => {
     throw new InputError(`${problem}, but the model's input "${name}" is ${showShape(shape)}. ${fix}.`);
@@ -61,13 +62,18 @@ function layoutOf([first, , last]: Dimension[]): "NCHW" | "NHWC" {
   return holdsChannels(last) && !holdsChannels(first) ? "NHWC" : "NCHW";
 }
 
+export interface ImageFile {
+  path: string;
+  label?: number;
+}
+
 type OpenImage = typeof import("sharp").default;
 
 const DECODED_AHEAD = 4;
 const KERNELS = { nearest: "nearest", bilinear: "linear", bicubic: "cubic", lanczos: "lanczos3" } as const;
 const FITS = { crop: "cover", stretch: "fill", pad: "contain" } as const;
 
-/** A part for each image: its uint8 pixels, its label if any, and its path in the folder as the extra `file`. */
+/** Yields a part for each image: its uint8 pixels, any label, and its path in the folder as the extra `file`. */
 export async function* readImages(folder: string, files: ImageFile[], context: SourceContext): AsyncGenerator<Part> {
   const { inputs } = context;
   if (inputs.length > 1) {
@@ -85,7 +91,7 @@ export async function* readImages(folder: string, files: ImageFile[], context: S
   const pending: Promise<Part>[] = [];
   for (const file of files) {
     const part = partOf(file);
-    // A failure is thrown in its turn, and must not count as unhandled before then.
+    // A failure is thrown when its part is yielded, and must not count as an unhandled rejection before then.
     part.catch(() => {});
     if (pending.push(part) > DECODED_AHEAD) yield pending.shift() as Promise<Part>;
   }
@@ -95,7 +101,7 @@ export async function* readImages(folder: string, files: ImageFile[], context: S
 async function loadSharp(folder: string): Promise<OpenImage> {
   try {
     const { default: sharp } = await import("sharp");
-    // Its cache goes by file name, so it would hide a changed image.
+    // sharp caches by file name, which would hide a change to an image.
     sharp.cache(false);
     return sharp;
   } catch (error) {
@@ -141,12 +147,12 @@ async function resized(image: Sharp, target: ImageTarget): Promise<Sharp> {
   return image.resize({ ...filter, ...whole, fit: "fill" }).extract({ ...corner, ...crop });
 }
 
-/** `pixels` is [height × width, stride], red first. */
+/** Converts `pixels`, which is [height × width, stride] with red first, to the target's colours and layout. */
 function arranged(pixels: Uint8Array, stride: number, { color, layout }: ImageTarget): Uint8Array {
   const [count, channels] = [pixels.length / stride, CHANNELS[color]];
   const result = new Uint8Array(count * channels);
   if (color === "grey") {
-    // ITU-R BT.601 luma, as in Pillow and OpenCV. sharp's own grey is another.
+    // Use ITU-R BT.601 luma, as Pillow and OpenCV do. sharp's own greyscale has another formula.
     for (let at = 0, from = 0; at < count; at++, from += stride) {
       result[at] = 0.299 * pixels[from] + 0.587 * pixels[from + 1] + 0.114 * pixels[from + 2] + 0.5;
     }

@@ -1,3 +1,5 @@
+/* Reads batches that JavaScript code provides, either as a module's default export or through the library. */
+
 import { randomUUID } from "node:crypto";
 import { pathToFileURL } from "node:url";
 import { elementCount, type TensorData } from "../../onnx/tensor.js";
@@ -19,7 +21,7 @@ import type { SourceContext } from "./source.js";
 export async function* readModule(path: string, context: SourceContext): AsyncGenerator<Part> {
   let exported: unknown;
   try {
-    // A fresh instance each time: an exported generator can be read only once.
+    // The query string forces a fresh import, because an exported generator can be read only once.
     exported = (await import(`${pathToFileURL(path).href}?${randomUUID()}`)).default;
   } catch (error) {
     throw new InputError(`${path} can't be loaded: ${messageOf(error)}`, { cause: error });
@@ -80,16 +82,16 @@ function partOf(batch: unknown, origin: string, { inputs }: SourceContext): Part
   return { origin, arrays, unreadable };
 }
 
-const MOST_AXES = 32;
+const MAX_AXES = 32;
 const FORMS = "Give { data, dims }, a typed array or nested arrays";
 
-export function isTensorLike(value: unknown): value is Record<string, unknown> {
+function isTensorLike(value: unknown): value is Record<string, unknown> {
   if (!isObject(value) || !("data" in value)) return false;
   const dims = value.dims ?? value.shape;
   return Array.isArray(dims) && dims.every((size) => typeof size === "number");
 }
 
-/** The array that a JavaScript value stands for, or why it stands for none. */
+/** Converts a JavaScript value to an array. If it can't, it returns the reason as a string. */
 export function arrayOf(value: unknown): SourceArray | string {
   if (!isTensorLike(value)) return ArrayBuffer.isView(value) ? typedArray(value) : nestedArray(value);
   const dims = [...((value.dims ?? value.shape) as number[])];
@@ -102,7 +104,7 @@ export function arrayOf(value: unknown): SourceArray | string {
   if (!dims.every((size) => Number.isInteger(size) && size >= 0) || elementCount(dims) !== elementCount(array.dims)) {
     return `its ${elementCount(array.dims)} values don't make the shape ${showShape(dims)}. Correct its dims`;
   }
-  // JavaScript has no arrays of these two types, so tensors keep their bits in integers.
+  // JavaScript has no typed arrays for float16 and bool, so tensors keep their bits in integer arrays.
   const isBits = (type === "float16" && array.type === "uint16") || (type === "bool" && array.type === "uint8");
   return { ...array, dims, type: isBits ? type : array.type };
 }
@@ -120,7 +122,7 @@ function isList(value: unknown): value is ArrayLike<unknown> {
 
 function nestedArray(root: unknown): SourceArray | string {
   const dims: number[] = [];
-  for (let value = root; isList(value) && dims.length < MOST_AXES; value = value[0]) dims.push(value.length);
+  for (let value = root; isList(value) && dims.length < MAX_AXES; value = value[0]) dims.push(value.length);
   const leaves: unknown[] = [];
   const collect = (value: unknown, axis: number): boolean => {
     if (axis === dims.length) return !isList(value) && leaves.push(value) > 0;

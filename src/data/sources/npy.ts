@@ -1,12 +1,12 @@
+/* NumPy's .npy format, versions 1 to 3: a magic string, a Python dict that describes the array, then its bytes. */
+
 import { elementCount } from "../../onnx/tensor.js";
 import { InputError } from "../../util/errors.js";
 import { ByteReader, blocksOf, isNumberType, type SourceArray, showShape } from "../core/array.js";
 import { transposed } from "../core/bytes.js";
 
-/* NumPy's .npy format, versions 1 to 3: a magic string, a Python dict that describes the array, then its bytes. */
-
 export const NPY_MAGIC = "\x93NUMPY";
-const MOST_HEADER_BYTES = 2 ** 16;
+const MAX_HEADER_BYTES = 2 ** 16;
 const KINDS = new Map([
   ["f", "float"],
   ["i", "int"],
@@ -14,14 +14,14 @@ const KINDS = new Map([
 ]);
 
 /** A file, or a member of an archive. */
-export interface Stream {
+export interface ByteSource {
   size: number;
-  /** The content from `start`. A reader that wants only the first bytes says `peek`. */
+  /** Yields the content from `start` on. With `peek`, it reads small chunks, which suits reading just a header. */
   open(start: number, peek?: boolean): AsyncIterable<Uint8Array> | Iterable<Uint8Array>;
 }
 
-/** The array, or why we don't read its kind. Damage throws. */
-export async function readNpy(stream: Stream, origin: string): Promise<SourceArray | string> {
+/** Returns the array, or as a string the reason why its dtype is unsupported. It throws if the file is damaged. */
+export async function readNpy(stream: ByteSource, origin: string): Promise<SourceArray | string> {
   const { header, start } = await readHeader(stream, origin);
   const shape = /['"]shape['"]\s*:\s*\(([\d\s,L]*)\)/.exec(header)?.[1];
   const order = /['"]fortran_order['"]\s*:\s*(True|False)/.exec(header)?.[1];
@@ -50,7 +50,7 @@ export function damaged(origin: string, problem: string): InputError {
   return new InputError(`${origin}: ${problem}. Copy or save the file again.`);
 }
 
-async function readHeader(stream: Stream, origin: string): Promise<{ header: string; start: number }> {
+async function readHeader(stream: ByteSource, origin: string): Promise<{ header: string; start: number }> {
   const reader = new ByteReader(stream.open(0, true));
   const take = async (length: number): Promise<Buffer> => {
     const bytes = await reader.read(length);
@@ -63,7 +63,7 @@ async function readHeader(stream: Stream, origin: string): Promise<{ header: str
     if (magic[6] < 1 || magic[6] > 3) throw damaged(origin, `.npy version ${magic[6]}, where 1 to 3 are known`);
     const width = magic[6] === 1 ? 2 : 4;
     const length = (await take(width)).readUIntLE(0, width);
-    if (length > MOST_HEADER_BYTES) throw damaged(origin, "its .npy header is corrupt");
+    if (length > MAX_HEADER_BYTES) throw damaged(origin, "its .npy header is corrupt");
     return { header: (await take(length)).toString("latin1"), start: 8 + width + length };
   } finally {
     await reader.close();

@@ -2,12 +2,12 @@ import { InputError } from "../../util/errors.js";
 import { statOf } from "../../util/text-file.js";
 import { type Part, type SourceArray, UNNAMED } from "../core/array.js";
 import { fileChunks, readAt, withFile } from "../core/bytes.js";
-import { NPY_MAGIC, readNpy, type Stream } from "./npy.js";
+import { type ByteSource, NPY_MAGIC, readNpy } from "./npy.js";
 import { zipMembers } from "./zip.js";
 
 const SAVE_AS_NUMPY = "Save the arrays with np.save or np.savez.";
 
-/** What people pass for data by mistake, by its first bytes. */
+/** Formats that people give as data by mistake, recognised by their first bytes. */
 const OTHER_FORMATS: [start: string, what: string][] = [
   ["version https://git-lfs", 'a Git LFS pointer, not the data itself. Fetch that with "git lfs pull".'],
   ["\x80", `a Python pickle, which could run code and is never loaded. ${SAVE_AS_NUMPY}`],
@@ -30,13 +30,13 @@ export function isNumpy(start: string): boolean {
   return start.startsWith(NPY_MAGIC) || start.startsWith("PK\x03\x04") || start.startsWith("PK\x05\x06");
 }
 
-/** A .npy or .npz file, told apart by content. */
+/** Reads a .npy or .npz file. Its content tells which it is, whatever its name. */
 export async function readNumpy(path: string): Promise<Part> {
   const start = checkedStart(path);
   if (!isNumpy(start)) throw new InputError(`${path} isn't a NumPy .npy or .npz file. ${SAVE_AS_NUMPY}`);
   const { size } = statOf(path);
   if (!start.startsWith(NPY_MAGIC)) return readNpz(path, size);
-  const open: Stream["open"] = (from, peek) => fileChunks(path, from, size - from, peek ? 1024 : undefined);
+  const open: ByteSource["open"] = (from, peek) => fileChunks(path, from, size - from, peek ? 1024 : undefined);
   const array = await readNpy({ size, open }, path);
   if (typeof array === "string") throw new InputError(`${path} can't be used: ${array}.`);
   return { origin: path, arrays: new Map([[UNNAMED, array]]) };

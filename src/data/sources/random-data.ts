@@ -1,3 +1,5 @@
+/* Makes up random samples that fit the model's inputs, for smoke tests. */
+
 import type { ValueInfo } from "../../onnx/graph.js";
 import { ELEMENT_TYPES, elementCount } from "../../onnx/tensor.js";
 import { InputError } from "../../util/errors.js";
@@ -7,8 +9,8 @@ import { batchAxis, fixedBatchSize, leadInput } from "../core/axes.js";
 import type { SourceContext } from "./source.js";
 
 const SAMPLES = 32;
-/** For an axis that the model leaves open. It survives the five halvings of a usual image network. */
-const OPEN_SIZE = 64;
+/** The size of a dynamic axis. It is large enough for the five halvings of a usual image network. */
+const DYNAMIC_SIZE = 64;
 
 export function* randomParts({ inputs, seed, role, warnings }: SourceContext): Generator<Part> {
   warnings.add(
@@ -17,12 +19,12 @@ export function* randomParts({ inputs, seed, role, warnings }: SourceContext): G
   );
   const random = createRandom("random data", seed, role);
   const draw = (input: ValueInfo): SourceArray => randomArray(input, feedDims(input, inputs), random);
-  // An input with no batch axis keeps one value, or no two samples could share a batch.
-  const steady = inputs.map((input) =>
+  // An input with no batch axis keeps one value, because otherwise no two samples could share a batch.
+  const constants = inputs.map((input) =>
     input !== leadInput(inputs) && batchAxis(input, inputs) === undefined ? draw(input) : undefined,
   );
   for (let done = 0; done < SAMPLES; done += fixedBatchSize(inputs) ?? 1) {
-    yield { origin: "random", arrays: new Map(inputs.map((input, at) => [input.name, steady[at] ?? draw(input)])) };
+    yield { origin: "random", arrays: new Map(inputs.map((input, at) => [input.name, constants[at] ?? draw(input)])) };
   }
 }
 
@@ -32,7 +34,7 @@ function feedDims(input: ValueInfo, inputs: ValueInfo[]): number[] {
   return shape.map((size, axis) => {
     if (typeof size === "number") return size;
     if (axis === batchAxis(input, inputs)) return fixedBatchSize(inputs) ?? 1;
-    return /channel|^c$/i.test(size) ? 3 : OPEN_SIZE;
+    return /channel|^c$/i.test(size) ? 3 : DYNAMIC_SIZE;
   });
 }
 
@@ -41,7 +43,7 @@ function randomArray(input: ValueInfo, dims: number[], random: Random): SourceAr
   const length = elementCount(dims);
   const isOnes = /mask/i.test(input.name) || (dims.length < 2 && !isFloatType(type));
   if (isFloatType(type)) return numberArray("float32", dims, new Float32Array(length).map(isOnes ? () => 1 : random));
-  // Wider integers are mostly indices, and 0 and 1 are in every table.
+  // Integers wider than 8 bits are mostly indices, so draw only 0 and 1, which every lookup table has.
   const values = type.endsWith("int8") ? 256 : 2;
   const stored = type === "int8" ? type : "uint8";
   const data = new ELEMENT_TYPES[stored].array(length).map(() => (isOnes ? 1 : Math.floor(random() * values)));

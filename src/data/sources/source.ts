@@ -1,3 +1,5 @@
+/* What users can give as data, and the context that the reader of each format receives. */
+
 import * as z from "zod";
 import type { ValueInfo } from "../../onnx/graph.js";
 import type { TensorData } from "../../onnx/tensor.js";
@@ -38,13 +40,13 @@ export type ImageOptions = z.infer<typeof imageOptionsSchema>;
 type Nested = number | bigint | boolean | string | TensorData | Uint8ClampedArray | readonly Nested[];
 
 /** A tensor, such as an `ort.Tensor`, or nested arrays. */
-export type DataValue =
+type DataValue =
   | Nested
   | { readonly data: Nested; readonly dims: readonly number[]; readonly type?: string }
   | { readonly data: Nested; readonly shape: readonly number[]; readonly type?: string };
 
 /** A value for each input name, with optional `labels` and extras; or just the value, for a model with one input. */
-export type DataBatch = DataValue | { readonly [name: string]: DataValue | undefined };
+type DataBatch = DataValue | { readonly [name: string]: DataValue | undefined };
 
 type Batches = Iterable<DataBatch> | AsyncIterable<DataBatch>;
 

@@ -1,3 +1,5 @@
+/* Picks the reader for a data source. To add a file format, write its reader and list it in `READERS`. */
+
 import { extname } from "node:path";
 import { InputError } from "../../util/errors.js";
 import { statOf } from "../../util/text-file.js";

@@ -1,11 +1,11 @@
+/* Reads as much of the zip format (PKWARE's APPNOTE, with zip64) as NumPy writes. Members are streamed. */
+
 import { pipeline, Readable } from "node:stream";
 import { crc32, createInflateRaw, inflateRawSync } from "node:zlib";
 import { InputError, messageOf } from "../../util/errors.js";
 import { BLOCK_BYTES } from "../core/array.js";
 import { fileChunks, readAt, withFile } from "../core/bytes.js";
-import { damaged, type Stream } from "./npy.js";
-
-/* As much of the zip format (PKWARE's APPNOTE, with zip64) as NumPy writes, read without holding a member in memory. */
+import { type ByteSource, damaged } from "./npy.js";
 
 interface Entry {
   name: string;
@@ -14,7 +14,7 @@ interface Entry {
   checksum: number;
   size: number;
   storedSize: number;
-  /** Where the stored bytes begin. */
+  /** The offset in the file where the stored bytes begin. */
   start: number;
 }
 
@@ -23,7 +23,7 @@ const DEFLATED = 8;
 const IN_ZIP64 = 0xffffffff;
 const PEEK_BYTES = 1024;
 
-export function zipMembers(path: string, fileSize: number): Map<string, Stream> {
+export function zipMembers(path: string, fileSize: number): Map<string, ByteSource> {
   const entries = withFile(path, (file) => {
     try {
       return readEntries(file, fileSize);
@@ -32,14 +32,14 @@ export function zipMembers(path: string, fileSize: number): Map<string, Stream> 
       throw damaged(path, "truncated or corrupt: the zip archive's list of contents is missing or damaged");
     }
   });
-  const member = (entry: Entry): Stream => ({
+  const member = (entry: Entry): ByteSource => ({
     size: entry.size,
     open: (start, peek) => contentOf(path, entry, start, peek),
   });
   return new Map(entries.map((entry) => [entry.name, member(entry)]));
 }
 
-/** Throws RangeError, as Buffer's own methods do, wherever the structure is broken. */
+/** Reads the central directory. Like Buffer's own methods, it throws RangeError if the structure is broken. */
 function readEntries(file: number, fileSize: number): Entry[] {
   const read = (position: number, length: number, signature: string): Buffer => {
     if (position < 0 || position + length > fileSize) throw new RangeError();
@@ -82,7 +82,7 @@ function readUInt64(bytes: Buffer, at: number): number {
   return Number(bytes.readBigUInt64LE(at));
 }
 
-/** Values too large for 32 bits are in the extra field with id 1, in order. */
+/** Replaces values too large for 32 bits with those in the zip64 extra field (id 1), which lists them in order. */
 function widened(values: number[], extra: Buffer): number[] {
   if (!values.includes(IN_ZIP64)) return values;
   let at = 0;
@@ -122,6 +122,6 @@ function expanded(path: string, entry: Entry, peek: boolean): AsyncIterable<Buff
   if (Math.max(entry.size, entry.storedSize) <= 2 ** 16) {
     return [inflateRawSync(Buffer.concat([...stored]), { maxOutputLength: entry.size + 1 })];
   }
-  // Errors reach the reader through the last stream.
+  // The callback can ignore errors, because they reach the reader through the last stream.
   return pipeline(Readable.from(stored, { objectMode: false }), createInflateRaw({ chunkSize }), () => {});
 }

@@ -6,10 +6,10 @@ import { type KeyPath, MAX_DEPTH, type Parsed, type Refuse, TOO_DEEP } from "./p
 import { parseToml } from "./toml-parser.js";
 import { parseYaml } from "./yaml-parser.js";
 
-export interface Document {
-  /** Plain data. An empty file gives null in YAML and JSON, and `{}` in TOML. */
+interface Document {
+  /** The content as plain data. An empty file gives null in YAML and JSON, and `{}` in TOML. */
   value: unknown;
-  /** Such as "study.yaml:12": the key's line, or else its nearest parent's, or else just the file. */
+  /** Locates a key, as in "study.yaml:12". A missing key gets its nearest parent's line, or else just the file. */
   where(keyPath: KeyPath): string;
 }
 
@@ -21,20 +21,20 @@ const PARSERS = new Map<string, (text: string, refuse: Refuse) => Parsed>([
   [".toml", parseToml],
 ]);
 
-/** What text pasted from a web page or a chat brings along, and a parser's message doesn't name. */
+/** Characters that come along with text pasted from a web page or a chat. The parsers' messages don't name them. */
 const PASTED: [sign: RegExp, advice: string][] = [
   [/^```/, "a Markdown fence: remove it"],
   [/[\u00A0\u200B\u202F\u3000]/, "a non-breaking or invisible space: type it again"],
   [/[“”‘’]/, "curly quotes: use straight ones"],
 ];
 
-const MOST_BYTES = 2 ** 20;
-const MOST_VALUES = 1_000_000;
+const MAX_BYTES = 2 ** 20;
+const MAX_VALUES = 1_000_000;
 
 /** Reads YAML, JSON or TOML, by the file's extension, as people type them. */
 export function readDocument(path: string): Document {
   const placeOf = (line: number | undefined): string => (line === undefined ? path : `${path}:${line}`);
-  const text = readText(path, MOST_BYTES);
+  const text = readText(path, MAX_BYTES);
   const refuse: Refuse = (line, problem) => {
     const pasted = PASTED.find(([sign]) => line !== undefined && sign.test(text.split("\n", line).at(-1) ?? ""));
     throw new InputError(`${placeOf(line)}: ${problem}${pasted ? ` (This line has ${pasted[1]}.)` : ""}`);
@@ -47,11 +47,11 @@ export function readDocument(path: string): Document {
   return { value, where: (keyPath) => placeOf(lineOf(keyPath)) };
 }
 
-/** Aliases can make a short file stand for an endless or huge value. */
+/** Limits size and depth, because YAML aliases can make a short file stand for a huge or endless value. */
 function checkExpansion(root: unknown, refuse: Refuse): void {
   let values = 0;
   const visit = (value: unknown, depth: number): void => {
-    if (++values > MOST_VALUES) refuse(undefined, `its aliases expand past the limit of ${MOST_VALUES} values.`);
+    if (++values > MAX_VALUES) refuse(undefined, `its aliases expand past the limit of ${MAX_VALUES} values.`);
     if (typeof value !== "object" || value === null) return;
     if (depth > MAX_DEPTH) refuse(undefined, TOO_DEEP);
     for (const item of Object.values(value)) visit(item, depth + 1);

@@ -4,11 +4,11 @@ export type KeyPath = (string | number)[];
 
 export interface Parsed {
   value: unknown;
-  /** The line of this key or item, or else of its nearest parent. */
+  /** Returns the line of a key or an item, or else that of its nearest parent. */
   lineOf(keyPath: KeyPath): number | undefined;
 }
 
-/** Stops with a message about one line of the file. */
+/** Throws an `InputError` about one line of the file. */
 export type Refuse = (line: number | undefined, problem: string) => never;
 
 export const MAX_DEPTH = 64;

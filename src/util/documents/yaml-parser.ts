@@ -3,12 +3,12 @@ import { messageOf } from "../errors.js";
 import { lineAt } from "../text-file.js";
 import { type KeyPath, load, MAX_DEPTH, type Parsed, type Refuse, repeatedKey, TOO_DEEP } from "./parser.js";
 
-const MOST_ALIASES = 1000;
-const TOO_MANY_ALIASES = `too many aliases: the limit is ${MOST_ALIASES}, counting those inside other aliases.`;
+const MAX_ALIASES = 1000;
+const TOO_MANY_ALIASES = `too many aliases: the limit is ${MAX_ALIASES}, counting those inside other aliases.`;
 
 export function parseYaml(text: string, refuse: Refuse): Parsed {
   const yaml: typeof Yaml = load("yaml");
-  // The library's own test for duplicate keys takes quadratic time.
+  // `normalize` checks for duplicate keys, because the library's own check takes quadratic time.
   const composer = new yaml.Composer({ merge: true, uniqueKeys: false, logLevel: "error" });
   const documents = [...composer.compose(tokensOf(yaml, text, refuse), true, text.length)];
   const [document] = documents;
@@ -16,9 +16,9 @@ export function parseYaml(text: string, refuse: Refuse): Parsed {
   if (problem) refuse(lineAt(text, problem.pos[0]), `not valid YAML: ${problem.message}.`);
   const second = documents.slice(1).find(({ contents }) => !yaml.isScalar(contents) || contents.value !== null);
   if (second) refuse(lineAt(text, second.range[0]), 'a second YAML document starts here. Remove the "---".');
-  tidy(yaml, document, text, refuse);
+  normalize(yaml, document, text, refuse);
   try {
-    const value: unknown = document.toJS({ maxAliasCount: MOST_ALIASES });
+    const value: unknown = document.toJS({ maxAliasCount: MAX_ALIASES });
     return { value, lineOf: (keyPath) => lineOf(yaml, document, text, keyPath) };
   } catch (error) {
     return refuse(undefined, /alias count/.test(messageOf(error)) ? TOO_MANY_ALIASES : `${messageOf(error)}.`);
@@ -30,20 +30,20 @@ function* tokensOf(yaml: typeof Yaml, text: string, refuse: Refuse): Generator<Y
   const parser = new yaml.Parser();
   for (const lexeme of new yaml.Lexer().lex(text)) {
     yield* parser.next(lexeme);
-    // The stack also holds the document and a scalar.
+    // Besides the open collections, the stack holds the document and a scalar.
     if (parser.stack.length > MAX_DEPTH + 2) refuse(lineAt(text, parser.offset), TOO_DEEP);
   }
   yield* parser.end();
 }
 
 /** Reads Python's None as null, and checks keys and aliases. */
-function tidy(yaml: typeof Yaml, document: Yaml.Document, text: string, refuse: Refuse): void {
+function normalize(yaml: typeof Yaml, document: Yaml.Document, text: string, refuse: Refuse): void {
   const line = (node: Yaml.Node): number => lineAt(text, node.range?.[0] ?? 0);
   const anchors = new Set<string>();
   let aliases = 0;
   yaml.visit(document, (role, node) => {
     if (yaml.isAlias(node)) {
-      if (++aliases > MOST_ALIASES) refuse(line(node), TOO_MANY_ALIASES);
+      if (++aliases > MAX_ALIASES) refuse(line(node), TOO_MANY_ALIASES);
       if (!anchors.has(node.source)) refuse(line(node), `*${node.source} names no anchor. If it is text, quote it.`);
     } else if (yaml.isNode(node) && node.anchor) anchors.add(node.anchor);
     if (yaml.isScalar(node) && role !== "key" && node.type === "PLAIN" && node.value === "None") node.value = null;
