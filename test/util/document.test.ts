@@ -75,9 +75,9 @@ it("follows YAML's aliases and merges, and TOML's lists of tables", () => {
 });
 
 it("reads Python's words in TOML as values, but not in keys or strings", () => {
-  const { value, where } = read("toml", 'None = null\nnull = [False, "True"]\n[a.True]\nTrue.x = True');
-  expect(value).toEqual({ None: null, null: [false, "True"], a: { True: { True: { x: true } } } });
-  expect(where(["a", "True", "True", "x"])).toMatch(/study\.toml:4$/);
+  const { value, where } = read("toml", 'None = null\nnull = [False, "True"]\n[True]\nTrue.x = True');
+  expect(value).toEqual({ None: null, null: [false, "True"], True: { True: { x: true } } });
+  expect(where(["True", "True", "x"])).toMatch(/study\.toml:4$/);
 });
 
 it.each([

@@ -11,8 +11,8 @@ import { type KeyPath, load, MAX_DEPTH, type Parsed, type Refuse, TOO_DEEP } fro
 
 const LONG_STRING = /"""(?:[^\\]|\\[\s\S])*?(?:"{3,5}|$)|'''[\s\S]*?(?:'{3,5}|$)/;
 const STRING_OR_COMMENT = /"(?:[^"\\\n]|\\.)*"?|'[^'\n]*'?|#.*/;
-const PYTHON_VALUE = /(?<![\w.-])(?:True|False|None|null)(?![\w-]|[ \t]*[=.])/;
-const TOKEN = new RegExp(`${LONG_STRING.source}|${STRING_OR_COMMENT.source}|${PYTHON_VALUE.source}|[[\\]{}.,\n]`, "g");
+const PYTHON_VALUE = /(?<![\w-])(?:True|False|None|null)(?![\w-]|[ \t]*[=.])/;
+const TOKEN = new RegExp(`${LONG_STRING.source}|${STRING_OR_COMMENT.source}|${PYTHON_VALUE.source}|[[\\]{}.,=\n]`, "g");
 const PYTHON_WORDS = new Map([
   ["None", '"None"'],
   ["null", '"None"'],
@@ -48,13 +48,14 @@ export function parseToml(source: string, refuse: Refuse): Parsed {
 
 /** Rewrites Python's constants as TOML, line for line, and limits brackets and dotted keys before parsing. */
 function withoutPython(text: string, refuse: Refuse): string {
-  let [depth, dots] = [0, 0];
+  let [depth, dots, isValue] = [0, 0, false];
   return text.replace(TOKEN, (token, offset: number) => {
     if (token === "]" || token === "}") depth = Math.max(0, depth - 1);
     if ((token === "[" || token === "{") && ++depth > MAX_DEPTH) refuse(lineAt(text, offset), TOO_DEEP);
     if (token === "," || token === "\n") dots = 0;
     if (token === "." && ++dots > MAX_DEPTH) refuse(lineAt(text, offset), TOO_DEEP);
-    return PYTHON_WORDS.get(token) ?? token;
+    if (token === "=" || (token === "\n" && depth === 0)) isValue = token === "=";
+    return (isValue && PYTHON_WORDS.get(token)) || token;
   });
 }
 
