@@ -4,20 +4,18 @@ import { readDocument } from "../util/documents/document.js";
 import { InputError } from "../util/errors.js";
 import { isObject } from "../util/json.js";
 
-export type KeyPath = readonly (string | number)[];
-
 /** Some of a study's keys, and where they came from. */
 export interface ConfigSource {
   keys: Record<string, unknown>;
-  /** What its paths are relative to. */
+  /** The folder that paths in `keys` are relative to. */
   folder: string;
-  /** The preset that its `search_space` is a copy of. */
+  /** The name of the preset, if `keys.search_space` is a stored copy of one. */
   preset?: string;
-  /** How a message names a key, such as `study.yaml:3: n_trials` or `--trials`. */
-  place(path: KeyPath): string;
+  /** Names a key for a message, such as `study.yaml:3: n_trials` or `--trials`. */
+  place(path: readonly (string | number)[]): string;
 }
 
-/** No shell expands a `~` in a file, and a folder of that name is never what was meant. */
+/** Makes a path absolute. A leading `~` is expanded here, because no shell expands it inside a study file. */
 export function resolvePath(folder: string, path: string): string {
   return resolve(folder, path.replace(/^~(?=$|[/\\])/, homedir));
 }
@@ -34,7 +32,7 @@ export function sourceFromFile(path: string): ConfigSource {
   };
 }
 
-/** Keys from a program or the command line. `names` are what the user called them. */
+/** Wraps keys from a program or the command line. `names` maps a key to the user's name for it, such as a flag. */
 export function sourceFromCode(keys: object, names: Record<string, string> = {}): ConfigSource {
   return {
     keys: { ...keys },

@@ -1,20 +1,20 @@
+// Merges study files, flags and library options into one checked `Config`.
+
 import { availableParallelism } from "node:os";
 import { join } from "node:path";
 import type { DataSource } from "../data/pack.js";
 import type { Evaluator } from "../evaluation/evaluators/evaluator.js";
 import type { Metric } from "../evaluation/metrics/metric.js";
-import { isRate, METRICS, type MetricName } from "../evaluation/metrics/metrics.js";
-import type { Direction } from "../optimizer/samplers/pareto.js";
-import type { Space } from "../optimizer/space/space.js";
+import { isRate, METRICS } from "../evaluation/metrics/metrics.js";
 import { InputError } from "../util/errors.js";
-import { isObject, type JsonObject } from "../util/json.js";
+import { isObject } from "../util/json.js";
 import { firstProblem } from "../util/validation.js";
 import { showNumber } from "../util/words.js";
 import { type ConfigSource, resolvePath } from "./config-source.js";
 import { type ParsedKeys, studySchema } from "./keys.js";
 import { FILES } from "./output-files.js";
 import { parseAddress } from "./queue-address.js";
-import { readSearchSpace } from "./search-space.js";
+import { readSearchSpace, type SearchSpace } from "./search-space.js";
 
 const DEFAULTS = {
   search_algo: "TPE",
@@ -27,61 +27,47 @@ const DEFAULTS = {
   plot_results: true,
 } satisfies ParsedKeys;
 
-type Settled = keyof typeof DEFAULTS | "model_input" | "n_jobs" | "output_dir" | "two_stage_search";
+type Filled<Key extends keyof ParsedKeys> = Required<Pick<ParsedKeys, Key>>;
 
-/** A study's keys, checked, with defaults filled in and paths made absolute. */
-export interface Config extends Omit<ParsedKeys, Settled | "search_evaluator">, Required<Pick<ParsedKeys, Settled>> {
-  calib_data: DataSource;
-  /** Absent only with an evaluator. */
-  search_metric?: MetricName;
-  search_evaluator?: Evaluator;
-  direction: Direction;
-  search_space: JsonObject;
-  first_trials: JsonObject[];
-  space: Space;
-  /** The preset's name, if the space is one. */
-  preset?: string;
-  /** Without a space of the user's, `max_drop` and `target_value` choose schemes of their own. */
-  spaceGiven: boolean;
-  warnings: string[];
-  /** How a message names a key. */
+export interface KeyLocator {
+  /** Names a key the way the user gave it, such as `study.yaml:3: n_trials` or `--trials`, for a message. */
   place(...path: (string | number)[]): string;
+}
+
+/** How trials are scored and ranked. At least one of `search_metric` and `search_evaluator` is set. */
+export interface ScoringSettings extends Filled<"objectives" | "direction">, Pick<ParsedKeys, "search_metric"> {
+  search_evaluator?: Evaluator;
+}
+
+/** How a sampler chooses trials, and how many. */
+export interface SamplerSettings
+  extends Filled<"search_algo" | "seed" | "objectives" | "direction">,
+    Pick<ParsedKeys, "n_trials" | "pruning">,
+    KeyLocator {}
+
+/** Where the study is stored, and whether one that is already there is resumed. */
+export type StorageSettings = Filled<"output_dir" | "study_storage_db" | "load_study_if_exists">;
+
+type FilledKey = keyof typeof DEFAULTS | "model_input" | "n_jobs" | "output_dir" | "two_stage_search" | "direction";
+
+/** A study's keys, checked, with defaults filled in and paths made absolute. Prefer the narrow interfaces above. */
+export interface Config
+  extends Omit<ParsedKeys, FilledKey | keyof SearchSpace | "search_evaluator">,
+    Filled<FilledKey>,
+    ScoringSettings,
+    SamplerSettings,
+    StorageSettings,
+    SearchSpace {
+  calib_data: DataSource;
+  /** Whether the user gave a `search_space`. If not, `max_drop` and `target_value` try built-in schemes. */
+  spaceGiven: boolean;
 }
 
 const ALIASES = { calib_data_reader: "calib_data", eval_data_reader: "eval_data" } as const;
 const QUOTED_BY_MISTAKE = /^(-?\d*\.?\d+(e-?\d+)?|true|false)$/i;
 const PATH_KEYS = ["model_input", "calib_data", "eval_data", "output_dir", "temp_dir", "warm_start"] as const;
 
-function parseSource(source: ConfigSource): ParsedKeys {
-  const unset = (key: string, value: unknown): boolean => (value ?? null) === null && key in studySchema.shape;
-  const given = Object.entries(source.keys).filter(([key, value]) => !unset(key, value));
-  const parsed = studySchema.safeParse(Object.fromEntries(given));
-  if (!parsed.success) {
-    const { path, message } = firstProblem(parsed.error);
-    const value = path.reduce<unknown>((inner, key) => Object(inner)[key], source.keys);
-    const quoted = typeof value === "string" && QUOTED_BY_MISTAKE.test(value) && /number|true or false/.test(message);
-    throw new InputError(`${source.place(path)}: ${message}${quoted ? `. Write ${value} without quotes.` : ""}`);
-  }
-  const keys = parsed.data;
-  for (const [alias, key] of Object.entries(ALIASES) as [keyof typeof ALIASES, "calib_data" | "eval_data"][]) {
-    if (keys[alias] && keys[key]) throw new InputError(`${source.place([alias])}: it means ${key}. Keep one of them.`);
-    if (keys[alias]) keys[key] = keys[alias];
-    delete keys[alias];
-  }
-  for (const key of PATH_KEYS) {
-    const value = keys[key];
-    const isPath = typeof value === "string" && !(value === "random" && key.endsWith("_data"));
-    if (isPath) keys[key] = resolvePath(source.folder, value);
-  }
-  return keys;
-}
-
-function evaluatorOf(given: ParsedKeys["search_evaluator"], folder: string): Evaluator | undefined {
-  if (typeof given === "string") return { module: resolvePath(folder, given) };
-  return isObject(given) ? { command: given.command, folder } : given;
-}
-
-/** Later sources override earlier ones, and their nulls unset. Reads no model and no data. */
+/** Merges the sources: a later one overrides an earlier one, and a null unsets a key. Reads no model or data. */
 export function resolveConfig(sources: readonly ConfigSource[]): Config {
   const parsed = sources.map(parseSource);
   const keys: ParsedKeys = {};
@@ -126,13 +112,13 @@ export function resolveConfig(sources: readonly ConfigSource[]): Config {
   return checkCombinations(config);
 }
 
-/** The study asks for the smallest or fastest model that is good enough, rather than for the best score. */
+/** Whether the study seeks the smallest or fastest model that is good enough, rather than the best score. */
 export function hasGoal({ max_drop, target_value }: Pick<ParsedKeys, "max_drop" | "target_value">): boolean {
   return max_drop !== undefined || target_value !== undefined;
 }
 
 /** Refuses keys that contradict each other, and warns of those that another key switches off. */
-export function checkCombinations(config: Config): Config {
+function checkCombinations(config: Config): Config {
   const { place, search_metric, search_evaluator, max_drop, target_value, objectives } = config;
   const warnings = [...config.warnings];
   const refuse = (key: string, problem: string): never => {
@@ -159,7 +145,7 @@ export function checkCombinations(config: Config): Config {
     if (goal) refuse("direction", `${search_metric} is a score to ${metric.direction}. Remove direction.`);
     warnings.push(`${place("direction")}: to ${config.direction} ${search_metric} seeks the worst model.`);
   }
-  // People often quote a rate in percent.
+  // Rates such as accuracy run from 0 to 1, but users often give them in percent.
   for (const key of ["max_drop", "target_value", "stop_at"] as const) {
     const value = config[key];
     if (!metric || !search_metric || !isRate(search_metric) || typeof value !== "number") continue;
@@ -200,4 +186,33 @@ export function checkCombinations(config: Config): Config {
     pruning: (config.pruning ?? true) && !unprunable,
     warnings,
   };
+}
+
+function parseSource(source: ConfigSource): ParsedKeys {
+  const unset = (key: string, value: unknown): boolean => (value ?? null) === null && key in studySchema.shape;
+  const given = Object.entries(source.keys).filter(([key, value]) => !unset(key, value));
+  const parsed = studySchema.safeParse(Object.fromEntries(given));
+  if (!parsed.success) {
+    const { path, message } = firstProblem(parsed.error);
+    const value = path.reduce<unknown>((inner, key) => Object(inner)[key], source.keys);
+    const quoted = typeof value === "string" && QUOTED_BY_MISTAKE.test(value) && /number|true or false/.test(message);
+    throw new InputError(`${source.place(path)}: ${message}${quoted ? `. Write ${value} without quotes.` : ""}`);
+  }
+  const keys = parsed.data;
+  for (const [alias, key] of Object.entries(ALIASES) as [keyof typeof ALIASES, "calib_data" | "eval_data"][]) {
+    if (keys[alias] && keys[key]) throw new InputError(`${source.place([alias])}: it means ${key}. Keep one of them.`);
+    if (keys[alias]) keys[key] = keys[alias];
+    delete keys[alias];
+  }
+  for (const key of PATH_KEYS) {
+    const value = keys[key];
+    const isPath = typeof value === "string" && !(value === "random" && key.endsWith("_data"));
+    if (isPath) keys[key] = resolvePath(source.folder, value);
+  }
+  return keys;
+}
+
+function evaluatorOf(given: ParsedKeys["search_evaluator"], folder: string): Evaluator | undefined {
+  if (typeof given === "string") return { module: resolvePath(folder, given) };
+  return isObject(given) ? { command: given.command, folder } : given;
 }

@@ -1,9 +1,11 @@
+// Generates study.schema.json, which editors use to complete and check study files, from the zod schemas.
+
 import * as z from "zod";
 import { paramsSchema } from "../quantization/config/params.js";
 import { studySchema } from "./keys.js";
 import { presetNames } from "./search-space.js";
 
-/** The keywords that are read here; the others are carried along. */
+/** A JSON Schema. Only the keywords that this file reads are typed; the others pass through unchanged. */
 interface Schema {
   type?: string | string[];
   description?: string;
@@ -15,6 +17,7 @@ interface Schema {
 
 const NULL: Schema = { type: "null" };
 const reference = (name: string): Schema => ({ $ref: `#/definitions/${name}` });
+const ONLY_IF = reference("only_if");
 
 const DEFINITIONS: Record<string, Schema> = {
   only_if: {
@@ -24,11 +27,7 @@ const DEFINITIONS: Record<string, Schema> = {
   joint: { description: "Picks several parameters together: a list of rows.", type: "array", items: { type: "array" } },
   categorical: {
     type: "object",
-    properties: {
-      type: { const: "categorical" },
-      choices: { type: "array", minItems: 1 },
-      only_if: reference("only_if"),
-    },
+    properties: { type: { const: "categorical" }, choices: { type: "array", minItems: 1 }, only_if: ONLY_IF },
     required: ["type", "choices"],
     additionalProperties: false,
   },
@@ -40,14 +39,14 @@ const DEFINITIONS: Record<string, Schema> = {
       high: { type: "number" },
       step: { type: ["number", "null"] },
       log: { description: "Sample evenly over the orders of magnitude.", type: ["boolean", "null"] },
-      only_if: reference("only_if"),
+      only_if: ONLY_IF,
     },
     required: ["type", "low", "high"],
     additionalProperties: false,
   },
 };
 
-/** Editors offer the proper spelling, and accept any letter case, as the reader does. */
+/** Rewrites an enum so that editors suggest the proper spelling but accept any letter case, as our parser does. */
 function allowAnyCase(schema: Schema): void {
   const names = schema.enum;
   if (!Array.isArray(names)) return;
@@ -75,8 +74,8 @@ const branchesOf = (schema: Schema): Schema[] => schema.anyOf?.flatMap(branchesO
 const allows = (schema: Schema, ...types: string[]): boolean =>
   branchesOf(schema).some(({ type }) => [type].flat().some((each) => types.includes(each as string)));
 
-/** Builds the two forms of each parameter: a value, as in a trial, and what a search space may put in its place. */
-class Parameters {
+/** Builds two schemas for each parameter: `value` for a trial, and `choices` for what a search space may give. */
+class ParameterSchemas {
   readonly definitions: Record<string, Schema> = {};
   private readonly names = new Map<string, string>();
 
@@ -97,7 +96,7 @@ class Parameters {
     if (schema.properties) forms.push(this.group(schema));
     else if (record) {
       const layer = this.choices(record.additionalProperties as Schema, "layer");
-      forms.push(NULL, { type: "object", properties: { only_if: reference("only_if") }, additionalProperties: layer });
+      forms.push(NULL, { type: "object", properties: { only_if: ONLY_IF }, additionalProperties: layer });
     } else if (schema.type !== "array") forms.push(value);
     if (allows(schema, "number", "integer")) forms.push(reference("range"));
     if (nested) forms.push(reference("categorical"));
@@ -107,11 +106,11 @@ class Parameters {
   group(schema: Schema, nested = true): Schema {
     const properties = mapProperties(schema, (item, name) => this.choices(item, name, nested));
     if (properties.num_iterations) properties.NumIterLR = reference("joint");
-    if (nested) properties.only_if = reference("only_if");
+    if (nested) properties.only_if = ONLY_IF;
     return { type: "object", properties, patternProperties: { ",": reference("joint") }, additionalProperties: false };
   }
 
-  /** Equal schemas are written once. */
+  /** Adds a schema to `definitions`, unless an equal one is there, and returns a reference to it. */
   private define(wanted: string, schema: Schema): Schema {
     const text = JSON.stringify(schema);
     let name = this.names.get(text);
@@ -127,7 +126,7 @@ class Parameters {
 
 /** The content of study.schema.json. */
 export function studyJsonSchema(): object {
-  const [study, params, parameters] = [convert(studySchema), convert(paramsSchema), new Parameters()];
+  const [study, params, parameters] = [convert(studySchema), convert(paramsSchema), new ParameterSchemas()];
   const forms: Record<string, Schema[]> = {
     search_space: [{ enum: presetNames().sort() }, { type: "string" }, parameters.group(params, false)],
     first_trials: [{ type: "array", items: parameters.value(params, "params") }],
@@ -145,8 +144,8 @@ export function studyJsonSchema(): object {
   };
 }
 
-/** What editors show for each parameter of a search space, at whatever level it stands. */
-export const PARAMETER_HELP: Record<string, string> = {
+/** The help text that editors show for each parameter of a search space, by its name at any nesting level. */
+const PARAMETER_HELP: Record<string, string> = {
   activation: "The activations' format; null leaves them float. Default: UInt8Spec.",
   weight: "The weights' format; null leaves them float. Default: Int8Spec.",
   activation_params: "How the activations' scales are chosen.",

@@ -1,3 +1,5 @@
+// The keys of a study file. Their descriptions become the JSON Schema that editors show.
+
 import * as z from "zod";
 import type { DataSource } from "../data/pack.js";
 import { imageOptionsSchema } from "../data/sources/source.js";
@@ -8,14 +10,10 @@ import type { CustomSampler } from "../optimizer/study/custom-sampler.js";
 import { isObject } from "../util/json.js";
 import { anyCaseEnum, knownKeys } from "../util/validation.js";
 
-/*
- * The keys of a study file. Their descriptions become the JSON Schema that editors show.
- */
-
 const SECONDS_IN = { ms: 0.001, s: 1, m: 60, min: 60, h: 3600, d: 86400 };
 const DURATION_PART = /(\d+(?:\.\d+)?)\s*(ms|min|s|m|h|d|$)\s*/gi;
 
-/** NaN if it is no duration. */
+/** Converts a duration such as `1h30m` to seconds. Returns NaN if the text is not a duration. */
 function secondsOf(duration: number | string): number {
   if (typeof duration === "number") return duration;
   if (duration.trim().replace(DURATION_PART, "") !== "") return Number.NaN;
@@ -34,7 +32,7 @@ const count = (what: string): z.ZodInt => z.int(`expected a whole number of ${wh
 const flag = z.boolean("expected true or false");
 const perChannel = z.union([z.number(), z.array(z.number()).min(1)], "expected a number, or one for each channel");
 
-/** What only a program can pass: a file cannot hold it. */
+/** A value that only the library can be given, such as a function. The JSON Schema rejects it in a file. */
 const fromCode = <Value>(test: (value: unknown) => boolean): z.ZodType<Value, Value> =>
   z.custom<Value>(test).meta({ not: {} });
 
@@ -62,12 +60,7 @@ const evaluator = z.union(
 const fraction = z
   .string()
   .regex(/^\d+(\.\d*)?\s*\/\s*(?![0.]+$)\d+(\.\d*)?$/, "expected a number, or a fraction such as 1/255")
-  .transform((text) =>
-    text
-      .split("/")
-      .map(Number)
-      .reduce((above, below) => above / below),
-  );
+  .transform((text) => Number.parseFloat(text) / Number(text.split("/")[1]));
 
 export const preprocessSchema = knownKeys({
   scale: z.union([z.number(), fraction], "expected a number, or a fraction such as 1/255"),
@@ -78,7 +71,7 @@ export const preprocessSchema = knownKeys({
 const NO_DROP = "expected a number that is 0 or more, such as 0.01, or a share of the float score, such as 1%";
 const drop = z.union([z.number().min(0, NO_DROP), z.string().regex(/^\d*\.?\d+\s*%$/, NO_DROP)], NO_DROP);
 
-export const OBJECTIVES = ["metric", "size", "latency"] as const;
+const OBJECTIVES = ["metric", "size", "latency"] as const;
 
 export const studySchema = knownKeys({
   $schema: z.string().describe("Where editors find this file's schema."),

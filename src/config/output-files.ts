@@ -2,7 +2,7 @@ import { existsSync, readdirSync, statSync } from "node:fs";
 import { dirname, join, resolve } from "node:path";
 import { InputError } from "../util/errors.js";
 
-/** What a study leaves in its folder, beside the database. */
+/** The files that a study writes to its output folder, besides the database. */
 export const FILES = {
   model: "best_model.onnx",
   params: "best_params.json",
@@ -16,13 +16,17 @@ export interface StudyLocation {
   database: string;
 }
 
-/** `path` is a study's folder, or its database. */
+export function databasePath(settings: { output_dir: string; study_storage_db: string }): string {
+  return join(settings.output_dir, settings.study_storage_db);
+}
+
+/** Finds a study's folder and database, given the path of either. */
 export function locateStudy(path: string): StudyLocation {
   const stats = statSync(path, { throwIfNoEntry: false });
   if (stats?.isFile()) return { folder: dirname(resolve(path)), database: resolve(path) };
   if (!stats) throw new InputError(`${path} does not exist. Give the output folder of a search.`);
   const folder = resolve(path);
-  // Whatever study_storage_db calls the database, its lock lies beside it.
+  // study_storage_db can give the database any name, so it is also recognized by the lock file beside it.
   const isDatabase = (name: string): boolean => name.endsWith(".db") || existsSync(join(folder, `${name}.lock`));
   const names = readdirSync(folder).filter(isDatabase);
   if (names.length === 1) return { folder, database: join(folder, names[0]) };

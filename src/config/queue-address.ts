@@ -1,6 +1,6 @@
 import { InputError } from "../util/errors.js";
 
-/** Where a Redis server is, and how to get in. */
+/** A Redis server's address and credentials. */
 export interface Address {
   host: string;
   port: number;
@@ -12,9 +12,9 @@ export interface Address {
   shown: string;
 }
 
-const USUAL_PORT = 6379;
+const DEFAULT_PORT = 6379;
 
-/** No message repeats the text: a malformed URL can hold a password anywhere. */
+/** Parses a Redis URL. The error never quotes `text`, because a malformed URL can hold a password anywhere. */
 export function parseAddress(text: string, place: string): Address {
   try {
     const url = new URL(text);
@@ -22,7 +22,7 @@ export function parseAddress(text: string, place: string): Address {
     if (/^rediss?:$/.test(url.protocol) && url.hostname && db && !url.search && !url.hash) {
       return {
         host: url.hostname.replace(/^\[|\]$/g, ""),
-        port: Number(url.port || USUAL_PORT),
+        port: Number(url.port || DEFAULT_PORT),
         db: Number(db[1]),
         tls: url.protocol === "rediss:",
         username: decodeURIComponent(url.username) || undefined,
@@ -31,7 +31,7 @@ export function parseAddress(text: string, place: string): Address {
       };
     }
   } catch {
-    // The message below serves for these too.
+    // A URL that can't be parsed or decoded gets the same error as any other bad address.
   }
   throw new InputError(
     `${place}: expected redis://[[user]:password@]host[:port][/database], or rediss:// for TLS. ` +

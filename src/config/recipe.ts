@@ -9,25 +9,25 @@ import { writeAtomically } from "../util/files.js";
 import { isObject, type JsonObject } from "../util/json.js";
 import { firstProblem, knownKeys } from "../util/validation.js";
 import { preprocessSchema } from "./keys.js";
-import { respell } from "./search-space.js";
+import { normalizeCase } from "./search-space.js";
 
 const recipeSchema = knownKeys({
-  /** Null when the float model itself was the answer. */
+  /** The trial's parameters, or null when the search returned the float model. */
   params: z.record(z.string(), z.json()).nullable(),
   preprocess: preprocessSchema.nullish(),
   image: imageOptionsSchema.optional(),
   batch_size: z.int().positive().optional(),
   seed: z.int().optional(),
   runtime: z.string().optional(),
-  /** Fingerprints of the model and the calibration data that it was found with. */
+  /** Hashes of the model and the calibration data that the search used. */
   model_hash: z.string().optional(),
   calib_hash: z.string().optional(),
 });
 
-/** The content of `best_params.json`: with the model and the calibration data, all it takes to build the same bytes. */
+/** The content of `best_params.json`. With the model and the calibration data, it rebuilds the same bytes. */
 export type Recipe = z.output<typeof recipeSchema>;
 
-/** Takes a recipe, or bare parameters. `where` names the source of a key in messages. */
+/** Parses a whole recipe, or only a trial's parameters. `where` names the source of a key in messages. */
 export function parseRecipe(value: unknown, where: (path: (string | number)[]) => string): Recipe {
   if (!isObject(value)) throw new InputError(`${where([])}: expected keys and values, as in a best_params.json.`);
   const parsed = recipeSchema.safeParse("params" in value ? value : { params: JSON.parse(JSON.stringify(value)) });
@@ -35,7 +35,7 @@ export function parseRecipe(value: unknown, where: (path: (string | number)[]) =
     const { path, message } = firstProblem(parsed.error);
     throw new InputError(`${where(path)}: ${path.join(".")}: ${message}`);
   }
-  const params = respell(parsed.data.params) as JsonObject | null;
+  const params = normalizeCase(parsed.data.params) as JsonObject | null;
   if (params) parseParams(params, (path) => where("params" in value ? ["params", ...path] : path));
   return { ...parsed.data, params };
 }
@@ -45,7 +45,7 @@ export function readRecipe(path: string): Recipe {
   return parseRecipe(value, where);
 }
 
-/** With no search to go by: what is fast on CPUs, and gives the same results on all of them. */
+/** The recipe used when none is given. It is fast on CPUs, and gives the same results on all of them. */
 export const DEFAULT_RECIPE: Recipe = {
   params: {
     activation: "UInt8Spec",
@@ -54,7 +54,7 @@ export const DEFAULT_RECIPE: Recipe = {
   },
 };
 
-/** Writes a built model the way its parameters ask, and returns its size on disk. */
+/** Writes a built model, with external data if its parameters ask for that, and returns its size on disk. */
 export function writeModel(path: string, bytes: Uint8Array, params: JsonObject | null): number {
   if (params?.use_external_data_format) return saveModel(decodeModel(bytes), path, { externalData: true });
   writeAtomically(path, bytes);

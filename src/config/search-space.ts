@@ -1,3 +1,5 @@
+// Reads a search space from a preset, a file or the study itself, and checks each of its values.
+
 import { existsSync, readdirSync } from "node:fs";
 import { join, parse } from "node:path";
 import { parseSpace, type Space, SpaceError } from "../optimizer/space/space.js";
@@ -8,9 +10,10 @@ import { isObject, type JsonObject } from "../util/json.js";
 import { firstProblem, properCase } from "../util/validation.js";
 import { type ConfigSource, resolvePath, sourceFromFile, sourceUnder } from "./config-source.js";
 import { type ParsedKeys, studySchema } from "./keys.js";
-import { spaceWarnings, spotCheck } from "./space-checks.js";
+import { checkSampledConfigurations, spaceWarnings } from "./space-checks.js";
 
-interface SearchSpace {
+export interface SearchSpace {
+  /** The space as the user wrote it; `space` is its parsed form. */
   search_space: JsonObject;
   space: Space;
   /** The preset's name, if the space is one. */
@@ -22,8 +25,8 @@ interface SearchSpace {
 const PRESETS = packagePath("search-spaces");
 const DEFAULT_PRESET = "INT8_SEARCH";
 
-/** What a space's file may set beside `search_space`. */
-const COMPANION_KEYS = ["search_space", "two_stage_search", "first_trials"];
+/** The keys that a search space's own file may have. */
+const SPACE_FILE_KEYS = ["search_space", "two_stage_search", "first_trials"];
 
 export function presetNames(): string[] {
   return readdirSync(PRESETS).map((file) => parse(file).name);
@@ -39,42 +42,42 @@ function openSpaceFile(name: string, from: ConfigSource): { file: ConfigSource; 
   throw new InputError(`${from.place(["search_space"])}: "${name}" is neither a preset nor a file.${hint}`);
 }
 
+/** `from` and `trialsFrom` are the sources that gave `search_space` and `first_trials`. */
 export function readSearchSpace(
-  keys: ParsedKeys,
+  keys: Pick<ParsedKeys, "search_space" | "first_trials">,
   from: ConfigSource,
   trialsFrom: ConfigSource,
 ): SearchSpace & { twoStage: boolean } {
   const given = keys.search_space ?? DEFAULT_PRESET;
   const { file, preset } =
     typeof given === "string" ? openSpaceFile(given, from) : { file: undefined, preset: from.preset };
-  const holder = file && "search_space" in file.keys ? file : undefined;
-  for (const key of Object.keys(holder?.keys ?? {}).filter((name) => !COMPANION_KEYS.includes(name))) {
-    throw new InputError(`${holder?.place([key])}: a search space's file takes only ${COMPANION_KEYS.join(", ")}.`);
+  const wrapper = file && "search_space" in file.keys ? file : undefined;
+  for (const key of Object.keys(wrapper?.keys ?? {}).filter((name) => !SPACE_FILE_KEYS.includes(name))) {
+    throw new InputError(`${wrapper?.place([key])}: a search space's file takes only ${SPACE_FILE_KEYS.join(", ")}.`);
   }
-  const twoStage = holder?.keys.two_stage_search ?? false;
-  if (typeof twoStage !== "boolean") throw new InputError(`${holder?.place(["two_stage_search"])}: use true or false.`);
+  const twoStage = wrapper?.keys.two_stage_search ?? false;
+  if (typeof twoStage !== "boolean")
+    throw new InputError(`${wrapper?.place(["two_stage_search"])}: use true or false.`);
 
-  const source = holder ? sourceUnder(holder, "search_space") : (file ?? sourceUnder(from, "search_space"));
-  const search_space = respell(source.keys) as JsonObject;
+  const source = wrapper ? sourceUnder(wrapper, "search_space") : (file ?? sourceUnder(from, "search_space"));
+  const search_space = normalizeCase(source.keys) as JsonObject;
   const space = parseLocated(search_space, source);
   for (const { path, values, range } of space.leaves) {
     for (const value of values ?? [range?.low, range?.high]) {
-      checkParams(
-        path.reduceRight<unknown>((inner, key) => ({ [key]: inner }), value),
-        source,
-      );
+      const params = path.reduceRight<unknown>((inner, key) => ({ [key]: inner }), value);
+      checkParams(params, source);
     }
   }
   const warnings = [
     ...space.warnings.map((warning) => `${source.place([])}: ${warning}`),
     ...spaceWarnings(space).map(({ path, message }) => `${source.place(path)}: ${message}`),
-    ...(preset ? [] : spotCheck(space, source)),
+    ...(preset ? [] : checkSampledConfigurations(space, source)),
   ];
-  const first_trials = readFirstTrials(keys.first_trials ? trialsFrom : holder);
+  const first_trials = readFirstTrials(keys.first_trials ? trialsFrom : wrapper);
   return { search_space, space, preset, first_trials, warnings, twoStage };
 }
 
-function parseLocated(raw: JsonObject, source: ConfigSource): Space {
+function parseLocated(raw: JsonObject, source: Pick<ConfigSource, "place">): Space {
   try {
     return parseSpace(raw);
   } catch (error) {
@@ -82,8 +85,8 @@ function parseLocated(raw: JsonObject, source: ConfigSource): Space {
   }
 }
 
-/** Where a key that is known, but not at the top of a space, should go. */
-function homeOf(key: string): string | undefined {
+/** Says where a key belongs, if it is a known key that was wrongly put at the top level of a space. */
+function misplacedKeyHint(key: string): string | undefined {
   if (Object.hasOwn(studySchema.shape, key)) return "it is a key of the study, not of its space. Move it out.";
   const groups = Object.entries(paramsSchema.shape).filter(([, schema]) => {
     const inner = schema.unwrap();
@@ -96,7 +99,8 @@ function checkParams(params: unknown, source: Pick<ConfigSource, "place">): void
   const { error } = paramsSchema.safeParse(params);
   if (!error) return;
   const { path, message } = firstProblem(error);
-  const misplaced = path.length === 1 && message.startsWith("unknown key") ? homeOf(String(path[0])) : undefined;
+  const misplaced =
+    path.length === 1 && message.startsWith("unknown key") ? misplacedKeyHint(String(path[0])) : undefined;
   throw new InputError(`${source.place(path)}: ${misplaced ?? message}`);
 }
 
@@ -108,29 +112,29 @@ function readFirstTrials(source: ConfigSource | undefined): JsonObject[] {
   }
   return trials.map((params, index) => {
     checkParams(params, { place: (path) => source.place(["first_trials", index, ...path]) });
-    return respell(params) as JsonObject;
+    return normalizeCase(params) as JsonObject;
   });
 }
 
 const NAMES = new Map<string, readonly string[]>(Object.entries(NAMED_VALUES));
 
-/** `key` may be dotted, as in `only_if`, or name several parameters at once. */
-function respellValue(key: string, value: unknown): unknown {
+/** `key` may be a dotted path, as in `only_if`, or the comma-separated names of a joint parameter. */
+function normalizeValue(key: string, value: unknown): unknown {
   if (isObject(value) && value.type === "categorical" && "choices" in value) {
-    return { ...(respell(value) as object), choices: respellValue(key, value.choices) };
+    return { ...(normalizeCase(value) as object), choices: normalizeValue(key, value.choices) };
   }
-  if (isObject(value)) return respell(value);
+  if (isObject(value)) return normalizeCase(value);
   const members = key.split(",");
   if (!Array.isArray(value)) return properCase(value, NAMES.get(key.trim().split(".").at(-1) as string) ?? []);
   return value.map((item) =>
     members.length > 1 && Array.isArray(item)
-      ? item.map((member, at) => respellValue(members[at] ?? "", member))
-      : respellValue(key, item),
+      ? item.map((member, at) => normalizeValue(members[at] ?? "", member))
+      : normalizeValue(key, item),
   );
 }
 
-/** A search space or a trial's parameters with names such as `minmax` in their proper case, so that they compare. */
-export function respell(tree: unknown): unknown {
+/** Gives names such as `minmax` their proper case in a space or a trial's parameters, so that they compare equal. */
+export function normalizeCase(tree: unknown): unknown {
   if (!isObject(tree)) return tree;
-  return Object.fromEntries(Object.entries(tree).map(([key, value]) => [key, respellValue(key, value)]));
+  return Object.fromEntries(Object.entries(tree).map(([key, value]) => [key, normalizeValue(key, value)]));
 }

@@ -1,3 +1,5 @@
+// Finds mistakes in a search space whose values are each valid: parameters with no effect, and failing combinations.
+
 import type { Leaf, Space } from "../optimizer/space/space.js";
 import type { Observation } from "../optimizer/study/custom-sampler.js";
 import { createSuggester } from "../optimizer/study/suggester.js";
@@ -11,7 +13,7 @@ import { isObject, type Json, type JsonObject } from "../util/json.js";
 import { firstProblem, type Problem } from "../util/validation.js";
 import type { ConfigSource } from "./config-source.js";
 
-/** The values that a parameter can take, if the space has it. */
+/** Looks up the values that a parameter can take. Returns undefined if the space lacks the parameter. */
 type Choices = (...path: string[]) => Json[] | undefined;
 
 const OVERRIDING_KEYS = ["specific_layer_config", "layer_type_config"];
@@ -21,7 +23,7 @@ function methodsUsing(option: string): CalibrationMethod[] {
   return calibrators.filter(([, { options }]) => options.some((name) => name === option)).map(([method]) => method);
 }
 
-function whyIdleOnSide(side: "activation" | "weight", name: string, choices: Choices): string | undefined {
+function whyUnusedOnSide(side: "activation" | "weight", name: string, choices: Choices): string | undefined {
   const group = `${side}_params`;
   const specs = (choices(side) ?? [DEFAULT_SPECS[side]]).filter((spec) => spec !== null) as Spec[];
   if (specs.length === 0) return `${side} is always null`;
@@ -30,21 +32,21 @@ function whyIdleOnSide(side: "activation" | "weight", name: string, choices: Cho
   if (name === "group_size" && !choices(group, "quant_granularity")?.includes("Group")) {
     return "quant_granularity is never Group";
   }
-  const users = methodsUsing(name);
+  const methodsWithOption = methodsUsing(name);
   const methods = choices(group, "calibration_method") ?? specs.map(defaultMethodOf);
-  const used = users.length === 0 || users.some((method) => methods.includes(method));
-  return used ? undefined : `calibration_method is never ${users.join(" or ")}`;
+  const used = methodsWithOption.length === 0 || methodsWithOption.some((method) => methods.includes(method));
+  return used ? undefined : `calibration_method is never ${methodsWithOption.join(" or ")}`;
 }
 
-/** Why no configuration of the space can use a parameter. */
-function whyIdle([group, name]: readonly string[], choices: Choices): string | undefined {
+/** Says why a parameter has no effect in any configuration. Returns undefined if it can have one. */
+function whyUnused([group, name]: readonly string[], choices: Choices): string | undefined {
   if (group === "cle_params") return choices("cle_algo")?.includes("cle") ? undefined : "cle_algo is never cle";
   const method = FINETUNE_METHODS.find((each) => group === `${each}_params`);
   if (method) return choices("algorithms")?.includes(method) ? undefined : `algorithms is never ${method}`;
   const side = (["activation", "weight"] as const).find((each) => group === `${each}_params`);
-  // Per-layer rules inherit these, and may well use them.
+  // Per-layer rules inherit activation_params and weight_params, so they may use what the global scheme ignores.
   const inherited = OVERRIDING_KEYS.some((key) => choices(key)?.some(Boolean));
-  return side && name && !inherited ? whyIdleOnSide(side, name, choices) : undefined;
+  return side && name && !inherited ? whyUnusedOnSide(side, name, choices) : undefined;
 }
 
 const choicesOfSpace =
@@ -52,38 +54,38 @@ const choicesOfSpace =
   (...path) =>
     leaves.find((leaf) => String(leaf.path) === String(path))?.values;
 
-/** The parameters of one configuration that the others leave unused, and why. */
-function idleIn(params: JsonObject): { path: string[]; message: string }[] {
+/** Lists the parameters that have no effect in one configuration, each with the reason. */
+function unusedIn(params: JsonObject): { path: string[]; message: string }[] {
   const choices: Choices = (...path) => {
     const value = path.reduce<Json | undefined>((at, key) => (isObject(at) ? at[key] : undefined), params);
     return value === undefined ? undefined : [value];
   };
   return Object.entries(params).flatMap(([group, values]) =>
     Object.keys(isObject(values) ? values : {}).flatMap((name) => {
-      const message = whyIdle([group, name], choices)?.replace("never", "not").replace("always ", "");
+      const message = whyUnused([group, name], choices)?.replace("never", "not").replace("always ", "");
       return message ? [{ path: [group, name], message }] : [];
     }),
   );
 }
 
 export function idleParameters(params: JsonObject): string[] {
-  return idleIn(params).map(({ path, message }) => `${path.join(".")} has no effect, as ${message}.`);
+  return unusedIn(params).map(({ path, message }) => `${path.join(".")} has no effect, as ${message}.`);
 }
 
-/** Parameters that vary in some of `configurations` to no effect, so that trials would build one model again. */
-export function repetitions(space: Space, configurations: readonly JsonObject[]): Problem[] {
+/** Finds parameters that vary to no effect in some of `configurations`, which makes trials repeat a model. */
+function repetitions(space: Space, configurations: readonly JsonObject[]): Problem[] {
   const choices = choicesOfSpace(space);
-  // A joint parameter may tie one unused value to a choice, and then nothing repeats.
+  // An unused parameter repeats a model only if it takes several values. A joint parameter may fix it to one.
   const seen = new Map<string, Set<string>>();
-  const idle = configurations.flatMap((params) =>
-    idleIn(params).filter(({ path: [group, name] }) => {
+  const unused = configurations.flatMap((params) =>
+    unusedIn(params).filter(({ path: [group, name] }) => {
       const key = String([group, name]);
       const values = seen.get(key) ?? new Set();
       seen.set(key, values.add(JSON.stringify((params[group] as JsonObject)[name])));
-      return values.size > 1 && !whyIdle([group, name], choices);
+      return values.size > 1 && !whyUnused([group, name], choices);
     }),
   );
-  return [...new Map(idle.map((each) => [each.path[0], each])).values()].map(({ path, message }) => ({
+  return [...new Map(unused.map((each) => [each.path[0], each])).values()].map(({ path, message }) => ({
     path,
     message: `it varies also where ${message}, so trials will repeat a model. Add an only_if.`,
   }));
@@ -93,11 +95,11 @@ function namesOtherDevice({ path, values = [] }: Leaf): boolean {
   return /^(optim|infer)_device$/.test(path.at(-1) as string) && values.some((device) => !/^cpu/i.test(String(device)));
 }
 
-/** What is valid in a space, but will not do what its author meant. */
+/** Warns of entries that are valid, but will not do what the user meant. */
 export function spaceWarnings(space: Space): Problem[] {
   const [{ leaves }, choices] = [space, choicesOfSpace(space)];
   const warnings = leaves.flatMap(({ path }): Problem[] => {
-    const reason = whyIdle(path, choices);
+    const reason = whyUnused(path, choices);
     return reason ? [{ path, message: `it has no effect, as ${reason}.` }] : [];
   });
   const layers = choices("exclude")?.filter((value) => typeof value === "string") ?? [];
@@ -110,17 +112,13 @@ export function spaceWarnings(space: Space): Problem[] {
   return warnings;
 }
 
-/*
- * Faults of a space that show only in whole configurations, where each value is valid alone.
- */
+const MAX_SAMPLED = 128;
 
-const MOST_DRAWS = 128;
-
-/** All of a small space; of a larger one, always the same sample. */
-function draw(space: Space): JsonObject[] {
+/** Lists every configuration of a small space, or a fixed random sample of a larger one. */
+function sampleConfigurations(space: Space): JsonObject[] {
   const suggester = createSuggester({ space, sampler: "Random", seed: 0, directions: ["minimize"] });
   const drawn: Observation[] = [];
-  while (drawn.length < MOST_DRAWS) {
+  while (drawn.length < MAX_SAMPLED) {
     const params = suggester.next(drawn);
     if (!params) break;
     drawn.push({ params, state: "running", values: null });
@@ -128,7 +126,7 @@ function draw(space: Space): JsonObject[] {
   return drawn.map(({ params }) => params);
 }
 
-/** Why a trial with these parameters would fail on any model. */
+/** Says why a trial with these parameters would fail on any model, if it would. */
 function faultOf(configuration: JsonObject): Problem | undefined {
   const { data: params, error } = paramsSchema.safeParse(configuration);
   if (!params) {
@@ -143,15 +141,15 @@ function faultOf(configuration: JsonObject): Problem | undefined {
     if (!params.algorithms || mayBeInteger) return undefined;
     const message = `${params.algorithms} tunes integer weights, and these are ${weight?.dataType ?? "left float"}.`;
     return { path: ["algorithms"], message };
-  } catch (refusal) {
-    if (refusal instanceof InputError) return { path: [], message: refusal.message };
-    throw refusal;
+  } catch (thrown) {
+    if (thrown instanceof InputError) return { path: [], message: thrown.message };
+    throw thrown;
   }
 }
 
-/** Returns warnings. Throws `InputError` if every trial would fail. */
-export function spotCheck(space: Space, { place }: ConfigSource): string[] {
-  const configurations = draw(space);
+/** Warns of faults that show only in whole configurations. Throws `InputError` if all that were sampled fail. */
+export function checkSampledConfigurations(space: Space, { place }: Pick<ConfigSource, "place">): string[] {
+  const configurations = sampleConfigurations(space);
   const warnings = repetitions(space, configurations).map(({ path, message }) => `${place(path)}: ${message}`);
   const faults = configurations.flatMap((configuration) => faultOf(configuration) ?? []);
   if (faults.length === 0) return warnings;

@@ -3,15 +3,52 @@ import type { TrialState } from "../optimizer/storage/storage.js";
 import type { JsonObject } from "../util/json.js";
 import { showNumber, showSeconds } from "../util/words.js";
 
-/** What a running search tells `onProgress`. Later versions may add types, so ignore those you don't know. */
+/**
+ * An event that a running search passes to `onProgress`. Later versions may add types, so ignore unknown ones.
+ *
+ * @example
+ * const onProgress = (event: SearchEvent) => {
+ *   if (event.type === "trial") console.log(`trial ${event.trial.number} scored ${event.trial.value}`);
+ * };
+ */
 export type SearchEvent =
+  /** A sentence for the user. A `warning` points to something that may need fixing. */
   | { type: "note" | "warning"; message: string }
-  /** A stage begins or continues. `total` is null when only the space's size limits it. */
+  /** A stage begins or resumes, with `done` of its `total` trials ended. `total` is null if it is unknown. */
   | { type: "stage"; stage: string; done: number; total: number | null }
-  /** How far a running trial has come. `number` is -1 for work between trials. */
+  /** Trial `number` has done `done` of the `total` units of `step`. `number` is -1 for work between trials. */
   | { type: "step"; number: number; step: string; done: number; total: number }
-  /** A trial ended. `done` counts within its stage. */
+  /** A trial ended. `best` is the study's winner so far, and `done` and `total` count the trials of its stage. */
   | { type: "trial"; trial: SearchTrial; best: SearchTrial | null; done: number; total: number | null };
+
+/** A trial as events and reports show it. A field is null if it was not measured, or is not known yet. */
+export interface SearchTrial {
+  number: number;
+  stage: string;
+  state: TrialState;
+  params: JsonObject;
+  /** The score by the study's metric. For a pruned trial, it is an estimate from the samples that were evaluated. */
+  value: number | null;
+  error: string | null;
+  metrics: Record<string, number>;
+  size_bytes: number | null;
+  latency_ms: number | null;
+  /** The number of evaluation samples that the built-in metrics were computed on. */
+  samples: number | null;
+  /** When the trial started, in ISO 8601. */
+  started_at: string;
+  seconds: number | null;
+  /** The host, process and thread that ran the trial. */
+  worker: string | null;
+  cpu: string | null;
+  runtime: string | null;
+}
+
+export interface RunOptions {
+  /** Aborting this signal stops the search cleanly, so that it can be resumed. */
+  signal?: AbortSignal;
+  onProgress?(event: SearchEvent): void;
+}
 
 export function describeTrial({ number, state, value, error, seconds }: SearchTrial): string {
   const score = value === null ? "" : showNumber(value);
@@ -26,7 +63,7 @@ function logLineOf(event: SearchEvent): string | undefined {
   return event.type === "warning" ? `warning: ${event.message}` : event.message;
 }
 
-/** Passes events on, keeps the warnings for the summary, and writes the log. */
+/** Passes events to the listener, keeps the warnings for the summary, and writes the log. */
 export class Reporter {
   readonly warnings: string[] = [];
   private unwritten = "";
@@ -34,7 +71,7 @@ export class Reporter {
 
   constructor(private readonly listener?: (event: SearchEvent) => void) {}
 
-  /** What was said before goes there too. */
+  /** Starts to write the log to a file, beginning with the lines that were logged so far. */
   logTo(path: string): void {
     this.logPath = path;
     this.flush();
@@ -44,7 +81,7 @@ export class Reporter {
     this.emit({ type: "note", message });
   }
 
-  /** Each warning is given once. */
+  /** Emits a warning, unless the same one was emitted before. */
   warn(message: string): void {
     if (this.warnings.includes(message)) return;
     this.warnings.push(message);
@@ -65,33 +102,4 @@ export class Reporter {
     appendFileSync(this.logPath, this.unwritten);
     this.unwritten = "";
   }
-}
-
-/** A trial as users see it. */
-export interface SearchTrial {
-  number: number;
-  stage: string;
-  state: TrialState;
-  params: JsonObject;
-  /** For a pruned trial, an estimate from the samples that it saw. */
-  value: number | null;
-  error: string | null;
-  metrics: Record<string, number>;
-  size_bytes: number | null;
-  latency_ms: number | null;
-  /** How many evaluation samples it was scored on, by the built-in metrics. */
-  samples: number | null;
-  /** ISO 8601. */
-  started_at: string;
-  seconds: number | null;
-  /** Host, process and thread. */
-  worker: string | null;
-  cpu: string | null;
-  runtime: string | null;
-}
-
-export interface RunOptions {
-  /** Stops the search cleanly; it can be resumed. */
-  signal?: AbortSignal;
-  onProgress?(event: SearchEvent): void;
 }

@@ -1,34 +1,34 @@
 import type { TrialJob, TrialResult } from "../trial/job.js";
 
-/** Lets work run side by side, except for work that needs the machine to itself. Turns go in order of arrival. */
-export class ReadWriteLock {
-  private readonly sharing = new Set<Promise<unknown>>();
-  private lastAlone: Promise<unknown> = Promise.resolve();
-
-  together<Result>(work: () => Promise<Result>): Promise<Result> {
-    const result = this.lastAlone.then(work);
-    const ended: Promise<unknown> = Promise.allSettled([result]).then(() => this.sharing.delete(ended));
-    this.sharing.add(ended);
-    return result;
-  }
-
-  alone<Result>(work: () => Promise<Result>): Promise<Result> {
-    const result = Promise.all([this.lastAlone, ...this.sharing]).then(work);
-    this.lastAlone = Promise.allSettled([result]).then(() => undefined);
-    return result;
-  }
-}
-
 export interface TaskHooks {
-  /** Once it aborts, the work ends with `Cancelled`. */
+  /** When this signal aborts, the task rejects with `Cancelled`. */
   signal?: AbortSignal;
   onProgress?(step: string, done: number, total: number): void;
 }
 
-/** Runs any number of trials at once. A trial that fails rejects with its cause. */
+/** Runs trials, any number at once, locally or on remote workers. A failed trial rejects with its cause. */
 export interface TrialRunner {
   run(job: TrialJob, hooks: TaskHooks): Promise<TrialResult>;
 }
 
-/** The name under which progress reports the user's evaluator. */
+/** The name of the user's evaluator in progress events. */
 export const EVALUATOR_STEP = "running the evaluator";
+
+/** Runs `shared` work concurrently, and `exclusive` work, such as a timing, on its own. Work starts in call order. */
+export class ReadWriteLock {
+  private readonly pendingShared = new Set<Promise<unknown>>();
+  private lastExclusive: Promise<unknown> = Promise.resolve();
+
+  shared<Result>(work: () => Promise<Result>): Promise<Result> {
+    const result = this.lastExclusive.then(work);
+    const ended: Promise<unknown> = Promise.allSettled([result]).then(() => this.pendingShared.delete(ended));
+    this.pendingShared.add(ended);
+    return result;
+  }
+
+  exclusive<Result>(work: () => Promise<Result>): Promise<Result> {
+    const result = Promise.all([this.lastExclusive, ...this.pendingShared]).then(work);
+    this.lastExclusive = Promise.allSettled([result]).then(() => undefined);
+    return result;
+  }
+}

@@ -12,9 +12,9 @@ import { previewWarmStart } from "./setup/warm-start.js";
 export interface DryRun {
   study: Setup;
   layers: number;
-  /** In digits, as it can pass 2^53. Null when the space has a continuous range. */
+  /** The number of configurations, as a string because it can exceed 2^53. Null if the space has a continuous range. */
   space_size: string | null;
-  /** `trials` is null when only the search itself can tell. */
+  /** A stage's `trials` is null when the number is known only once the search runs. */
   stages: { name: string; trials: number | null }[];
   first_trial: JsonObject | null;
   rules: RuleMatch[];

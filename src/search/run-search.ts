@@ -1,9 +1,11 @@
+// Runs a study from start to end: checks the inputs, opens the database, scores the float model and runs the stages.
+
 import { setMaxListeners } from "node:events";
 import { existsSync, rmSync } from "node:fs";
 import { availableParallelism } from "node:os";
 import { join } from "node:path";
 import { type Config, hasGoal } from "../config/config.js";
-import { FILES, type StudyLocation } from "../config/output-files.js";
+import { databasePath, FILES, type StudyLocation } from "../config/output-files.js";
 import { Reporter, type RunOptions } from "../execution/events.js";
 import { LocalRunner } from "../execution/local/local-runner.js";
 import { Workspace } from "../execution/local/workspace.js";
@@ -25,7 +27,72 @@ import { singleStage } from "./strategies/sampled.js";
 import type { Stage, Strategy } from "./strategies/strategy.js";
 import { calibrationStage, finetuneStage, finetunes, twoStages } from "./strategies/two-stage.js";
 
-function begin(search: SearchContext, checked: PreflightResult, identity: Record<string, string>): void {
+/**
+ * Runs or resumes a study, and returns the result of `conclude`, which is called while the study is still locked.
+ * Throws `Cancelled` only if it is stopped before its trials begin.
+ */
+export async function runSearch<Result>(
+  config: Config,
+  options: RunOptions,
+  conclude: (store: Storage, location: StudyLocation) => Result,
+): Promise<Result> {
+  const started = performance.now();
+  const { output_dir: folder, temp_dir } = config;
+  const location = { folder, database: databasePath(config) };
+  const temp = temp_dir ?? join(folder, ".temp");
+  const reporter = new Reporter(options.onProgress);
+  previewStages(config);
+  for (const warning of config.warnings) reporter.warn(warning);
+  const deadline = new Deadline(config.timeout);
+  const signal = AbortSignal.any([deadline.signal, ...(options.signal ? [options.signal] : [])]);
+  setMaxListeners(0, signal);
+  let workspace: Workspace | undefined;
+  let store: Storage | undefined;
+  let coordinator: Coordinator | undefined;
+  let created: string | undefined;
+  let finished = false;
+  try {
+    const { queue, n_jobs } = config;
+    if (queue) {
+      const { connectCoordinator } = await import("../execution/redis/coordinator.js");
+      coordinator = await connectCoordinator(queue, config, reporter, signal);
+    }
+    created = makeFolder(folder);
+    // With a queue, n_jobs counts trials on other machines, so the local pool is limited to this machine's cores.
+    const jobs = queue ? Math.min(n_jobs, availableParallelism()) : n_jobs;
+    workspace = new Workspace({ folder: temp, jobs, threads: config.threads });
+    const { pool } = workspace;
+    const checked = await preflight(config, pool, reporter, signal);
+    const { studyInputs, modelHash, job } = checked;
+    const identity = identityOf(config, checked);
+    store = openStudy(config, identity, reporter);
+    const runner =
+      (await coordinator?.open({ studyInputs, store, pool, machine: checked.description.machine })) ??
+      new LocalRunner(pool, studyInputs, config.search_evaluator);
+    const context = { config, studyInputs, modelHash, store, pool, runner, job, reporter, signal };
+    const samples = checked.evaluation?.samples ?? 0;
+    const search: SearchContext = { ...context, samples, ...(await scoreFloat(context, checked.modelBytes)) };
+    const strategy = await strategyFor(search);
+    recordStart(search, checked, identity);
+    finished = (await runStages(search, strategy, deadline, started)) !== "interrupted";
+    return conclude(store, location);
+  } catch (error) {
+    const folders = temp_dir ? `${folder} or ${temp_dir}` : folder;
+    throw explainDiskError(error, folders, "Finished trials are kept: fix that, and run the same command again.");
+  } finally {
+    deadline.cancel();
+    await Promise.all([coordinator?.close(), workspace?.close()]);
+    if (finished && !temp_dir) rmSync(temp, { recursive: true, force: true });
+    // A study that was refused before it began must not leave a new output folder behind.
+    if (created && !existsSync(location.database)) {
+      rmSync(join(folder, ".temp"), { recursive: true, force: true });
+      unmakeFolder(folder, created);
+    }
+    store?.close();
+  }
+}
+
+function recordStart(search: SearchContext, checked: PreflightResult, identity: Record<string, string>): void {
   const { config, store, reporter, studyInputs } = search;
   const { description, calibration, evaluation } = checked;
   store.atomically(() => {
@@ -43,86 +110,18 @@ function begin(search: SearchContext, checked: PreflightResult, identity: Record
   );
 }
 
-/**
- * Runs or resumes a study. `conclude` is called at the end, while the study is still locked.
- * Throws `Cancelled` only if it is stopped before it could begin.
- */
-export async function runSearch<Result>(
-  config: Config,
-  options: RunOptions,
-  conclude: (store: Storage, location: StudyLocation) => Result,
-): Promise<Result> {
-  const started = performance.now();
-  const { output_dir: folder, temp_dir } = config;
-  const location = { folder, database: join(folder, config.study_storage_db) };
-  const temp = temp_dir ?? join(folder, ".temp");
-  const reporter = new Reporter(options.onProgress);
-  previewStages(config);
-  for (const warning of config.warnings) reporter.warn(warning);
-  const deadline = new Deadline(config.timeout);
-  const signal = AbortSignal.any([deadline.signal, ...(options.signal ? [options.signal] : [])]);
-  setMaxListeners(0, signal);
-  let workspace: Workspace | undefined;
-  let store: Storage | undefined;
-  let coordinator: Coordinator | undefined;
-  let created: string | undefined;
-  let finished = false;
-  try {
-    const { queue, n_jobs } = config;
-    if (queue)
-      coordinator = await (await import("../execution/redis/coordinator.js")).coordinate(
-        queue,
-        config,
-        reporter,
-        signal,
-      );
-    created = makeFolder(folder);
-    // With a queue, n_jobs counts trials on other machines.
-    const jobs = queue ? Math.min(n_jobs, availableParallelism()) : n_jobs;
-    workspace = new Workspace({ folder: temp, jobs, threads: config.threads });
-    const { pool } = workspace;
-    const checked = await preflight(config, pool, reporter, signal);
-    const { studyInputs, modelHash, job } = checked;
-    const identity = identityOf(config, checked);
-    store = openStudy(config, identity, reporter);
-    const runner =
-      (await coordinator?.open({ studyInputs, store, pool, machine: checked.description.machine })) ??
-      new LocalRunner(pool, studyInputs, config.search_evaluator);
-    const opening = { config, studyInputs, modelHash, store, pool, runner, job, reporter, signal };
-    const samples = checked.evaluation?.samples ?? 0;
-    const search: SearchContext = { ...opening, samples, ...(await scoreFloat(opening, checked.modelBytes)) };
-    const strategy = await strategyFor(search);
-    begin(search, checked, identity);
-    finished = (await runStages(search, strategy, deadline, started)) !== "interrupted";
-    return conclude(store, location);
-  } catch (error) {
-    const places = temp_dir ? `${folder} or ${temp_dir}` : folder;
-    throw explainDiskError(error, places, "Finished trials are kept: fix that, and run the same command again.");
-  } finally {
-    deadline.cancel();
-    await Promise.all([coordinator?.close(), workspace?.close()]);
-    if (finished && !temp_dir) rmSync(temp, { recursive: true, force: true });
-    // Bad input leaves nothing behind.
-    if (created && !existsSync(location.database)) {
-      rmSync(join(folder, ".temp"), { recursive: true, force: true });
-      unmakeFolder(folder, created);
-    }
-    store?.close();
-  }
-}
-
-export async function strategyFor(search: SearchContext): Promise<Strategy> {
+async function strategyFor(search: SearchContext): Promise<Strategy> {
   const { config } = search;
   const first = [...(await warmStartTrials(search)), ...config.first_trials];
   if (hasGoal(config)) return goalStrategy(search, first);
   return config.two_stage_search ? twoStages(search, first) : singleStage(config, first);
 }
 
-/** The stages as far as they can be known before any trial. Throws `InputError` if the sampler does not suit them. */
+/** Lists the stages as far as they are known before any trial. Throws `InputError` if the sampler doesn't suit them. */
 export function previewStages(config: Config): Stage[] {
   if (hasGoal(config)) return previewGoalStages(config);
   if (!config.two_stage_search) return [...(singleStage(config, config.first_trials).stages() as Stage[])];
   const { stage } = calibrationStage(config, config.first_trials);
   const example = { params: stage.propose([])?.params ?? {}, state: "running", values: null } as const;
-  return finetunes(config) ? [stage, finetuneStage(config, example)] : [stage];
+  return finetunes(config.space) ? [stage, finetuneStage(config, example)] : [stage];
 }

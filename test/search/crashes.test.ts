@@ -1,10 +1,11 @@
 import { expect, test } from "vitest";
 import { EVALUATOR_STEP } from "../../src/execution/runner.js";
-import { crashesRepeatably, type Place } from "../../src/search/loop/crashes.js";
+import { type CrashPoint, crashesRepeatably } from "../../src/search/loop/crashes.js";
 import { createRandom } from "../../src/util/random.js";
 
 /** After how many of these deaths the trial is given up; 0 if never. */
-const blamedAfter = (deaths: Place[]) => deaths.findIndex((_, at) => crashesRepeatably(deaths.slice(0, at + 1))) + 1;
+const blamedAfter = (deaths: CrashPoint[]) =>
+  deaths.findIndex((_, at) => crashesRepeatably(deaths.slice(0, at + 1))) + 1;
 const at = (step: string, ...moments: number[]) => moments.map((after) => ({ step, after }));
 
 test("a trial that dies at one point is blamed, a little later if it was also a bystander", () => {
@@ -15,7 +16,7 @@ test("a trial that dies at one point is blamed, a little later if it was also a 
 
 test("a short trial that is killed ten times at random is seldom blamed", () => {
   const random = createRandom("kills");
-  const kill = (): Place => {
+  const kill = (): CrashPoint => {
     const after = 600 * random();
     return after < 300 ? { step: "quantizing", after } : { step: "evaluating", after: after - 300 };
   };

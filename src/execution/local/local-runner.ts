@@ -11,24 +11,27 @@ import type { Pool } from "./pool.js";
 
 export const TIMING_BUDGET_MS = 300;
 
-/** Runs trials on this machine: quantize and score in the pool, then the user's evaluator, then the stopwatch. */
+/** Runs trials on this machine: builds and scores in the pool, runs the user's evaluator, then measures latency. */
 export class LocalRunner implements TrialRunner {
-  /** Runners that share a pool share its `turns` too. */
+  private readonly lock = new ReadWriteLock();
+
   constructor(
     private readonly pool: Pool,
     private readonly studyInputs: StudyInputs,
     private readonly evaluator?: Evaluator,
-    private readonly turns = new ReadWriteLock(),
   ) {}
 
   async run(job: TrialJob, hooks: TaskHooks): Promise<TrialResult> {
-    const result = await this.turns.together(() =>
-      withDeadline(job.timeoutSeconds, hooks, (timed) => this.score(job, timed)),
+    const result = await this.lock.shared(() =>
+      withTimeout(job.timeoutSeconds, hooks, (timed) => this.score(job, timed)),
     );
     const { bytes } = result.model;
     if (!job.timed || result.score.pruned || !bytes) return result;
     const input = { bytes, budgetMs: TIMING_BUDGET_MS };
-    return { ...result, timing: await this.turns.alone(() => this.pool.run(this.studyInputs, "time", input, hooks)) };
+    return {
+      ...result,
+      timing: await this.lock.exclusive(() => this.pool.run(this.studyInputs, "time", input, hooks)),
+    };
   }
 
   private async score(job: TrialJob, hooks: TaskHooks): Promise<TrialResult> {
@@ -51,7 +54,7 @@ export class LocalRunner implements TrialRunner {
   }
 }
 
-async function withDeadline<Result>(
+async function withTimeout<Result>(
   seconds: number | undefined,
   hooks: TaskHooks,
   work: (hooks: TaskHooks) => Promise<Result>,
@@ -63,8 +66,8 @@ async function withDeadline<Result>(
   try {
     return await work({ ...hooks, signal });
   } catch (error) {
-    const late = error instanceof Cancelled && !hooks.signal?.aborted;
-    throw late ? new Error(`timed out: it ran past the trial_timeout of ${seconds} s`) : error;
+    const timedOut = error instanceof Cancelled && !hooks.signal?.aborted;
+    throw timedOut ? new Error(`timed out: it ran past the trial_timeout of ${seconds} s`) : error;
   } finally {
     stopTimer();
   }

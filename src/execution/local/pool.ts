@@ -5,10 +5,9 @@ import type { WorkerEnvironment } from "../../trial/trial-context.js";
 import { Cancelled, InputError } from "../../util/errors.js";
 import { packagePath } from "../../util/files.js";
 import type { TaskHooks } from "../runner.js";
-import type { TaskInput, TaskName, TaskOutput } from "./tasks.js";
-import type { ProgressMessage, Reply, Request } from "./thread.js";
+import type { ProgressMessage, Reply, Request, TaskInput, TaskName, TaskOutput } from "./thread.js";
 
-/** Threads that run tasks. They start at once, so make the pool early. */
+/** A pool of worker threads that run tasks. The threads start loading at once, so create the pool early. */
 export class Pool {
   private readonly threads: Piscina<Request, Reply>;
   private readonly active = new Map<number, { hooks: TaskHooks; stop(): void; reply: Promise<Reply> }>();
@@ -18,7 +17,7 @@ export class Pool {
     readonly size: number,
     readonly environment: WorkerEnvironment,
   ) {
-    // A thread's process.env is a copy, which the native runtime would never see.
+    // This must be set here: a thread's process.env is a copy, which the native runtime never sees.
     process.env.ORT_DISABLE_TELEMETRY ??= "1";
     this.threads = new Piscina({
       filename: packagePath("dist/execution/local/thread.js"),
@@ -30,7 +29,7 @@ export class Pool {
     this.threads.on("message", ({ id, progress }: ProgressMessage) => {
       this.active.get(id)?.hooks.onProgress?.(...progress);
     });
-    // A thread's failure also rejects its task, which is where it is dealt with.
+    // A thread's failure also rejects its task, and is handled there.
     this.threads.on("error", () => {});
   }
 
@@ -55,7 +54,7 @@ export class Pool {
     }
   }
 
-  /** Drains first: ending a thread while ONNX Runtime runs in it aborts the whole process. */
+  /** Cancels the tasks and waits for them, because ending a thread while ONNX Runtime runs in it aborts the process. */
   async close(): Promise<void> {
     for (const { stop } of this.active.values()) stop();
     await Promise.allSettled([...this.active.values()].map(({ reply }) => reply));
@@ -63,7 +62,7 @@ export class Pool {
   }
 
   private afterThreadDied(error: unknown): never {
-    // The others would wait for ever for the steps that it had claimed.
+    // Release the cache claims, or other threads would wait forever for the steps that the dead thread had claimed.
     rmSync(this.environment.cache.claims, { recursive: true, force: true });
     throw error;
   }

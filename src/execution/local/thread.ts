@@ -1,14 +1,38 @@
+// The entry point of a pool thread. It runs one task at a time, and keeps the study's `TrialContext` between tasks.
+
 import { parentPort } from "node:worker_threads";
+import { layerStatistics } from "../../sensitivity/layer-statistics.js";
+import { outline } from "../../sensitivity/outline.js";
+import { probe } from "../../sensitivity/probe.js";
+import { weigh } from "../../sensitivity/weight-costs.js";
+import { build, buildWithScales, describe, runFloat, time, trial } from "../../trial/build-and-score.js";
 import type { StudyInputs } from "../../trial/job.js";
 import { TrialContext, type WorkerEnvironment } from "../../trial/trial-context.js";
+import { imitateModel } from "../../trial/warm-start/from-model.js";
+import { carryTrials } from "../../trial/warm-start/from-study.js";
 import type { Control } from "../../util/control.js";
 import { Cancelled, codeOf, messageOf } from "../../util/errors.js";
 import { canonicalJson } from "../../util/json.js";
-import { TASKS, type TaskName } from "./tasks.js";
 
-/*
- * The entry point of a pool thread.
- */
+/** Everything that a pool thread can be asked to do. */
+const TASKS = {
+  describe,
+  runFloat,
+  build,
+  buildWithScales,
+  trial,
+  time,
+  carryTrials,
+  imitateModel,
+  outline,
+  probe,
+  weigh,
+  layerStatistics,
+};
+
+export type TaskName = keyof typeof TASKS;
+export type TaskInput<Name extends TaskName> = Parameters<(typeof TASKS)[Name]>[1];
+export type TaskOutput<Name extends TaskName> = Awaited<ReturnType<(typeof TASKS)[Name]>>;
 
 export interface Request {
   id: number;
@@ -16,11 +40,11 @@ export interface Request {
   input: unknown;
   studyInputs: StudyInputs;
   environment: WorkerEnvironment;
-  /** Shared with the caller, who sets it to 1. Ending a thread by force would abort the process. */
+  /** The caller sets this shared flag to 1 to cancel the task. Terminating the thread would abort the process. */
   stop: Int32Array;
 }
 
-/** Errors lose their class between threads, so they travel as data. */
+/** A task's output or error. Errors lose their class between threads, so they are sent as plain data. */
 export type Reply = { output: unknown } | { error: { name: string; message: string; code?: string } };
 
 export interface ProgressMessage {
@@ -63,8 +87,7 @@ export default async function serve(request: Request): Promise<Reply> {
     control.check();
     return { output: await task(contextFor(request), request.input, control) };
   } catch (error) {
-    return {
-      error: { name: error instanceof Error ? error.name : "", message: messageOf(error), code: codeOf(error) },
-    };
+    const name = error instanceof Error ? error.name : "";
+    return { error: { name, message: messageOf(error), code: codeOf(error) } };
   }
 }

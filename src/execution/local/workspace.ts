@@ -6,11 +6,11 @@ import { makeFolder } from "../../util/files.js";
 import { hashBytes } from "../../util/hash.js";
 import { Pool } from "./pool.js";
 
-export interface WorkspaceOptions {
-  /** Default: a new folder among the system's temporary files, which `close` removes. */
+interface WorkspaceOptions {
+  /** The folder for the cache and scratch files. By default it is a temporary one, which `close` removes. */
   folder?: string;
   jobs: number;
-  /** Default: cores ÷ jobs. */
+  /** The number of threads that each job evaluates with. The default is cores ÷ jobs. */
   threads?: number;
 }
 
@@ -25,7 +25,7 @@ function isAlive(pid: number): boolean {
 }
 
 /** Removes the scratch folders that killed processes of this machine left behind. */
-function sweep(folder: string): void {
+function removeStaleScratch(folder: string): void {
   for (const name of readdirSync(folder).filter((each) => each.startsWith(OWN_PREFIX))) {
     const pid = Number.parseInt(name.slice(OWN_PREFIX.length), 10);
     if (!isAlive(pid)) rmSync(join(folder, name), { recursive: true, force: true });
@@ -35,7 +35,7 @@ function sweep(folder: string): void {
 /** A pool of threads, with the folders that they work in. */
 export class Workspace {
   readonly pool: Pool;
-  /** For this process alone. */
+  /** A scratch folder that only this process uses. */
   readonly scratch: string;
   private readonly disposable: string;
 
@@ -43,7 +43,7 @@ export class Workspace {
     const root = folder ?? mkdtempSync(join(tmpdir(), "quantsearch-"));
     const results = join(root, "cache");
     makeFolder(results);
-    sweep(root);
+    removeStaleScratch(root);
     this.scratch = mkdtempSync(join(root, `${OWN_PREFIX}${process.pid}-`));
     this.disposable = folder ? this.scratch : root;
     this.pool = new Pool(jobs, {

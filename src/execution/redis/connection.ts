@@ -6,7 +6,7 @@ import { unlessStopped } from "../../util/control.js";
 import { InputError, messageOf } from "../../util/errors.js";
 import type { Reporter } from "../events.js";
 
-/** A connection for commands, and one for subscriptions. Both come back by themselves when Redis does. */
+/** Two Redis clients: `redis` for commands and `listener` for subscriptions. Both reconnect after an outage. */
 export interface Connection {
   redis: Redis;
   listener: Redis;
@@ -14,9 +14,9 @@ export interface Connection {
   close(): void;
 }
 
-const LONGEST_RETRY_MS = 1000;
-const CLOSING_MS = 100;
-const GREETING_SECONDS = 10;
+const MAX_RETRY_DELAY_MS = 1000;
+const DISCONNECT_TIMEOUT_MS = 100;
+const CONNECT_TIMEOUT_SECONDS = 10;
 
 function adviceFor(problem: string, { tls }: Address): string {
   if (/NOAUTH|WRONGPASS|NOPERM/.test(problem)) {
@@ -29,13 +29,13 @@ function adviceFor(problem: string, { tls }: Address): string {
 }
 
 /**
- * A TLS socket that is closed during its handshake fails more than once. ioredis's own connector listens for only the
- * first failure, and the next would end the process.
+ * Replaces ioredis's connector, which handles only a socket's first error. A TLS socket that is closed during its
+ * handshake emits several, and an unhandled one would end the process.
  */
 function connectorTo({ host, port, tls }: Address): new () => AbstractConnector {
   return class extends AbstractConnector {
     constructor() {
-      super(CLOSING_MS);
+      super(DISCONNECT_TIMEOUT_MS);
     }
 
     async connect(): Promise<Socket> {
@@ -49,15 +49,18 @@ function connectorTo({ host, port, tls }: Address): new () => AbstractConnector 
   };
 }
 
-function firstGreeting(client: Redis): Promise<void> {
+function connectOnce(client: Redis): Promise<void> {
   let timer: NodeJS.Timeout;
   return new Promise<void>((resolve, reject) => {
-    timer = setTimeout(() => reject(new Error(`no answer in ${GREETING_SECONDS} s`)), GREETING_SECONDS * 1000).unref();
+    timer = setTimeout(
+      () => reject(new Error(`no answer in ${CONNECT_TIMEOUT_SECONDS} s`)),
+      CONNECT_TIMEOUT_SECONDS * 1000,
+    ).unref();
     client.once("error", reject).connect().then(resolve, reject);
   }).finally(() => clearTimeout(timer));
 }
 
-/** Throws `InputError` unless Redis answers now. Later outages are reported, and waited out. */
+/** Connects to Redis, and throws `InputError` if it doesn't answer. Later outages are reported and waited out. */
 export async function connect(
   address: Address,
   place: string,
@@ -73,29 +76,29 @@ export async function connect(
       lazyConnect: true,
       keepAlive: 10_000,
       maxRetriesPerRequest: null,
-      retryStrategy: (attempt) => Math.min(attempt * 100, LONGEST_RETRY_MS),
+      retryStrategy: (attempt) => Math.min(attempt * 100, MAX_RETRY_DELAY_MS),
     }).on("error", () => {});
   const [redis, listener] = [open(), open()];
   const close = (): void => {
     for (const client of [redis, listener]) client.disconnect();
   };
   try {
-    await unlessStopped(Promise.all([redis, listener].map(firstGreeting)), signal);
+    await unlessStopped(Promise.all([redis, listener].map(connectOnce)), signal);
   } catch (error) {
     close();
     if (signal?.aborted) throw error;
     const problem = messageOf(error instanceof AggregateError ? error.errors[0] : error).replace(/\.?\s*$/, "");
-    const said = problem.startsWith("NOAUTH") ? "it wants a password" : problem;
-    throw new InputError(`${place}: can't use Redis at ${shown}: ${said}. ${adviceFor(problem, address)}`);
+    const reason = problem.startsWith("NOAUTH") ? "it wants a password" : problem;
+    throw new InputError(`${place}: can't use Redis at ${shown}: ${reason}. ${adviceFor(problem, address)}`);
   }
-  let away = false;
+  let disconnected = false;
   redis.on("reconnecting", () => {
-    if (!away) reporter.warn(`The connection to Redis at ${shown} was lost. Work goes on when it is back.`);
-    away = true;
+    if (!disconnected) reporter.warn(`The connection to Redis at ${shown} was lost. Work goes on when it is back.`);
+    disconnected = true;
   });
   redis.on("ready", () => {
-    if (away) reporter.note(`Redis at ${shown} is back.`);
-    away = false;
+    if (disconnected) reporter.note(`Redis at ${shown} is back.`);
+    disconnected = false;
   });
   return { redis, listener, shown, close };
 }

@@ -1,3 +1,5 @@
+// The search's side of a distributed study: it publishes the study in Redis, and runs its trials as jobs on workers.
+
 import { randomUUID } from "node:crypto";
 import { statSync } from "node:fs";
 import type { Config } from "../../config/config.js";
@@ -15,11 +17,13 @@ import { TIMING_BUDGET_MS } from "../local/local-runner.js";
 import type { Pool } from "../local/pool.js";
 import { ReadWriteLock, type TaskHooks, type TrialRunner } from "../runner.js";
 import { type Connection, connect } from "./connection.js";
-import { Dispatcher, type Posting } from "./dispatcher.js";
+import { Dispatcher, type PublishedStudy } from "./dispatcher.js";
 import { jobSchema, type Manifest, outcomeSchema, read, type SharedFile, write } from "./messages.js";
 import { StudyKeys } from "./redis-keys.js";
 import { receiveBytes } from "./transfer.js";
 import { WorkerRegistry } from "./worker-registry.js";
+
+type CoordinatorSettings = Pick<Config, "study_name" | "search_evaluator" | "n_jobs" | "place">;
 
 const LEASE_SECONDS = 10;
 
@@ -29,7 +33,8 @@ function leaseMs(): number {
   throw new InputError("QUANTSEARCH_QUEUE_LEASE: expected a number of seconds from 1 to 3600.");
 }
 
-function postingOf({ study_name, search_evaluator }: Config, studyInputs: StudyInputs, store: Storage): Posting {
+function describeStudy(config: CoordinatorSettings, { studyInputs, store }: Study): PublishedStudy {
+  const { study_name, search_evaluator } = config;
   const { model, calibration, evaluation } = studyInputs;
   const shared = ({ hash, path }: StoredFile): SharedFile => ({ hash, size: statSync(path).size });
   const manifest: Manifest = {
@@ -44,7 +49,7 @@ function postingOf({ study_name, search_evaluator }: Config, studyInputs: StudyI
       evaluation: evaluation && shared(evaluation),
     },
   };
-  // The name is the database's, so that a resumed study finds its jobs wherever it is resumed.
+  // The name is stored in the database, so that a study finds its jobs again wherever it is resumed.
   const name = store.note("queue") ?? randomUUID();
   store.putNote("queue", name);
   const id = hashJson([name, VERSION, manifest.evaluator, manifest.studyInputs]).slice(0, 32);
@@ -55,14 +60,14 @@ function postingOf({ study_name, search_evaluator }: Config, studyInputs: StudyI
 interface Study {
   studyInputs: StudyInputs;
   store: Storage;
-  /** The coordinator's own. */
+  /** The coordinator's own threads, which measure latency. */
   pool: Pool;
   machine: Machine;
 }
 
-/** Has workers quantize and score trials. Latency is measured here, so that all of it is from one machine. */
+/** Runs trials on remote workers. Latency is measured here, so that all timings come from one machine. */
 class QueueRunner implements TrialRunner {
-  private readonly turns = new ReadWriteLock();
+  private readonly lock = new ReadWriteLock();
 
   constructor(
     private readonly connection: Connection,
@@ -75,20 +80,20 @@ class QueueRunner implements TrialRunner {
     const text = write(jobSchema, job);
     const id = `job-${hashBytes(text).slice(0, 32)}`;
     const reply = await unlessStopped(this.dispatcher.submit(id, text, hooks.onProgress), hooks.signal);
-    const spent = [this.keys.outcome(id)];
+    const usedKeys = [this.keys.outcome(id)];
     try {
       const outcome = read(outcomeSchema, reply, "the worker's result");
       if ("error" in outcome) throw new Error(outcome.error);
       const { model, score } = outcome.result;
       if (score.pruned) return outcome.result;
       const key = this.keys.model(id, model.hash);
-      spent.push(key);
+      usedKeys.push(key);
       const file = { hash: model.hash, size: model.sizeBytes };
       const bytes = await unlessStopped(receiveBytes(this.connection.redis, key, file), hooks.signal);
       const result: TrialResult = { ...outcome.result, model: { ...model, bytes } };
-      return job.timed ? { ...result, timing: await this.turns.alone(() => this.time(job, bytes, hooks)) } : result;
+      return job.timed ? { ...result, timing: await this.lock.exclusive(() => this.time(job, bytes, hooks)) } : result;
     } finally {
-      this.dispatcher.discard(...spent);
+      this.dispatcher.discard(...usedKeys);
     }
   }
 
@@ -105,10 +110,10 @@ export interface Coordinator {
   close(): Promise<void>;
 }
 
-/** Connects at once, so that a wrong address shows before any slow work. */
-export async function coordinate(
+/** Connects to Redis straight away, so that a wrong address is reported before any slow work. */
+export async function connectCoordinator(
   url: string,
-  config: Config,
+  config: CoordinatorSettings,
   reporter: Reporter,
   signal: AbortSignal,
 ): Promise<Coordinator> {
@@ -118,16 +123,16 @@ export async function coordinate(
   let dispatcher: Dispatcher | undefined;
   return {
     async open(study) {
-      const posting = postingOf(config, study.studyInputs, study.store);
-      const { leaseMs } = posting.manifest;
+      const published = describeStudy(config, study);
+      const { leaseMs } = published.manifest;
       const registry = new WorkerRegistry({ reporter, shown, leaseMs, jobs: config.n_jobs, machine: study.machine });
-      dispatcher = new Dispatcher(connection, posting, registry, reporter);
+      dispatcher = new Dispatcher(connection, published, registry, reporter);
       await unlessStopped(dispatcher.open(), signal).catch((error: unknown) => {
         if (error instanceof Cancelled) throw error;
         throw new InputError(`${place}: Redis at ${shown} did not take the model and data: ${messageOf(error)}`);
       });
       reporter.note(`Trials run on the workers of ${shown}.`);
-      return new QueueRunner(connection, dispatcher, posting.keys, study);
+      return new QueueRunner(connection, dispatcher, published.keys, study);
     },
     async close() {
       await dispatcher?.close();

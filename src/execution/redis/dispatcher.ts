@@ -5,50 +5,51 @@ import { messageOf } from "../../util/errors.js";
 import type { Reporter } from "../events.js";
 import type { TaskHooks } from "../runner.js";
 import type { Connection } from "./connection.js";
-import { type Manifest, manifestSchema, newsSchema, read, write } from "./messages.js";
+import { type Manifest, manifestSchema, read, workerMessageSchema, write } from "./messages.js";
 import { ENDINGS, keptStudies, QUEUE_NAME, STUDIES, type StudyKeys } from "./redis-keys.js";
 import { sendFile } from "./transfer.js";
 import type { WorkerRegistry } from "./worker-registry.js";
 
-const ROUND_MS = 500;
-/** How long a killed coordinator has to come back for what its workers finished. */
+const SYNC_INTERVAL_MS = 500;
+/** How long the results of a killed coordinator's study stay in Redis, for it to collect when it is resumed. */
 const KEPT_SECONDS = 7 * 86_400;
-const FAREWELL_MS = 2000;
+const SHUTDOWN_TIMEOUT_MS = 2000;
 
-export interface Posting {
+/** What a coordinator puts in Redis for workers to find. */
+export interface PublishedStudy {
   keys: StudyKeys;
   manifest: Manifest;
   files: StoredFile[];
 }
 
-interface Ticket {
+interface PendingJob {
   job: string;
   outcome: Promise<string>;
-  deliver(outcome: string): void;
+  settle(outcome: string): void;
   onProgress: TaskHooks["onProgress"];
 }
 
 /**
- * The coordinator's side of Redis. Nothing there is trusted to last: every round puts back what is missing of the
- * study and its open jobs, and picks up outcomes whose announcement was lost.
+ * The coordinator's side of the queue. Redis may lose data at any time, so a periodic sync restores whatever is missing
+ * of the study and its pending jobs, and collects outcomes whose notification was lost.
  */
 export class Dispatcher {
   private readonly queue: Queue<string>;
-  private readonly tickets = new Map<string, Ticket>();
+  private readonly pending = new Map<string, PendingJob>();
   private readonly closing = new AbortController();
-  private spent: string[] = [];
-  private rounds?: Promise<void>;
-  private reviews?: NodeJS.Timeout;
+  private discarded: string[] = [];
+  private syncLoop?: Promise<void>;
+  private workerCheckTimer?: NodeJS.Timeout;
 
   constructor(
     private readonly connection: Connection,
-    private readonly posting: Posting,
+    private readonly study: PublishedStudy,
     private readonly registry: WorkerRegistry,
     private readonly reporter: Reporter,
   ) {
     this.queue = new Queue<string>(QUEUE_NAME, {
       connection: connection.redis,
-      prefix: posting.keys.prefix,
+      prefix: study.keys.prefix,
       skipVersionCheck: true,
       skipWaitingForReady: true,
       streams: { events: { maxLen: 100 } },
@@ -59,117 +60,117 @@ export class Dispatcher {
   /** Offers the study to workers. */
   async open(): Promise<void> {
     const { redis, listener } = this.connection;
-    listener.on("message", (_channel, text) => this.guard(this.hear(text)));
-    await listener.subscribe(this.posting.keys.news);
-    await this.post();
+    listener.on("message", (_channel, text) => this.warnOnError(this.onMessage(text)));
+    await listener.subscribe(this.study.keys.channel);
+    await this.publishStudy();
     await keptStudies(redis);
     if (this.closing.signal.aborted) return;
-    this.rounds = this.doRounds();
-    this.reviews = setInterval(() => this.guard(this.review()), ROUND_MS);
+    this.syncLoop = this.syncUntilClosed();
+    this.workerCheckTimer = setInterval(() => this.warnOnError(this.checkWorkers()), SYNC_INTERVAL_MS);
   }
 
-  /** Resolves to the first outcome of the job, which may be from before this process began. */
+  /** Queues a job and resolves to its first outcome, which a worker may have stored before this process started. */
   submit(id: string, job: string, onProgress: TaskHooks["onProgress"]): Promise<string> {
-    const open = this.tickets.get(id);
+    const open = this.pending.get(id);
     if (open) return open.outcome;
-    let deliver: Ticket["deliver"] = () => {};
+    let settle: PendingJob["settle"] = () => {};
     const outcome = new Promise<string>((resolve) => {
-      deliver = resolve;
+      settle = resolve;
     });
-    this.tickets.set(id, { job, outcome, deliver, onProgress });
-    this.guard(this.enqueue(id));
+    this.pending.set(id, { job, outcome, settle, onProgress });
+    this.warnOnError(this.enqueue(id));
     return outcome;
   }
 
-  /** Deletes keys in the next round, by when what they held is in the database. */
+  /** Deletes keys at the next sync. By then, their content is safely in the study's database. */
   discard(...keys: string[]): void {
-    this.spent.push(...keys);
+    this.discarded.push(...keys);
   }
 
-  /** Withdraws the study, and deletes its keys. If Redis is away, they expire and are swept by whoever comes next. */
+  /** Withdraws the study and deletes its keys. If Redis is down, another process deletes them once they expire. */
   async close(): Promise<void> {
     this.closing.abort();
-    clearInterval(this.reviews);
-    this.tickets.clear();
-    if (this.connection.redis.status === "ready") await tryFor(5 * FAREWELL_MS, this.withdraw());
-    await tryFor(FAREWELL_MS, this.queue.close());
+    clearInterval(this.workerCheckTimer);
+    this.pending.clear();
+    if (this.connection.redis.status === "ready") await tryFor(5 * SHUTDOWN_TIMEOUT_MS, this.withdraw());
+    await tryFor(SHUTDOWN_TIMEOUT_MS, this.queue.close());
   }
 
   private async withdraw(): Promise<void> {
     const { redis } = this.connection;
-    const { keys } = this.posting;
-    await this.rounds;
+    const { keys } = this.study;
+    await this.syncLoop;
     await redis.del(keys.kept, keys.alive, keys.manifest);
     await redis.publish(ENDINGS, keys.id);
-    // Until a worker has left, it may write keys.
-    const patience = AbortSignal.timeout(FAREWELL_MS);
-    while (this.registry.serving().length > 0 && !patience.aborted) await pause(10, patience);
+    // Wait for the workers to leave first, because they may still write keys.
+    const timeout = AbortSignal.timeout(SHUTDOWN_TIMEOUT_MS);
+    while (this.registry.serving().length > 0 && !timeout.aborted) await pause(10, timeout);
     await keys.sweep(redis);
   }
 
-  private async doRounds(): Promise<void> {
+  private async syncUntilClosed(): Promise<void> {
     const { signal } = this.closing;
-    for (await pause(ROUND_MS, signal); !signal.aborted; await pause(ROUND_MS, signal)) {
-      await this.guard(unlessStopped(this.round(), signal));
+    for (await pause(SYNC_INTERVAL_MS, signal); !signal.aborted; await pause(SYNC_INTERVAL_MS, signal)) {
+      await this.warnOnError(unlessStopped(this.sync(), signal));
     }
   }
 
-  private async round(): Promise<void> {
+  private async sync(): Promise<void> {
     const { redis } = this.connection;
-    const spent = this.spent;
-    this.spent = [];
-    if (spent.length > 0) await redis.unlink(spent);
-    await this.post();
+    const discarded = this.discarded;
+    this.discarded = [];
+    if (discarded.length > 0) await redis.unlink(discarded);
+    await this.publishStudy();
     const restore = async (id: string): Promise<void> => {
       if (await redis.exists(this.queue.toKey(id))) await this.collect(id);
       else await this.enqueue(id);
     };
-    await Promise.all([...this.tickets.keys()].map(restore));
+    await Promise.all([...this.pending.keys()].map(restore));
   }
 
-  private async review(): Promise<void> {
-    // Without Redis, no worker can be heard.
-    if (this.connection.redis.status === "ready") this.registry.review(this.tickets.size > 0);
+  private async checkWorkers(): Promise<void> {
+    // While Redis is down no heartbeat can arrive, so silence says nothing about a worker.
+    if (this.connection.redis.status === "ready") this.registry.checkWorkers(this.pending.size > 0);
   }
 
-  private async post(): Promise<void> {
+  private async publishStudy(): Promise<void> {
     const { redis } = this.connection;
-    const { keys, manifest, files } = this.posting;
+    const { keys, manifest, files } = this.study;
     const { signal } = this.closing;
     if (signal.aborted) return;
-    const [, , , posted] = await Promise.all([
+    const [, , , published] = await Promise.all([
       redis.set(keys.kept, 1, "EX", KEPT_SECONDS),
-      redis.set(keys.alive, 1, "PX", manifest.leaseMs + ROUND_MS),
+      redis.set(keys.alive, 1, "PX", manifest.leaseMs + SYNC_INTERVAL_MS),
       redis.sadd(STUDIES, keys.id),
       redis.exists(keys.manifest),
     ]);
-    if (posted) return;
+    if (published) return;
     for (const { hash, path } of files) await sendFile(redis, keys.file(hash), path, signal);
     await redis.set(keys.manifest, write(manifestSchema, manifest));
   }
 
   private async enqueue(id: string): Promise<void> {
     await this.collect(id);
-    const ticket = this.tickets.get(id);
-    if (ticket) await this.queue.add("trial", ticket.job, { jobId: id });
+    const entry = this.pending.get(id);
+    if (entry) await this.queue.add("trial", entry.job, { jobId: id });
   }
 
   private async collect(id: string): Promise<void> {
-    const outcome = await this.connection.redis.get(this.posting.keys.outcome(id));
+    const outcome = await this.connection.redis.get(this.study.keys.outcome(id));
     if (outcome === null) return;
-    this.tickets.get(id)?.deliver(outcome);
-    this.tickets.delete(id);
+    this.pending.get(id)?.settle(outcome);
+    this.pending.delete(id);
   }
 
-  private async hear(text: string): Promise<void> {
-    const news = read(newsSchema, text, "a worker's message");
-    if (news.type === "status") this.registry.hear(news, this.closing.signal.aborted);
-    if (news.type === "step") this.tickets.get(news.job)?.onProgress?.(news.step, news.done, news.total);
-    if (news.type === "ended" && this.tickets.has(news.job)) await this.collect(news.job);
+  private async onMessage(text: string): Promise<void> {
+    const message = read(workerMessageSchema, text, "a worker's message");
+    if (message.type === "status") this.registry.update(message, this.closing.signal.aborted);
+    if (message.type === "step") this.pending.get(message.job)?.onProgress?.(message.step, message.done, message.total);
+    if (message.type === "ended" && this.pending.has(message.job)) await this.collect(message.job);
   }
 
-  /** Whatever fails here is tried again in the next round. */
-  private guard(work: Promise<void>): Promise<void> {
+  /** Reports a failure as a warning only, because the next sync tries the work again. */
+  private warnOnError(work: Promise<void>): Promise<void> {
     return work.catch((error: unknown) => {
       if (!this.closing.signal.aborted)
         this.reporter.warn(`The queue at ${this.connection.shown}: ${messageOf(error)}`);

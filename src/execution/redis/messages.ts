@@ -1,3 +1,6 @@
+// The JSON messages between the coordinator and its workers. Anyone who can write to Redis can forge them, so each is
+// validated when it is read, and none holds a path, a command or code.
+
 import * as z from "zod";
 import { METRIC_NAMES } from "../../evaluation/metrics/metrics.js";
 import type { Score } from "../../evaluation/score.js";
@@ -7,12 +10,7 @@ import type { BuiltModel, StudyInputs, TrialJob, TrialResult } from "../../trial
 import type { JsonObject } from "../../util/json.js";
 import { firstProblem } from "../../util/validation.js";
 
-/*
- * All that crosses the queue, as JSON. Whoever can write to Redis can write these, so each is checked when it is read,
- * and none holds a path, a command or code.
- */
-
-/** Makes a field that is added to `Value` a compile error here, until it is given a way to travel. */
+/** Requires a schema for every field of `Value`, so that a new field is a compile error until it has one. */
 type Fields<Value> = Record<keyof Value, z.ZodType>;
 
 const hash = z.string().regex(/^[0-9a-f]{64}$/, "expected a SHA-256");
@@ -20,7 +18,7 @@ const count = z.int().min(0);
 const metric = z.enum(METRIC_NAMES);
 const names = z.array(z.string());
 
-/** JSON has no infinity, which is the sqnr of a perfect model. */
+/** A number that may be infinite, as a perfect model's SQNR is. JSON has no infinity, so that is sent as a string. */
 const real = z.codec(
   z.union([z.number(), z.enum(["Infinity", "-Infinity", "NaN"])]),
   z.custom<number>((value) => typeof value === "number"),
@@ -45,15 +43,15 @@ const input = z.object({
   shape: z.array(z.union([z.number(), z.string()])).optional(),
 });
 
-/** Every version must be able to read this much of any other's manifest. */
+/** The part of a manifest that every version of quantsearch must be able to read. */
 export const versionSchema = z.object({ version: z.string().max(64) });
 
 export const manifestSchema = z.strictObject({
   ...versionSchema.shape,
   name: z.string(),
-  /** How long a process may be silent before it is taken for dead. */
+  /** How long a process may be silent before it is presumed dead. */
   leaseMs: z.int().min(100).max(3_600_000),
-  /** A fingerprint, to compare with that of the evaluator that the worker was started with. */
+  /** The hash of the study's evaluator, which a worker compares with that of its own `--evaluator`. */
   evaluator: hash.optional(),
   studyInputs: z.strictObject({
     model: file,
@@ -118,7 +116,7 @@ const result = z.object({
 
 export const outcomeSchema = z.union([z.object({ result }), z.object({ error: z.string() })]);
 
-/** Workers of any version send this one, to say that they refuse. */
+/** A worker's heartbeat. Its shape must never change, as workers of other versions send it to refuse a study. */
 const status = z.object({
   type: z.literal("status"),
   worker: z.string(),
@@ -128,7 +126,7 @@ const status = z.object({
   machine: machine.optional(),
 });
 
-export const newsSchema = z.discriminatedUnion("type", [
+export const workerMessageSchema = z.discriminatedUnion("type", [
   status,
   z.object({ type: z.literal("ended"), job: z.string() }),
   z.object({ type: z.literal("step"), job: z.string(), step: z.string(), done: z.number(), total: z.number() }),
@@ -137,14 +135,14 @@ export const newsSchema = z.discriminatedUnion("type", [
 export type SharedFile = z.output<typeof file>;
 export type Manifest = z.output<typeof manifestSchema>;
 export type Outcome = z.output<typeof outcomeSchema>;
-export type Status = z.output<typeof status>;
-export type News = z.output<typeof newsSchema>;
+export type WorkerStatus = z.output<typeof status>;
+export type WorkerMessage = z.output<typeof workerMessageSchema>;
 
 export function write<Schema extends z.ZodType>(schema: Schema, value: z.output<Schema>): string {
   return JSON.stringify(z.encode(schema, value));
 }
 
-/** `what` names the message in an error. */
+/** Parses and validates a message. `what` names the message in an error. */
 export function read<Schema extends z.ZodType>(schema: Schema, text: unknown, what: string): z.output<Schema> {
   let json: unknown;
   try {

@@ -2,14 +2,14 @@ import type { Redis } from "ioredis";
 
 const ROOT = "quantsearch";
 
-/** The set of the studies that have keys. */
+/** The key of the set of all studies that have keys in Redis. */
 export const STUDIES = `${ROOT}:studies`;
-/** The channel on which a coordinator names its study when it is done. */
+/** The channel on which a coordinator publishes its study's id when the study ends. */
 export const ENDINGS = `${ROOT}:ended`;
-/** Of each study's BullMQ queue. */
+/** The name of each study's BullMQ queue. */
 export const QUEUE_NAME = "trials";
 
-/** Checks and deletes in one step, so that a study which has just been resumed loses nothing. */
+/** This Lua script checks and deletes atomically, so that a study that has just been resumed loses no keys. */
 const DELETE_UNLESS_KEPT = `
   if redis.call("EXISTS", KEYS[1]) == 1 then return end
   for at = 3, #KEYS do redis.call("UNLINK", KEYS[at]) end
@@ -18,21 +18,21 @@ const DELETE_UNLESS_KEPT = `
 /** The names of one study's keys. */
 export class StudyKeys {
   readonly prefix: string;
-  /** Expires seconds after its coordinator dies. */
+  /** This key exists while the coordinator runs, and expires seconds after it dies. */
   readonly alive: string;
-  /** Expires days after. Without it, anyone may delete the rest. */
+  /** This key expires days after the coordinator dies. Once it is gone, anyone may delete the study's other keys. */
   readonly kept: string;
-  /** Written after the files that it names. */
+  /** This key describes the study to workers. It is written only after the files that it names. */
   readonly manifest: string;
   /** The channel from workers to the coordinator. */
-  readonly news: string;
+  readonly channel: string;
 
   constructor(readonly id: string) {
     this.prefix = `${ROOT}:${id}`;
     this.alive = `${this.prefix}:alive`;
     this.kept = `${this.prefix}:kept`;
     this.manifest = `${this.prefix}:manifest`;
-    this.news = `${this.prefix}:news`;
+    this.channel = `${this.prefix}:news`;
   }
 
   file(hash: string): string {
@@ -47,7 +47,7 @@ export class StudyKeys {
     return `${this.prefix}:model:${job}:${hash}`;
   }
 
-  /** Deletes them all, unless the study is still kept. */
+  /** Deletes all of the study's keys, unless its `kept` key still exists. */
   async sweep(redis: Redis): Promise<void> {
     let cursor = "0";
     do {
@@ -58,7 +58,7 @@ export class StudyKeys {
   }
 }
 
-/** The studies that are kept. What killed coordinators left behind long ago is deleted on the way. */
+/** Lists the studies whose `kept` key exists, and deletes the keys of all the others. */
 export async function keptStudies(redis: Redis): Promise<StudyKeys[]> {
   const ids = (await redis.smembers(STUDIES)).filter((id) => /^[0-9a-f]{32}$/.test(id));
   const studies: StudyKeys[] = [];

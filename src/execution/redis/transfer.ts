@@ -1,3 +1,6 @@
+// Sends files through Redis, each as a hash of numbered chunks. Chunks go one at a time, so that heartbeats get
+// through.
+
 import { createHash, randomUUID } from "node:crypto";
 import { createReadStream, existsSync, renameSync, rmSync, utimesSync } from "node:fs";
 import { writeFile } from "node:fs/promises";
@@ -7,14 +10,12 @@ import type { StoredFile } from "../../data/core/dataset.js";
 import { hashFile } from "../../util/hash.js";
 import type { SharedFile } from "./messages.js";
 
-/*
- * A file in Redis is a hash of numbered chunks. They go one at a time, so that heartbeats get through between them.
- */
-
 const CHUNK_BYTES = 1 << 20;
 
-/** What Redis holds under a file's hash is not that file. */
-export class Damaged extends Error {}
+type LocalCopy = StoredFile & { fetched: boolean };
+
+/** The content of a file in Redis does not match its SHA-256. */
+export class CorruptFileError extends Error {}
 
 export async function sendFile(redis: Redis, key: string, path: string, signal: AbortSignal): Promise<void> {
   let index = 0;
@@ -31,7 +32,7 @@ export async function sendBytes(redis: Redis, key: string, bytes: Uint8Array): P
   }
 }
 
-/** Throws `Damaged` after the last chunk unless they add up to `file`. */
+/** Yields a file's chunks, and throws `CorruptFileError` after the last one if their hash is not `file.hash`. */
 async function* chunksOf(redis: Redis, key: string, file: SharedFile): AsyncGenerator<Buffer> {
   const hash = createHash("sha256");
   for (let index = 0, left = file.size; left > 0; index++) {
@@ -41,28 +42,24 @@ async function* chunksOf(redis: Redis, key: string, file: SharedFile): AsyncGene
     hash.update(chunk);
     yield chunk;
   }
-  if (hash.digest("hex") !== file.hash) throw new Damaged(`the file ${file.hash.slice(0, 12)} in Redis is damaged`);
+  if (hash.digest("hex") !== file.hash)
+    throw new CorruptFileError(`the file ${file.hash.slice(0, 12)} in Redis is damaged`);
 }
 
-/** Undefined if it is not there, or not whole. */
+/** Downloads a file into memory. Returns undefined if it is missing or corrupt. */
 export async function receiveBytes(redis: Redis, key: string, file: SharedFile): Promise<Uint8Array | undefined> {
   const chunks: Buffer[] = [];
   try {
     for await (const chunk of chunksOf(redis, key, file)) chunks.push(chunk);
   } catch (error) {
-    if (error instanceof Damaged) return undefined;
+    if (error instanceof CorruptFileError) return undefined;
     throw error;
   }
   return Buffer.concat(chunks);
 }
 
-/** Puts a file in `folder` under its hash, unless a sound copy is there. */
-export async function receiveFile(
-  redis: Redis,
-  key: string,
-  file: SharedFile,
-  folder: string,
-): Promise<StoredFile & { fetched: boolean }> {
+/** Downloads a file to `folder`, named by its hash, unless an intact copy is already there. */
+export async function receiveFile(redis: Redis, key: string, file: SharedFile, folder: string): Promise<LocalCopy> {
   const path = join(folder, file.hash);
   if (existsSync(path) && (await hashFile(path)) === file.hash) {
     utimesSync(path, new Date(), new Date());

@@ -23,12 +23,12 @@ import type { StudyKeys } from "./redis-keys.js";
 import { receiveFile } from "./transfer.js";
 import type { Host } from "./worker-server.js";
 
-const UNUSED_MS = 7 * 86_400_000;
+const CACHE_EXPIRY_MS = 7 * 86_400_000;
 
-export interface HostOptions {
+interface HostOptions {
   slots: number;
   threads?: number;
-  /** Holds the files that were fetched, and the results of steps. Workers on one machine may share it. */
+  /** The folder for downloaded files and cached step results. Workers on one machine may share it. */
   cache: string;
   evaluator?: Evaluator;
 }
@@ -36,7 +36,7 @@ export interface HostOptions {
 function removeUnused(folder: string): void {
   for (const path of readdirSync(folder).map((name) => join(folder, name))) {
     const usedAt = statSync(path, { throwIfNoEntry: false })?.mtimeMs ?? Infinity;
-    if (Date.now() - usedAt > UNUSED_MS) rmSync(path, { recursive: true, force: true });
+    if (Date.now() - usedAt > CACHE_EXPIRY_MS) rmSync(path, { recursive: true, force: true });
   }
 }
 
@@ -106,11 +106,11 @@ function namesFile(part: unknown): boolean {
 }
 
 /**
- * Throws unless the bytes are an ONNX model that is whole in itself. The runtime would read the files that a model
- * names, in subgraphs and functions too, and a worker would then send their content back as weights.
+ * Throws unless the bytes are an ONNX model that refers to no other file, even in a subgraph or a function. The runtime
+ * would read such a file, and the worker would then send its content back as weights.
  */
 export function checkSelfContained(bytes: Uint8Array): void {
-  // The runtime takes whatever has this mark for its own format, which is not examined here.
+  // ONNX Runtime loads a file with this magic number in its own ORT format, which this check can't inspect.
   if (Buffer.from(bytes.subarray(4, 8)).toString("latin1") === "ORTM") throw new Error("its model is not ONNX");
   if (namesFile(fromBinary(ModelProtoSchema, bytes))) throw new Error("its model refers to other files");
 }

@@ -10,29 +10,29 @@ import { isDiskError, messageOf } from "../../util/errors.js";
 import { showNumber, showSeconds } from "../../util/words.js";
 import type { Reporter } from "../events.js";
 import type { TaskHooks, TrialRunner } from "../runner.js";
-import { jobSchema, type News, type Outcome, outcomeSchema, read, write } from "./messages.js";
+import { jobSchema, type Outcome, outcomeSchema, read, type WorkerMessage, write } from "./messages.js";
 import { QUEUE_NAME, type StudyKeys } from "./redis-keys.js";
 import { sendBytes } from "./transfer.js";
 
-/** After so many, the trial is more likely the cause than a bystander, and must not take every worker with it. */
-const MOST_DEATHS = 3;
+/** A trial fails after this many worker crashes, so that one bad trial can't bring down every worker. */
+const MAX_CRASHES = 3;
 const PROGRESS_MS = 1000;
-const LOOK_MS = 500;
-const HAND_BACK_MS = 3000;
+const POLL_INTERVAL_MS = 500;
+const REQUEUE_TIMEOUT_MS = 3000;
 
-export interface WorkerSessionOptions {
+interface WorkerSessionOptions {
   redis: Redis;
   keys: StudyKeys;
   leaseMs: number;
   slots: number;
   runner: TrialRunner;
   reporter: Reporter;
-  /** Ends the shift. Trials that are running go back in the queue. */
+  /** Aborting this signal ends the session, and puts the running trials back in the queue. */
   signal: AbortSignal;
 }
 
-/** Whether the coordinator may want the model itself: to time it, or to save it as the best so far. */
-function isWanted({ params, timed, incumbent, metrics }: TrialJob, { score }: TrialResult): boolean {
+/** Whether the coordinator may need the model's bytes, to time it or to save it as the best so far. */
+function shouldSendModel({ params, timed, incumbent, metrics }: TrialJob, { score }: TrialResult): boolean {
   if (!params || score.pruned) return false;
   const value = score.values[metrics[0]];
   if (timed || !incumbent || value === undefined) return true;
@@ -47,21 +47,22 @@ function describeOutcome(outcome: Outcome): string {
   return score.pruned ? "pruned" : value === undefined ? "done" : showNumber(value);
 }
 
-/** A worker's time on one study. */
-class WorkerSession {
+/** Takes one study's jobs from its BullMQ queue, runs them, and stores their outcomes. */
+export class WorkerSession {
   private readonly stopping = new AbortController();
-  private readonly broken = new AbortController();
+  private readonly failed = new AbortController();
   private running = 0;
 
   constructor(private readonly options: WorkerSessionOptions) {
     setMaxListeners(0, this.stopping.signal);
   }
 
+  /** Runs trials until `signal` aborts or the study needs no more. Rejects if this machine's disk fails. */
   async run(): Promise<void> {
     const { redis, keys, leaseMs, slots } = this.options;
-    const signal = AbortSignal.any([this.options.signal, this.broken.signal]);
-    // Trials run in other threads and processes, so this one is free to renew their locks however long they take.
-    const worker = new Worker<unknown>(QUEUE_NAME, (job, token) => this.take(job, token), {
+    const signal = AbortSignal.any([this.options.signal, this.failed.signal]);
+    // Trials run in other threads and processes, so this thread is always free to renew the jobs' locks.
+    const worker = new Worker<unknown>(QUEUE_NAME, (job, token) => this.processJob(job, token), {
       connection: redis,
       prefix: keys.prefix,
       concurrency: slots,
@@ -69,11 +70,11 @@ class WorkerSession {
       lockRenewTime: Math.round(leaseMs / 3),
       stalledInterval: Math.round(leaseMs / 3),
       maxStalledCount: Number.MAX_SAFE_INTEGER,
-      runRetryDelay: LOOK_MS,
+      runRetryDelay: POLL_INTERVAL_MS,
       skipVersionCheck: true,
       skipWaitingForReady: true,
     });
-    // These are lost locks and connections. The coordinator queues again whatever they cost.
+    // These errors are lost locks and connections. The coordinator queues the affected jobs again.
     worker.on("error", () => {});
     worker.on("failed", (_job, error) => this.options.reporter.warn(`A result was not sent: ${error.message}`));
     try {
@@ -83,28 +84,32 @@ class WorkerSession {
     } finally {
       const closed = worker.close(redis.status !== "ready");
       this.stopping.abort();
-      await tryFor(HAND_BACK_MS, closed);
+      await tryFor(REQUEUE_TIMEOUT_MS, closed);
     }
-    if (this.broken.signal.aborted) throw this.broken.signal.reason;
+    if (this.failed.signal.aborted) throw this.failed.signal.reason;
   }
 
-  /** What a dead coordinator left in the queue is still run, for it to collect when it is resumed. */
+  /** Resolves once the coordinator is gone. Its queued jobs still run first, for it to collect when it is resumed. */
   private async whileNeeded(signal: AbortSignal): Promise<void> {
     const { redis, keys, leaseMs } = this.options;
-    // Counted in looks, not by the clock: after an outage, the coordinator gets a whole lease to come back.
-    for (let unneeded = 0; unneeded * LOOK_MS < leaseMs && !signal.aborted; await pause(LOOK_MS, signal)) {
+    // Count polls rather than time, so that the coordinator gets a whole lease to come back after a Redis outage.
+    for (
+      let unneeded = 0;
+      unneeded * POLL_INTERVAL_MS < leaseMs && !signal.aborted;
+      await pause(POLL_INTERVAL_MS, signal)
+    ) {
       const needed = await redis.exists(this.running > 0 ? keys.kept : keys.alive);
       unneeded = needed ? 0 : unneeded + 1;
     }
   }
 
-  private async take(job: Job<unknown>, token: string | undefined): Promise<void> {
+  private async processJob(job: Job<unknown>, token: string | undefined): Promise<void> {
     const { signal } = this.stopping;
     this.running++;
     try {
-      await unlessStopped(this.answer(job), signal);
+      await unlessStopped(this.storeOutcome(job), signal);
     } catch (error) {
-      if (isDiskError(error)) this.broken.abort(error);
+      if (isDiskError(error)) this.failed.abort(error);
       else if (!signal.aborted) throw error;
       await job.moveToWait(token).catch(() => {});
       throw new WaitingError();
@@ -113,30 +118,30 @@ class WorkerSession {
     }
   }
 
-  private async answer({ id = "", data, stalledCounter }: Job<unknown>): Promise<void> {
+  private async storeOutcome({ id = "", data, stalledCounter }: Job<unknown>): Promise<void> {
     const { redis, keys, reporter } = this.options;
     if (await redis.exists(keys.outcome(id))) return;
     const started = performance.now();
     const outcome: Outcome =
-      stalledCounter >= MOST_DEATHS
+      stalledCounter >= MAX_CRASHES
         ? { error: `${stalledCounter} workers died while they ran it` }
-        : await this.attempt(id, data);
+        : await this.runTrial(id, data);
     this.stopping.signal.throwIfAborted();
-    // The first outcome stands, so a late or doubled one changes nothing.
+    // NX keeps the first outcome, so that a late or duplicate one changes nothing.
     await redis.set(keys.outcome(id), write(outcomeSchema, outcome), "NX");
-    await this.tell({ type: "ended", job: id });
+    await this.publish({ type: "ended", job: id });
     reporter.note(`trial (${showSeconds((performance.now() - started) / 1000)}): ${describeOutcome(outcome)}`);
   }
 
-  private async attempt(id: string, data: unknown): Promise<Outcome> {
+  private async runTrial(id: string, data: unknown): Promise<Outcome> {
     const { redis, keys, runner } = this.options;
     const { signal } = this.stopping;
     try {
       const job = read(jobSchema, data, "the job");
       const result = await runner.run({ ...job, timed: false }, { signal, onProgress: this.progressOf(id) });
       const { bytes, hash } = result.model;
-      if (bytes && isWanted(job, result) && !signal.aborted) {
-        // If Redis has no room for it, the coordinator builds it again.
+      if (bytes && shouldSendModel(job, result) && !signal.aborted) {
+        // If Redis has no room for the model, the coordinator rebuilds it.
         await sendBytes(redis, keys.model(id, hash), bytes).catch(() => redis.unlink(keys.model(id, hash)));
       }
       return { result };
@@ -147,20 +152,15 @@ class WorkerSession {
   }
 
   private progressOf(job: string): TaskHooks["onProgress"] {
-    let toldAt = performance.now();
+    let publishedAt = performance.now();
     return (step, done, total) => {
-      if (performance.now() - toldAt < PROGRESS_MS || this.options.redis.status !== "ready") return;
-      toldAt = performance.now();
-      this.tell({ type: "step", job, step, done, total }).catch(() => {});
+      if (performance.now() - publishedAt < PROGRESS_MS || this.options.redis.status !== "ready") return;
+      publishedAt = performance.now();
+      this.publish({ type: "step", job, step, done, total }).catch(() => {});
     };
   }
 
-  private tell(news: News): Promise<unknown> {
-    return this.options.redis.publish(this.options.keys.news, JSON.stringify(news));
+  private publish(message: WorkerMessage): Promise<unknown> {
+    return this.options.redis.publish(this.options.keys.channel, JSON.stringify(message));
   }
-}
-
-/** Runs a study's trials until `signal` aborts or the study needs no more. Rejects if this machine's disk fails. */
-export function runWorkerSession(options: WorkerSessionOptions): Promise<void> {
-  return new WorkerSession(options).run();
 }

@@ -1,45 +1,43 @@
+// Decides whether a trial crashes the process. A trial that was running when the process died may be innocent, as after
+// a reboot. One that is the cause crashes at the same point each time, so each rerun records how far it got.
+
 import { EVALUATOR_STEP } from "../../execution/runner.js";
 import type { Storage, TrialRecord } from "../../optimizer/storage/storage.js";
 
-/*
- * A trial that was running when the process died may have been the cause, or a bystander of a reboot or a scheduler.
- * One that is the cause dies at the same point each time, so on its reruns we keep writing down where it is.
- */
-
-export interface Place {
+export interface CrashPoint {
   step: string;
-  /** Milliseconds into the step. */
+  /** The time since the step began, in milliseconds. */
   after: number;
 }
 
 /**
- * By how many the deaths at one point must outnumber the others, and how far apart two at that point may be. An
- * evaluator is the likelier culprit, and its process starts less punctually than our own steps.
+ * A trial is blamed once the crashes at one point outnumber its others by `lead`. Crashes within `slackMs` count as one
+ * point. An evaluator is a likelier cause than our own steps, and its start-up time varies more.
  */
-const PROOF = { evaluator: { lead: 3, slackMs: 100 }, own: { lead: 5, slackMs: 30 } };
-/** For a trial that kills at no fixed point, as one that runs out of memory may. */
-const MOST_DEATHS = 20;
-/** A heartbeat comes after this share of the time that the step has taken, within these bounds. */
+const THRESHOLDS = { evaluator: { lead: 3, slackMs: 100 }, own: { lead: 5, slackMs: 30 } };
+/** This limit stops a trial that crashes at no fixed point, such as one that runs out of memory. */
+const MAX_CRASHES = 20;
+/** Progress is recorded at intervals of this share of the step's elapsed time, within these bounds. */
 const HEARTBEAT = { share: 0.05, shortestMs: 15, longestMs: 1000 };
 
-/** Whether these deaths, oldest first, are too alike or too many to be chance. */
-export function crashesRepeatably(deaths: readonly Place[]): boolean {
-  const last = deaths.at(-1);
+/** Whether these crashes, oldest first, are too alike or too many to be chance. */
+export function crashesRepeatably(crashes: readonly CrashPoint[]): boolean {
+  const last = crashes.at(-1);
   if (!last) return false;
-  const { lead, slackMs } = last.step === EVALUATOR_STEP ? PROOF.evaluator : PROOF.own;
-  const alike = deaths.filter(
+  const { lead, slackMs } = last.step === EVALUATOR_STEP ? THRESHOLDS.evaluator : THRESHOLDS.own;
+  const alike = crashes.filter(
     ({ step, after }) =>
       step === last.step && Math.abs(after - last.after) <= slackMs + 0.3 * Math.max(after, last.after),
   ).length;
-  return alike - (deaths.length - alike) >= lead || deaths.length >= MOST_DEATHS;
+  return alike - (crashes.length - alike) >= lead || crashes.length >= MAX_CRASHES;
 }
 
 export class CrashTracker {
-  /** Why the trial should not be run again, if so. */
-  readonly verdict?: string;
+  /** The error to fail the trial with, if it should not run again. */
+  readonly failure?: string;
   private readonly key: string;
-  private readonly suspect: boolean;
-  private readonly deaths: Place[];
+  private readonly isRerun: boolean;
+  private readonly crashes: CrashPoint[];
   private heartbeat?: NodeJS.Timeout;
   private step?: string;
 
@@ -48,15 +46,15 @@ export class CrashTracker {
     { number, attempts }: TrialRecord,
   ) {
     this.key = `deaths/${number}`;
-    this.suspect = attempts > 0;
-    this.deaths = this.suspect ? ((store.note(this.key) as Place[] | undefined) ?? []) : [];
-    if (crashesRepeatably(this.deaths)) {
-      this.verdict = `the process died ${attempts} times during this trial, last while ${this.deaths.at(-1)?.step}`;
+    this.isRerun = attempts > 0;
+    this.crashes = this.isRerun ? ((store.note(this.key) as CrashPoint[] | undefined) ?? []) : [];
+    if (crashesRepeatably(this.crashes)) {
+      this.failure = `the process died ${attempts} times during this trial, last while ${this.crashes.at(-1)?.step}`;
     }
   }
 
   reached(step: string): void {
-    if (!this.suspect || step === this.step) return;
+    if (!this.isRerun || step === this.step) return;
     this.stop();
     this.step = step;
     const since = performance.now();
@@ -65,9 +63,9 @@ export class CrashTracker {
       const { share, shortestMs, longestMs } = HEARTBEAT;
       this.heartbeat = setTimeout(write, Math.min(Math.max(share * after, shortestMs), longestMs));
       try {
-        this.store.putNote(this.key, [...this.deaths, { step, after }]);
+        this.store.putNote(this.key, [...this.crashes, { step, after }]);
       } catch {
-        // Whatever is wrong with the store will be reported when the trial is written to it.
+        // A storage error is reported later, when the trial itself is written.
       }
     };
     write();
@@ -77,8 +75,8 @@ export class CrashTracker {
     clearTimeout(this.heartbeat);
   }
 
-  /** The trial ended, or was stopped cleanly. */
+  /** Deletes the trial's crash history, once it has ended or was stopped cleanly. */
   forget(): void {
-    if (this.suspect) this.store.putNote(this.key, undefined);
+    if (this.isRerun) this.store.putNote(this.key, undefined);
   }
 }

@@ -1,28 +1,32 @@
+import { readFileSync, rmSync } from "node:fs";
+import { join } from "node:path";
+import type { Config } from "../../config/config.js";
+import { FILES } from "../../config/output-files.js";
+import { type Recipe, writeModel } from "../../config/recipe.js";
 import { gain } from "../../evaluation/metrics/metric.js";
 import type { Incumbent } from "../../evaluation/pruner.js";
 import type { TrialRecord } from "../../optimizer/storage/storage.js";
-import type { TrialResult } from "../../trial/job.js";
-import { detailsOf } from "../results/notes.js";
+import type { BuiltModel, TrialResult } from "../../trial/job.js";
+import { writeAtomically } from "../../util/files.js";
+import { hashBytes } from "../../util/hash.js";
+import { detailsOf, readNote, writeNote } from "../results/notes.js";
 import { beats, bestOf } from "../results/ranking.js";
-import type { SearchContext } from "../setup/search-context.js";
+import type { ContextWith, SearchContext } from "../setup/search-context.js";
 import type { Strategy, Verdict } from "../strategies/strategy.js";
-import { saveBest } from "./best-model.js";
 
-function termsToBytes(terms: Float64Array): Uint8Array {
-  return new Uint8Array(terms.buffer, terms.byteOffset, terms.byteLength);
-}
+const TIMING_BUDGET_MS = 150;
 
-function termsFromBytes(bytes: Uint8Array): Float64Array {
-  return new Float64Array(new Uint8Array(bytes).buffer);
-}
+type SaveContext = ContextWith<"studyInputs" | "modelHash" | "store", Pick<Config, "output_dir" | "image">>;
+export type FinalizeContext = SaveContext & Pick<SearchContext, "pool" | "float">;
+type LeaderboardContext = SaveContext & ContextWith<"job", Pick<Config, "direction">>;
 
-/** Who is ahead: for pruning to race against, and to keep `best_model.onnx` up to date. */
+/** Tracks the best trial so far, which pruning compares new trials with, and keeps `best_model.onnx` up to date. */
 export class Leaderboard {
-  private latest?: { trials: readonly TrialRecord[]; contenders: TrialRecord[]; verdict?: Verdict };
+  private cached?: { trials: readonly TrialRecord[]; contenders: TrialRecord[]; verdict?: Verdict };
 
-  /** `onAnswer` is called whenever the study has a model to show. */
+  /** `onAnswer` is called whenever the study has a model that it could return. */
   constructor(
-    private readonly search: SearchContext,
+    private readonly search: LeaderboardContext,
     private readonly strategy: Strategy,
     private readonly onAnswer: () => void,
   ) {
@@ -34,17 +38,17 @@ export class Leaderboard {
   }
 
   verdict(): Verdict | undefined {
-    return this.standings().verdict;
+    return this.ranking().verdict;
   }
 
-  /** The best of the trials numbered below `number`. */
+  /** Returns the per-sample terms of the best trial numbered below `number`, for the pruner. */
   incumbentBefore(number: number): Incumbent | undefined {
     const best = this.bestBefore(number);
     const bytes = best && this.search.store.blob(`rival/${best.number}`);
-    return bytes && { terms: termsFromBytes(bytes), direction: this.search.config.direction };
+    return bytes && { terms: new Float64Array(new Uint8Array(bytes).buffer), direction: this.search.config.direction };
   }
 
-  /** Hands back those of `trials` that were pruned in favour of a trial that has left the space, and may now win. */
+  /** Marks pruned trials to run again if they may now win, because the trial that beat them has left the space. */
   reopenPruned(trials: readonly TrialRecord[]): void {
     const { store, config } = this.search;
     if (store.trials().every((trial) => this.applies(trial))) return;
@@ -57,13 +61,13 @@ export class Leaderboard {
     }
   }
 
-  /** Keeps a trial's per-sample terms if later ones may have to race it. */
+  /** Stores a trial's per-sample terms if it is the best so far, as later trials are pruned against them. */
   keepIfIncumbent(trial: TrialRecord, { score }: TrialResult): void {
     const { job, config, store } = this.search;
     const terms = score.terms[job.metrics[0]];
     const best = this.bestBefore(trial.number);
     if (!terms || job.evaluator || (best && !beats(trial, best, config.direction))) return;
-    store.putBlob(`rival/${trial.number}`, termsToBytes(terms));
+    store.putBlob(`rival/${trial.number}`, new Uint8Array(terms.buffer, terms.byteOffset, terms.byteLength));
   }
 
   saveIfBest(trial: TrialRecord, { model }: TrialResult): void {
@@ -73,19 +77,78 @@ export class Leaderboard {
   }
 
   private bestBefore(number: number): TrialRecord | undefined {
-    const earlier = this.standings().contenders.filter((trial) => trial.number < number);
+    const earlier = this.ranking().contenders.filter((trial) => trial.number < number);
     return bestOf(earlier, this.search.config.direction);
   }
 
-  private standings(): { contenders: TrialRecord[]; verdict?: Verdict } {
+  private ranking(): { contenders: TrialRecord[]; verdict?: Verdict } {
     const trials = this.search.store.trials();
-    if (this.latest?.trials !== trials) {
+    if (this.cached?.trials !== trials) {
       const complete = trials.filter(({ state }) => state === "complete");
       const contenders = complete.filter((trial) => this.applies(trial));
-      // An outdated answer is better than none.
+      // If every complete trial has left the space, an outdated answer is better than none.
       const verdict = this.strategy.verdict(contenders.length > 0 ? contenders : complete);
-      this.latest = { trials, contenders, verdict };
+      this.cached = { trials, contenders, verdict };
     }
-    return this.latest;
+    return this.cached;
   }
+}
+
+/** Saves a trial's model and recipe as the best so far. Without a trial, the model is the float one. */
+function saveBest(
+  search: SaveContext,
+  trial: TrialRecord | undefined,
+  model: BuiltModel & { bytes: Uint8Array },
+): void {
+  const { output_dir: folder, image } = search.config;
+  const { preprocess = null, batchSize, seed, runtime, calibration } = search.studyInputs;
+  const params = trial?.params ?? null;
+  const size_bytes = writeModel(join(folder, FILES.model), model.bytes, params);
+  if (!params?.use_external_data_format) rmSync(join(folder, `${FILES.model}.data`), { force: true });
+  const hashes = { model_hash: search.modelHash, calib_hash: calibration?.hash };
+  const recipe: Recipe = { params, preprocess, image, batch_size: batchSize, seed, runtime, ...hashes };
+  writeAtomically(join(folder, FILES.params), `${JSON.stringify(recipe, null, 2)}\n`);
+  const { hash, coverage, warnings } = model;
+  writeNote(search.store, "best", { number: trial?.number ?? null, hash, size_bytes, coverage, warnings });
+}
+
+/** Reads the saved model, if it is this trial's, is intact, and still has its recipe beside it. */
+function savedBytes({ config, store }: SaveContext, trial: TrialRecord | undefined): Uint8Array | undefined {
+  const best = readNote(store, "best");
+  if (best?.number !== (trial?.number ?? null)) return undefined;
+  try {
+    readFileSync(join(config.output_dir, FILES.params));
+    const bytes = readFileSync(join(config.output_dir, FILES.model));
+    return hashBytes(bytes) === best.hash ? bytes : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+async function rebuild(search: FinalizeContext, trial: TrialRecord | undefined): Promise<Uint8Array> {
+  const model = await search.pool.run(search.studyInputs, "build", trial?.params ?? null);
+  if (trial && model.hash !== detailsOf(trial).hash) {
+    model.warnings.push(
+      `Trial ${trial.number} was built again to save it, and its bytes differ from those that were scored. ` +
+        "That happens on another CPU or with another version; check it with `quantsearch compare`.",
+    );
+  }
+  saveBest(search, trial, model);
+  return model.bytes;
+}
+
+/** Rebuilds the winner's files if they are missing or stale. If `timed`, also measures its latency. */
+export async function finalizeBest(
+  search: FinalizeContext,
+  trial: TrialRecord | undefined,
+  timed: boolean,
+): Promise<void> {
+  const { store, pool, studyInputs } = search;
+  const bytes = savedBytes(search, trial) ?? (await rebuild(search, trial));
+  const best = readNote(store, "best");
+  // A study that ranks by latency has timed its trials already, and a second timing would contradict the first.
+  const known = trial ? detailsOf(trial).latency_ms : search.float.latency_ms;
+  if (!timed || !best || best.latency || known) return;
+  const { ratio, floatMs } = await pool.run(studyInputs, "time", { bytes, budgetMs: TIMING_BUDGET_MS });
+  writeNote(store, "best", { ...best, latency: { ms: (trial ? ratio : 1) * floatMs, float_ms: floatMs } });
 }

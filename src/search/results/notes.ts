@@ -1,3 +1,6 @@
+// The records that a search stores in its database besides the trials' own columns. Released studies hold these shapes,
+// so a field may be added, but changing one needs a new format version and a migration.
+
 import type { Objective } from "../../config/keys.js";
 import type { Direction } from "../../optimizer/samplers/pareto.js";
 import type { Storage, StorageReader, TrialRecord } from "../../optimizer/storage/storage.js";
@@ -5,30 +8,25 @@ import type { Coverage } from "../../quantization/planning/coverage.js";
 import type { Machine } from "../../trial/job.js";
 import type { JsonObject } from "../../util/json.js";
 
-/*
- * What a search keeps in its database beside the trials' own columns. Released studies hold these shapes, so a field
- * may be added, but changing one takes a new format version and a migration.
- */
-
 export interface MetricInfo {
-  /** A built-in metric, or "score" for an evaluator's. */
+  /** The name of a built-in metric, or "score" for an evaluator's. */
   name: string;
   direction: Direction;
   unit?: string;
 }
 
 export interface Measures {
-  /** The study's metric. Null where the float model has no finite score. */
+  /** The score by the study's metric. Null for the float model if it has no finite score. */
   value: number | null;
-  /** Everything that was computed, by name. */
+  /** Every metric that was computed, by name. */
   metrics: Record<string, number>;
   size_bytes: number;
-  /** One batch on one thread. Null if it was not timed. */
+  /** The time to run one batch on one thread, in milliseconds. Null if the model was not timed. */
   latency_ms: number | null;
 }
 
 export interface TrialDetails extends Partial<Measures> {
-  /** Latency ÷ the float model's, timed in turns. */
+  /** The latency divided by the float model's, from alternating runs of the two. */
   latency_ratio?: number;
   /** The SHA-256 of the model. */
   hash?: string;
@@ -36,21 +34,22 @@ export interface TrialDetails extends Partial<Measures> {
   samples?: number;
   worker?: string;
   machine?: Machine;
-  /** It came from `first_trials` or `warm_start`, so it need not lie in the space. */
+  /** Whether the trial came from `first_trials` or `warm_start`, so that it need not lie in the space. */
   given?: boolean;
 }
 
+/** What a study searched, on which inputs, and on which machine. */
 export interface Setup {
   study_name: string;
   version: string;
   model: string;
-  /** Absent when a program passed the data itself. */
+  /** The path of the calibration data. It is absent when a program passed the data itself. */
   calib_data?: string;
   metric: MetricInfo;
   objectives: Objective[];
   sampler: string;
   preset?: string;
-  /** A goal without a `search_space` tries schemes of its own, and uses neither the preset nor the sampler. */
+  /** This is set for a goal without a `search_space`, which tries built-in schemes and no preset or sampler. */
   own_schemes?: true;
   search_space: JsonObject;
   seed: number;
@@ -62,13 +61,13 @@ export interface Setup {
 
 /** The model that is in `best_model.onnx`. */
 export interface Best {
-  /** Null when the float model itself is the answer. */
+  /** The winning trial's number, or null when the study returns the float model. */
   number: number | null;
   hash: string;
   size_bytes: number;
   coverage?: Coverage;
   warnings: string[];
-  /** From one timing of both models, in turns. */
+  /** The latencies of this model and the float one, from alternating runs of the two. */
   latency?: { ms: number; float_ms: number };
 }
 
@@ -77,42 +76,42 @@ export interface GoalOutcome {
   /** The worst score that is good enough. */
   bound: number;
   met: boolean;
-  /** Where the winner's score on new data is expected to lie; absent if the data is too little to say. */
+  /** The interval in which the winner's score on new data is expected. It is absent if there is too little data. */
   interval?: [number, number];
-  /** The above in a sentence or two. */
+  /** The outcome in a sentence or two, for the user. */
   message: string;
 }
 
-/** How much the model's outputs suffer from each layer. */
+/** How much quantizing each layer harms the model's outputs. */
 export interface Sensitivity {
-  /** How it was measured, in a sentence. */
+  /** A sentence that says how the sensitivity was measured. */
   method: string;
-  /** In the model's order. `sqnr` is that of the outputs, in dB, with only this layer quantized: lower is worse. */
+  /** The layers in graph order, each with the outputs' SQNR in dB when only it is quantized. Lower is worse. */
   layers: { name: string; sqnr: number }[];
 }
 
-/** What a search for a goal settled on after its base stage. */
+/** The base scheme that a search for a goal chose in its first stage, and that its later stages vary. */
 export interface GoalPlan {
   base: JsonObject;
-  /** The trial that `base` is from, if it was tried. */
+  /** The number of the trial that `base` came from, or null if it was never tried. */
   source: number | null;
-  /** The number of the first trial that was made from it. */
+  /** The number of the first trial that was derived from `base`. */
   since: number;
   space_given: boolean;
-  /** What has been measured about it, by name. */
+  /** Measurements of `base`, by name. They are stored so that a resumed search takes the same path. */
   found: Record<string, unknown>;
 }
 
 export type StopReason = "n_trials" | "exhausted" | "timeout" | "stop_at" | "patience" | "interrupted";
 
 export interface Outcome {
-  /** Absent while a run is going, and after one that was killed. */
+  /** Why the last run ended. It is absent during a run, and after one that was killed. */
   stop_reason?: StopReason;
   warnings: string[];
   goal?: GoalOutcome;
   /** Trials that used a choice which has since left the space. They stay listed, but cannot win. */
   outdated: number[];
-  /** Over all the runs that ended. */
+  /** The total duration of all the runs that ended. */
   seconds: number;
 }
 
@@ -127,7 +126,7 @@ export interface Settings {
 
 interface Notes {
   settings: Settings;
-  /** A fingerprint of each thing that scores depend on, by the words that a refusal uses for it. */
+  /** A fingerprint of each thing that scores depend on, keyed by its name in the "can't be resumed" error. */
   identity: Record<string, string>;
   setup: Setup;
   float: Measures;

@@ -13,7 +13,7 @@ export function valuesOf(objectives: readonly Objective[], details: TrialDetails
   return objectives.map((objective) => fields[objective] as number);
 }
 
-/** Ties, which a metric like accuracy has many of, go to the model closer to float, and then to the smaller. */
+/** Whether `a` ranks above `b`. Ties, common with accuracy, go to the higher SQNR, then to the smaller model. */
 export function beats(a: TrialRecord, b: TrialRecord, direction: Direction): boolean {
   const [ours, theirs] = [detailsOf(a), detailsOf(b)];
   const lead =

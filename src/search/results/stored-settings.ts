@@ -1,3 +1,5 @@
+// Stores a study's keys in its database and reads them back, so that `resume` needs no study file.
+
 import { existsSync } from "node:fs";
 import { basename, relative, resolve } from "node:path";
 import { type Config, hasGoal } from "../../config/config.js";
@@ -9,23 +11,20 @@ import { InputError } from "../../util/errors.js";
 import type { JsonObject } from "../../util/json.js";
 import { readNote, type Settings } from "./notes.js";
 
-/** These say how one run is to go, not what the study is. A queue's URL may hold a password too. */
+/** These keys apply to one run, not to the study. A queue's URL may also hold a password. */
 const NOT_STORED = ["queue", "load_study_if_exists", "$schema"];
 const PATH_KEYS = ["model_input", "calib_data", "eval_data", "search_evaluator", "warm_start", "temp_dir"];
 
-/** The keys that let `resume` run this study again. */
+/** Collects the keys that let `resume` run this study again. */
 export function settingsOf(config: Config): Settings {
   const { search_evaluator: evaluator } = config;
   const isCommand = evaluator !== undefined && "command" in evaluator;
+  const moduleOrFunction = evaluator && "module" in evaluator ? evaluator.module : evaluator;
   const keys: Record<string, unknown> = {
     ...config,
     ...(hasGoal(config) && !config.spaceGiven && { search_space: undefined }),
-    search_evaluator: isCommand
-      ? { command: evaluator.command }
-      : evaluator && "module" in evaluator
-        ? evaluator.module
-        : evaluator,
-    // It is on unless something else switched it off, and then asking for it would only earn a warning.
+    search_evaluator: isCommand ? { command: evaluator.command } : moduleOrFunction,
+    // Pruning is on by default. Storing `true` would cause a warning when another key switches it off.
     pruning: config.pruning ? undefined : false,
   };
   const isCode = (key: string): boolean =>
@@ -39,8 +38,8 @@ export function settingsOf(config: Config): Settings {
 }
 
 /**
- * The keys of the study that is stored at `path`. If its whole project was moved, its paths move along.
- * `needed` are the keys that the caller can't do without; by default, all.
+ * Reads the keys of the study at `path`. If its whole project folder was moved, its paths are adjusted to match.
+ * `needed` lists the keys that the caller requires; by default, all of them.
  */
 export function sourceFromStudy(path: string, needed?: readonly string[]): ConfigSource {
   const { folder, database } = locateStudy(path);
@@ -54,15 +53,15 @@ export function sourceFromStudy(path: string, needed?: readonly string[]): Confi
         `stored. ${needed ? "Use the library from that program instead" : "Run that program again to resume it"}.`,
     );
   }
-  const follow = (old: string): string => {
+  const relocate = (old: string): string => {
     const moved = resolve(folder, relative(settings.keys.output_dir as string, old));
     return existsSync(old) || !existsSync(moved) ? old : moved;
   };
   const keys: ConfigSource["keys"] = { ...settings.keys, output_dir: folder, study_storage_db: basename(database) };
   for (const key of PATH_KEYS) {
     const value = keys[key];
-    if (typeof value === "string" && value !== "random") keys[key] = follow(value);
+    if (typeof value === "string" && value !== "random") keys[key] = relocate(value);
   }
   const preset = readNote(store, "setup")?.preset;
-  return { keys, folder: follow(settings.folder), preset, place: (keyPath) => `${path}: ${keyPath.join(".")}` };
+  return { keys, folder: relocate(settings.folder), preset, place: (keyPath) => `${path}: ${keyPath.join(".")}` };
 }

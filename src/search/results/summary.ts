@@ -9,48 +9,56 @@ import type { Cpu } from "../../util/cpu.js";
 import { InputError } from "../../util/errors.js";
 import type { JsonObject } from "../../util/json.js";
 import { counted } from "../../util/words.js";
-import {
-  type Best,
-  detailsOf,
-  type GoalOutcome,
-  type Measures,
-  readNote,
-  type Setup,
-  type StopReason,
-} from "./notes.js";
+import type { Best, GoalOutcome, Measures, Setup, StopReason } from "./notes.js";
+import { detailsOf, readNote } from "./notes.js";
 import { directionsOf } from "./ranking.js";
 import { viewOf } from "./trial-view.js";
 
+/** The model that a study saved as `best_model.onnx`. */
 export interface BestModel extends Measures {
-  /** Null, like `params`, when nothing beat the float model and that was returned. */
+  /** The winning trial's number. It is null, like `stage` and `params`, when the study returns the float model. */
   number: number | null;
   stage: string | null;
   params: JsonObject | null;
-  /** How much of it is quantized. */
+  /** Which layers are quantized, and to which formats. */
   coverage: Coverage | null;
 }
 
-export type ParetoTrial = Pick<SearchTrial, "number" | "value" | "size_bytes" | "latency_ms" | "params">;
+type ParetoTrial = Pick<SearchTrial, "number" | "value" | "size_bytes" | "latency_ms" | "params">;
 
-/** The content of `summary.json`. */
+/**
+ * The result of a study: what `search` resolves to, and the content of `summary.json`.
+ *
+ * @example
+ * const { best, float, files } = await search({ model_input: "model.onnx", calib_data: "calib.npz" });
+ * if (best) console.log(`${files.model} is ${best.size_bytes / float.size_bytes} of the float size`);
+ */
 export interface Summary {
-  /** Null until some trial is complete. */
+  /** The winning model, with its parameters and scores. Null until a trial is complete. */
   best: BestModel | null;
+  /** The float model's scores, size and latency, for comparison. */
   float: Measures;
+  /** How many trials ended in each state, over all the study's runs. */
   trials: { complete: number; pruned: number; failed: number };
-  /** Null while the study runs, and after it was killed. */
+  /** Why the last run ended. Null while the study runs, and after it was killed. */
   stop_reason: StopReason | null;
-  /** With `max_drop` or `target_value`. */
+  /** Whether the goal was met. It is present only with `max_drop` or `target_value`. */
   goal?: GoalOutcome;
-  /** With several objectives: the trials that no other beats in all of them. */
+  /** The Pareto front: the trials that no other dominates. It is present only with several `objectives`. */
   pareto?: ParetoTrial[];
+  /** Every warning of the last run, and what to know before deploying the model. */
   warnings: string[];
+  /** The study's duration in seconds, summed over the runs that ended. */
   seconds: number;
+  /** What was searched, on which inputs, and on which machine. */
   study: Setup;
+  /** The absolute paths of the database, and of each output file that exists. */
   files: { database: string } & Partial<Record<keyof typeof FILES, string>>;
 }
 
-function bestModel(best: Best, trials: readonly TrialRecord[], float: Measures): BestModel {
+type Trials = readonly TrialRecord[];
+
+function bestModel(best: Best, trials: Trials, float: Measures): BestModel {
   const record = trials.find(({ number }) => number === best.number);
   if (!record) return { number: null, stage: null, params: null, ...float, coverage: null };
   const { number, stage, params, value, metrics, latency_ms } = viewOf(record);
@@ -58,14 +66,14 @@ function bestModel(best: Best, trials: readonly TrialRecord[], float: Measures):
   return { number, stage, value, params, ...measures, metrics, coverage: best.coverage ?? null };
 }
 
-function frontOf(trials: readonly TrialRecord[], setup: Setup): ParetoTrial[] {
+function frontOf(trials: Trials, setup: Setup): ParetoTrial[] {
   const directions = directionsOf(setup.objectives, setup.metric.direction);
   return paretoFront(trials, ({ values }) => values as number[], directions)
     .map(viewOf)
     .map(({ number, value, size_bytes, latency_ms, params }) => ({ number, value, size_bytes, latency_ms, params }));
 }
 
-/** Works from the database alone, so it also describes a study that is still running. */
+/** Builds a study's summary from its database alone, so it also works on a study that is still running. */
 export function summarize(store: StorageReader, { folder, database }: StudyLocation): Summary {
   const [setup, baseline] = [readNote(store, "setup"), readNote(store, "float")];
   if (!setup || !baseline) throw new InputError(`${database} holds no search yet. Run one first.`);
@@ -77,11 +85,8 @@ export function summarize(store: StorageReader, { folder, database }: StudyLocat
   const outdated = new Set(outcome?.outdated);
   const contenders = trials.filter(({ state, number }) => state === "complete" && !outdated.has(number));
   const files = Object.entries(FILES).map(([role, name]) => [role, join(folder, name)]);
-  const warnings = [
-    ...(outcome?.warnings ?? []),
-    ...(saved?.warnings ?? []),
-    ...cautionsAbout(best, float, setup, trials),
-  ];
+  const cautions = cautionsAbout(best, float, setup, trials);
+  const warnings = [...(outcome?.warnings ?? []), ...(saved?.warnings ?? []), ...cautions];
   return {
     best,
     float,
@@ -96,12 +101,12 @@ export function summarize(store: StorageReader, { folder, database }: StudyLocat
   };
 }
 
-/** Timings this close are the same, as far as a few hundred milliseconds of measuring can tell. */
+/** Latencies within this ratio count as equal, because a timing of a few hundred milliseconds is that noisy. */
 const TIMING_NOISE = 1.02;
-/** In dB: the error is then a third of the size of the outputs themselves. */
-const RUINED = 10;
+/** At this SQNR in dB, the error is a third of the size of the outputs themselves. */
+const POOR_SQNR_DB = 10;
 
-/** What someone about to deploy a quantized model should know. `cpu` is where it was scored. */
+/** Lists what to know before deploying a quantized model. `cpu` is the CPU that it was scored on. */
 export function coverageCautions({ overflow_layers, simulated_formats }: Coverage, cpu?: Cpu): string[] {
   const cautions: string[] = [];
   if (overflow_layers.length > 0) {
@@ -120,24 +125,19 @@ export function coverageCautions({ overflow_layers, simulated_formats }: Coverag
   return cautions;
 }
 
-function mixedMachines(trials: readonly TrialRecord[]): string[] {
+function mixedMachines(trials: Trials): string[] {
   const machines = trials.flatMap((trial) => detailsOf(trial).machine ?? []);
   const kinds = new Set(machines.map(({ cpu, runtime }) => `${cpu.model} (${runtime})`));
   if (kinds.size < 2) return [];
   return [`Trials ran on different CPUs or runtimes, so their scores may differ slightly: ${[...kinds].join("; ")}.`];
 }
 
-export function cautionsAbout(
-  best: BestModel | null,
-  float: Measures,
-  setup: Setup,
-  trials: readonly TrialRecord[],
-): string[] {
+function cautionsAbout(best: BestModel | null, float: Measures, setup: Setup, trials: Trials): string[] {
   const cautions = mixedMachines(trials);
   if (!best?.coverage) return cautions;
   const winner = trials.find(({ number }) => number === best.number);
   cautions.push(...coverageCautions(best.coverage, ((winner && detailsOf(winner).machine) ?? setup.machine).cpu));
-  if (best.metrics.sqnr < RUINED) {
+  if (best.metrics.sqnr < POOR_SQNR_DB) {
     cautions.push(
       `Even the best model's outputs are far from the float ones: ${best.metrics.sqnr.toFixed(1)} dB of SQNR. Check that ` +
         "the calibration data is like the evaluation data; `quantsearch analyze` shows the layers that lose most.",

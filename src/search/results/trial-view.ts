@@ -24,14 +24,10 @@ export function viewOf(trial: TrialRecord): SearchTrial {
   };
 }
 
-/** A trial that a clean stop handed back. It keeps its number and parameters for the next run. */
-function isHandedBack({ state, attempts }: TrialRecord): boolean {
-  return state === "running" && attempts === 0;
-}
-
+/** Lists the trials, except those that a clean stop interrupted: they wait, with no attempts, for the next run. */
 export function listTrials(store: StorageReader): SearchTrial[] {
   return store
     .trials()
-    .filter((trial) => !isHandedBack(trial))
+    .filter(({ state, attempts }) => state !== "running" || attempts !== 0)
     .map(viewOf);
 }

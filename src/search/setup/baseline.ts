@@ -4,31 +4,23 @@ import { scoresOf, type TrialResult } from "../../trial/job.js";
 import { Cancelled, InputError, isDiskError, messageOf } from "../../util/errors.js";
 import { showNumber } from "../../util/words.js";
 import { type Measures, readNote } from "../results/notes.js";
-import { asInputError } from "./preflight.js";
-import type { SearchContext } from "./search-context.js";
+import { asInputError, type ModelLocator } from "./preflight.js";
+import type { ContextWith, SearchContext } from "./search-context.js";
 
-type Opening = Pick<
-  SearchContext,
-  "config" | "studyInputs" | "store" | "pool" | "runner" | "job" | "reporter" | "signal"
+type BaselineContext = ContextWith<
+  "studyInputs" | "store" | "pool" | "runner" | "job" | "reporter" | "signal",
+  ModelLocator
 >;
+type Baseline = Pick<SearchContext, "float" | "floatTerms" | "job">;
 
-/** Below this, the data is more likely to be fed wrongly than the model to be that bad. */
+/** A float accuracy below this more likely means wrong preprocessing or labels than a bad model. */
 const SUSPECT_ACCURACY = 0.4;
 
-function isFiniteForFloat(name: string): boolean {
-  const metric: Metric = METRICS[name as MetricName];
-  return !metric.unbounded;
-}
+const isFiniteForFloat = (name: string): boolean => !(METRICS[name as MetricName] as Metric).unbounded;
 
-/** Labels that don't fit the model only cost the accuracy column, unless the study ranks by them. */
-async function scoreBuiltIn({
-  config,
-  studyInputs,
-  pool,
-  job,
-  reporter,
-  signal,
-}: Opening): Promise<[MetricName[], TrialResult]> {
+/** Computes the built-in metrics. If the labels don't fit, accuracy is dropped, unless the study ranks by it. */
+async function scoreBuiltIn(context: BaselineContext): Promise<[MetricName[], TrialResult]> {
+  const { config, studyInputs, pool, job, reporter, signal } = context;
   const attempt = async (metrics: MetricName[]): Promise<[MetricName[], TrialResult]> => [
     metrics,
     await pool.run(studyInputs, "trial", { params: null, metrics, evaluator: false, timed: false }, { signal }),
@@ -45,8 +37,8 @@ async function scoreBuiltIn({
   }
 }
 
-/** What only the runner can measure. It is slow, so a resumed study keeps its first answer. */
-async function measureOnRunner({ runner, job, reporter, signal }: Opening): Promise<TrialResult | undefined> {
+/** Runs the user's evaluator on the float model and times it. Both are slow, so a resumed study skips this. */
+async function measureOnRunner({ runner, job, reporter, signal }: BaselineContext): Promise<TrialResult | undefined> {
   const run = (evaluator: boolean): Promise<TrialResult> | undefined =>
     evaluator || job.timed ? runner.run({ ...job, params: null, metrics: [], evaluator }, { signal }) : undefined;
   try {
@@ -58,20 +50,17 @@ async function measureOnRunner({ runner, job, reporter, signal }: Opening): Prom
   }
 }
 
-/** Scores the float model just as trials are scored. */
-export async function scoreFloat(
-  opening: Opening,
-  sizeBytes: number,
-): Promise<Pick<SearchContext, "float" | "floatTerms" | "job">> {
-  const [metrics, { score }] = await scoreBuiltIn(opening);
-  const job = { ...opening.job, metrics };
+/** Scores the float model the way trials are scored. The returned `job` lacks any metric that had to be dropped. */
+export async function scoreFloat(context: BaselineContext, sizeBytes: number): Promise<Baseline> {
+  const [metrics, { score }] = await scoreBuiltIn(context);
+  const job = { ...context.job, metrics };
   if ((score.values.accuracy ?? 1) < SUSPECT_ACCURACY) {
     const accuracy = showNumber(score.values.accuracy as number);
-    opening.reporter.warn(`The float model's own accuracy is only ${accuracy}. Check preprocess and the labels.`);
+    context.reporter.warn(`The float model's own accuracy is only ${accuracy}. Check preprocess and the labels.`);
   }
-  const stored = readNote(opening.store, "float");
+  const stored = readNote(context.store, "float");
   if (stored && (stored.value !== null || !job.evaluator)) return { float: stored, floatTerms: score.terms, job };
-  const measured = await measureOnRunner(opening);
+  const measured = await measureOnRunner(context);
   const values = Object.fromEntries(Object.entries(score.values).filter(([name]) => isFiniteForFloat(name)));
   const scores = scoresOf(job, { score: { ...score, values }, evaluation: measured?.evaluation });
   const float: Measures = {

@@ -1,7 +1,9 @@
+// Decides whether the study in `output_dir` is resumed, moved aside or refused, and opens its database.
+
 import { existsSync, mkdtempSync, readdirSync, renameSync, rmSync } from "node:fs";
 import { join } from "node:path";
-import type { Config } from "../../config/config.js";
-import { FILES } from "../../config/output-files.js";
+import type { Config, ScoringSettings, StorageSettings } from "../../config/config.js";
+import { databasePath, FILES } from "../../config/output-files.js";
 import { evaluatorHash } from "../../evaluation/evaluators/run-evaluator.js";
 import type { Reporter } from "../../execution/events.js";
 import { openStorage, openStorageReadOnly } from "../../optimizer/storage/sqlite.js";
@@ -11,13 +13,19 @@ import { InputError } from "../../util/errors.js";
 import { canonicalJson } from "../../util/json.js";
 import { counted } from "../../util/words.js";
 import { readNote } from "../results/notes.js";
-import type { LoadedInputs } from "./study-inputs.js";
+import type { PreflightResult } from "./preflight.js";
 
-/** Everything that a stored score depends on. The keys are stored, and are the words of a refusal. */
-export function identityOf(config: Config, { studyInputs, modelHash }: LoadedInputs): Record<string, string> {
+type GoalKey = "max_drop" | "target_value" | "optimize";
+type IdentitySettings = ScoringSettings & Pick<Config, "seed" | "runtime" | "two_stage_search" | GoalKey>;
+type Identity = Record<string, string>;
+
+/**
+ * Lists everything that a stored score depends on; a study resumes only if all of it is unchanged. The keys are stored,
+ * and are also quoted in the error that says what changed.
+ */
+export function identityOf(config: IdentitySettings, { studyInputs, modelHash, job }: PreflightResult): Identity {
   const { search_evaluator: evaluator } = config;
   const { scale = 1, mean = 0, std = 1 } = studyInputs.preprocess ?? {};
-  const timed = config.objectives.includes("latency") || config.optimize === "latency";
   const parts = {
     "the model": modelHash,
     "the calibration data": studyInputs.calibration?.hash,
@@ -30,14 +38,14 @@ export function identityOf(config: Config, { studyInputs, modelHash }: LoadedInp
     batch_size: studyInputs.batchSize,
     seed: config.seed,
     runtime: config.runtime,
-    ...(timed && { "the CPU that latency is measured on": describeCpu() }),
+    ...(job.timed && { "the CPU that latency is measured on": describeCpu() }),
     two_stage_search: config.two_stage_search,
     "the target (max_drop, target_value, optimize)": [config.max_drop, config.target_value, config.optimize ?? "size"],
   };
   return Object.fromEntries(Object.entries(parts).map(([name, part]) => [name, canonicalJson(part ?? null)]));
 }
 
-function moveAside({ output_dir, study_storage_db }: Config): string {
+function moveAside({ output_dir, study_storage_db }: StorageSettings): string {
   const stamp = new Date().toISOString().slice(0, 19).replaceAll(":", "-");
   const folder = mkdtempSync(join(output_dir, `previous-${stamp}-`));
   const database = ["-wal", "-shm", ""].map((suffix) => study_storage_db + suffix);
@@ -47,16 +55,16 @@ function moveAside({ output_dir, study_storage_db }: Config): string {
   return folder;
 }
 
-/** Removes what a killed run was in the middle of writing. */
-function sweepPartials(folder: string): void {
+/** Removes the half-written output files that a killed run left behind. */
+function removePartialFiles(folder: string): void {
   const isOurs = (name: string): boolean => Object.values(FILES).some((file) => name.startsWith(`${file}.`));
   for (const name of readdirSync(folder)) {
     if (name.endsWith(".partial") && isOurs(name)) rmSync(join(folder, name), { force: true });
   }
 }
 
-/** Why the stored study should make way for a new one. Throws if it can neither do that nor be resumed. */
-function reasonToRestart(store: StorageReader, config: Config, identity: Record<string, string>): string | undefined {
+/** Says why a new study should replace the stored one, if it should. Throws if it can't be replaced or resumed. */
+function reasonToRestart(store: StorageReader, config: StorageSettings, identity: Identity): string | undefined {
   const stored = readNote(store, "identity");
   if (!stored && store.trials().length === 0) return undefined;
   if (!config.load_study_if_exists) return "load_study_if_exists is false";
@@ -73,13 +81,13 @@ function reasonToRestart(store: StorageReader, config: Config, identity: Record<
   );
 }
 
-/** Opens the study in `output_dir` for writing: the one that is there if it can go on, or else a new one. */
-export function openStudy(config: Config, identity: Record<string, string>, reporter: Reporter): Storage {
-  const path = join(config.output_dir, config.study_storage_db);
+/** Opens the study in `output_dir` for writing: the existing one if it can be resumed, or else a new one. */
+export function openStudy(config: StorageSettings, identity: Identity, reporter: Reporter): Storage {
+  const path = databasePath(config);
   const store = openStorage(path);
   let reason: string | undefined;
   try {
-    sweepPartials(config.output_dir);
+    removePartialFiles(config.output_dir);
     reason = reasonToRestart(store, config, identity);
     if (!reason) return store;
   } catch (error) {
@@ -92,8 +100,8 @@ export function openStudy(config: Config, identity: Record<string, string>, repo
 }
 
 /** Says what `openStudy` would do with the study that is in `output_dir`, if there is one. */
-export function previewStudy(config: Config, identity: Record<string, string>, reporter: Reporter): void {
-  const path = join(config.output_dir, config.study_storage_db);
+export function previewStudy(config: StorageSettings, identity: Identity, reporter: Reporter): void {
+  const path = databasePath(config);
   if (!existsSync(path)) return;
   try {
     const store = openStorageReadOnly(path);

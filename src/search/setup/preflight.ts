@@ -1,4 +1,6 @@
-import { type Config, hasGoal } from "../../config/config.js";
+// The checks that run before the first trial: the model, the data, the evaluator and the space's per-layer rules.
+
+import { type Config, hasGoal, type KeyLocator, type ScoringSettings } from "../../config/config.js";
 import { checkEvaluator } from "../../evaluation/evaluators/run-evaluator.js";
 import type { Metric } from "../../evaluation/metrics/metric.js";
 import { METRICS, type MetricName } from "../../evaluation/metrics/metrics.js";
@@ -10,30 +12,33 @@ import { VERSION } from "../../util/files.js";
 import type { JsonObject } from "../../util/json.js";
 import type { MetricInfo, Setup } from "../results/notes.js";
 import type { SearchContext } from "./search-context.js";
-import { type LoadedInputs, loadStudyInputs } from "./study-inputs.js";
-import { checkWarmStart } from "./warm-start.js";
-
-/*
- * Everything that can be found wrong with a study before trial 0, short of scoring the float model.
- */
+import { type InputSettings, type LoadedInputs, loadStudyInputs } from "./study-inputs.js";
+import { checkWarmStart, type WarmStartSettings } from "./warm-start.js";
 
 export interface PreflightResult extends LoadedInputs {
   description: Description;
   job: SearchContext["job"];
 }
 
+export type ModelLocator = Pick<Config, "model_input" | "place">;
+type PreflightSettings = InputSettings &
+  ScoringSettings &
+  WarmStartSettings &
+  Pick<Config, "space" | "first_trials" | "optimize" | "trial_timeout">;
+
 const RULE_KEYS = ["exclude", "specific_layer_config", "layer_type_config"];
+const NO_RULES = Object.fromEntries(RULE_KEYS.map((key) => [key, null]));
 const LARGEST_CHECKED_SPACE = 2000n;
 
-/** Between them, these hold every per-layer rule of the space. */
-function configurationsWithRules({ space, first_trials }: Config): JsonObject[] {
+/** Lists configurations that together use every per-layer rule of the space, to check the rules against the model. */
+function configurationsWithRules({ space, first_trials }: Pick<Config, "space" | "first_trials">): JsonObject[] {
   const isRule = (key: string): boolean => RULE_KEYS.includes(key) || key === "OptimizeModel";
   const base = space.first();
   const rules = space.restrict(base, isRule);
   const count = rules.size !== undefined && rules.size <= LARGEST_CHECKED_SPACE ? Number(rules.size) : 0;
   const rulesOf = (params: JsonObject): JsonObject =>
     Object.fromEntries(Object.entries(params).filter(([key]) => isRule(key)));
-  // A rule whose only_if is off in `base` is tried alone.
+  // A rule whose only_if is false in `base` is missing from `rules`, so each rule is also checked on its own.
   const alone = space.leaves.flatMap(({ path: [key, pattern], values = [] }) => {
     if (!RULE_KEYS.includes(key)) return [];
     return (pattern ? [{ [pattern]: {} }] : values).map((value) => ({ ...rulesOf(base), ...NO_RULES, [key]: value }));
@@ -41,9 +46,7 @@ function configurationsWithRules({ space, first_trials }: Config): JsonObject[] 
   return [...Array.from({ length: count }, (_, index) => rulesOf(rules.at(BigInt(index)))), ...alone, ...first_trials];
 }
 
-const NO_RULES = Object.fromEntries(RULE_KEYS.map((key) => [key, null]));
-
-function metricsFor(config: Config, hasLabels: boolean): MetricName[] {
+function metricsFor(config: ScoringSettings & KeyLocator, hasLabels: boolean): MetricName[] {
   const { search_metric } = config;
   if (!search_metric) return [];
   const metric: Metric = METRICS[search_metric];
@@ -56,8 +59,8 @@ function metricsFor(config: Config, hasLabels: boolean): MetricName[] {
   return [...new Set<MetricName>([search_metric, "sqnr", ...(hasLabels ? (["accuracy"] as const) : [])])];
 }
 
-/** An error from the first use of the model and data together is the user's to fix. */
-export function asInputError(error: unknown, config: Config): unknown {
+/** Turns an error from the first run of the model on the data into an `InputError`, as the user must fix it. */
+export function asInputError(error: unknown, config: ModelLocator): unknown {
   if (error instanceof Cancelled || isDiskError(error)) return error;
   const problem = error instanceof InputError ? error.message : `it does not run on this data: ${messageOf(error)}`;
   const key = RULE_KEYS.find((each) => problem.startsWith(each));
@@ -65,7 +68,7 @@ export function asInputError(error: unknown, config: Config): unknown {
 }
 
 export async function preflight(
-  config: Config,
+  config: PreflightSettings,
   pool: Pool,
   reporter: Reporter,
   signal?: AbortSignal,
@@ -73,8 +76,8 @@ export async function preflight(
   const { search_evaluator: evaluator, place } = config;
   if (evaluator) checkEvaluator(evaluator, place("search_evaluator"));
   checkWarmStart(config);
-  const gathered = await loadStudyInputs(config, pool.environment.scratch, reporter, signal);
-  const { studyInputs, calibration, evaluation } = gathered;
+  const loaded = await loadStudyInputs(config, pool.environment.scratch, reporter, signal);
+  const { studyInputs, calibration, evaluation } = loaded;
   const metrics = metricsFor(config, evaluation?.hasLabels === true);
   const bringsOwnData = evaluator !== undefined && "command" in evaluator;
   if (evaluation?.hash === calibration?.hash && !bringsOwnData) {
@@ -84,36 +87,35 @@ export async function preflight(
   }
 
   const sizes = config.space.leaves.find(({ path }) => path[0] === "calib_size");
-  const most = Math.max(...(sizes?.values ?? [sizes?.range?.high ?? 0]).map(Number));
-  if (calibration && most > calibration.samples) {
-    const problem = `calib_size goes up to ${most}, but there are only ${calibration.samples} calibration samples.`;
+  const largestSize = Math.max(...(sizes?.values ?? [sizes?.range?.high ?? 0]).map(Number));
+  if (calibration && largestSize > calibration.samples) {
+    const problem = `calib_size goes up to ${largestSize}, but there are only ${calibration.samples} calibration samples.`;
     reporter.warn(`${place("search_space")}: ${problem}`);
   }
 
-  // The other threads start on the float model's outputs meanwhile; any failure will show again when it is scored.
-  for (let helper = 1; metrics.length > 0 && helper < pool.size; helper++) {
+  // Idle threads start to cache the float outputs. Their errors are ignored here, as scoring raises them again.
+  for (let thread = 1; metrics.length > 0 && thread < pool.size; thread++) {
     pool.run(studyInputs, "runFloat", null, { signal }).catch(() => {});
   }
-  const description = await pool
-    .run(studyInputs, "describe", configurationsWithRules(config), { signal })
-    .catch((error) => {
-      throw asInputError(error, config);
-    });
+  const configurations = configurationsWithRules(config);
+  const description = await pool.run(studyInputs, "describe", configurations, { signal }).catch((error) => {
+    throw asInputError(error, config);
+  });
   for (const warning of description.warnings) reporter.warn(warning);
   if (description.layers === 0)
     reporter.warn("The model has no Conv, Gemm or MatMul layer, so there is little to quantize.");
   const timed = config.objectives.includes("latency") || config.optimize === "latency";
   const job = { metrics, evaluator: evaluator !== undefined, timed, timeoutSeconds: config.trial_timeout };
-  return { ...gathered, description, job };
+  return { ...loaded, description, job };
 }
 
-function metricInfo({ search_metric, search_evaluator, direction }: Config): MetricInfo {
+function metricInfo({ search_metric, search_evaluator, direction }: ScoringSettings): MetricInfo {
   if (search_evaluator || !search_metric) return { name: "score", direction };
   const { unit }: Metric = METRICS[search_metric];
   return { name: search_metric, direction, unit };
 }
 
-/** The facts about a study that its summary and report show. */
+/** Collects the description of a study that its summary and report show. */
 export function setupOf(config: Config, { studyInputs, calibration, evaluation, description }: PreflightResult): Setup {
   const { study_name, calib_data, objectives, search_algo, preset, search_space, seed, n_jobs } = config;
   return {

@@ -11,7 +11,7 @@ import type { Measures } from "../results/notes.js";
 export interface SearchContext {
   config: Config;
   studyInputs: StudyInputs;
-  /** Covers external data too. */
+  /** The hash of the float model, including its external data. */
   modelHash: string;
   store: Storage;
   /** This machine's threads, for work that is not a trial. */
@@ -19,12 +19,17 @@ export interface SearchContext {
   runner: TrialRunner;
   /** How trials are scored, unless their stage says otherwise. */
   job: Omit<TrialJob, "params" | "incumbent">;
-  /** How many evaluation samples there are. */
+  /** The number of evaluation samples. */
   samples: number;
   float: Measures;
-  /** The float model's terms of each built-in metric, sample by sample. */
+  /** The float model's per-sample terms of each built-in metric. */
   floatTerms: Score["terms"];
   reporter: Reporter;
-  /** Aborts on an interruption, and at the study's timeout. */
+  /** This signal aborts when the user interrupts the study, or its `timeout` passes. */
   signal: AbortSignal;
 }
+
+/** The members of `SearchContext` that a function uses, with only the settings that it reads as `config`. */
+export type ContextWith<Member extends keyof SearchContext, Settings> = Pick<SearchContext, Member> & {
+  config: Settings;
+};

@@ -23,7 +23,7 @@ export interface InputSettings
 
 export interface LoadedInputs {
   studyInputs: StudyInputs;
-  /** These two cover external data too. */
+  /** The model's hash and its size both include external data. */
   modelHash: string;
   modelBytes: number;
   calibration?: PackedData;
@@ -35,12 +35,12 @@ const storedFile = (packed: PackedData | undefined): StoredFile | undefined =>
 
 /** Checks the model and the data, and copies them to `folder`, where nothing can change them under a running study. */
 export async function loadStudyInputs(
-  wanted: InputSettings,
+  settings: InputSettings,
   folder: string,
   reporter: Reporter,
   signal?: AbortSignal,
 ): Promise<LoadedInputs> {
-  const { model_input, image, preprocess, seed, runtime, place } = wanted;
+  const { model_input, image, preprocess, seed, runtime, place } = settings;
   await checkRuntime(runtime, place("runtime"));
   const { model, hash: modelHash, sizeBytes } = loadModel(model_input);
   refuseQuantized(model, model_input);
@@ -53,7 +53,7 @@ export async function loadStudyInputs(
     if (signal?.aborted) throw new Cancelled("stopped while reading the data");
   };
   const pack = async (key: "calib_data" | "eval_data"): Promise<PackedData | undefined> => {
-    const source = wanted[key];
+    const source = settings[key];
     if (source === undefined) return undefined;
     const packed = await packData(source, { inputs, directory: folder, image, seed, role: place(key), check });
     for (const note of packed.notes) reporter.note(note);
@@ -61,9 +61,10 @@ export async function loadStudyInputs(
     return packed;
   };
   const calibration = await pack("calib_data");
-  const evaluation = wanted.eval_data === wanted.calib_data ? calibration : ((await pack("eval_data")) ?? calibration);
+  const evaluation =
+    settings.eval_data === settings.calib_data ? calibration : ((await pack("eval_data")) ?? calibration);
   const packs = [calibration ?? [], evaluation ?? []].flat();
-  if (image && !wanted.imageIsOptional && !packs.some((packed) => packed.usedImageOptions)) {
+  if (image && !settings.imageIsOptional && !packs.some((packed) => packed.usedImageOptions)) {
     throw new InputError(`${place("image")}: it is for folders of images, and the data is none. Remove it.`);
   }
   const fedFloats = inputs.some(({ type }) => type?.includes("float"));
@@ -75,11 +76,11 @@ export async function loadStudyInputs(
   }
 
   const fixed = packs[0]?.fixedBatch;
-  const batchSize = fixed ?? wanted.batch_size ?? (packs.length ? chooseBatchSize(inputs, packs[0]) : 1);
-  if (fixed && wanted.batch_size && wanted.batch_size !== fixed) {
+  const batchSize = fixed ?? settings.batch_size ?? (packs.length ? chooseBatchSize(inputs, packs[0]) : 1);
+  if (fixed && settings.batch_size && settings.batch_size !== fixed) {
     reporter.warn(`${place("batch_size")}: the model's batch is fixed at ${fixed}, which is used instead.`);
   }
-  // Opening it tries `preprocess` against the inputs.
+  // Opening the data checks that `preprocess` fits the model's inputs.
   try {
     for (const packed of packs) openData(packed.path, { inputs, preprocess, batchSize }).close();
   } catch (error) {
@@ -87,14 +88,7 @@ export async function loadStudyInputs(
     throw new InputError(error.message.replace(/^preprocess(?=:)/, () => place("preprocess")));
   }
   const files = { calibration: storedFile(calibration), evaluation: storedFile(evaluation) };
-  const studyInputs = {
-    model: { path, hash: await hashFile(path) },
-    inputs,
-    ...files,
-    preprocess,
-    batchSize,
-    seed,
-    runtime,
-  };
+  const modelFile = { path, hash: await hashFile(path) };
+  const studyInputs = { model: modelFile, inputs, ...files, preprocess, batchSize, seed, runtime };
   return { studyInputs, modelHash, modelBytes: sizeBytes, calibration, evaluation };
 }

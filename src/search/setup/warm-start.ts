@@ -1,7 +1,8 @@
+// Turns `warm_start`, an earlier study or a Q/DQ model, into the first trials of a study.
+
 import { existsSync, realpathSync, statSync } from "node:fs";
-import { join } from "node:path";
-import type { Config } from "../../config/config.js";
-import { locateStudy } from "../../config/output-files.js";
+import type { Config, KeyLocator, StorageSettings } from "../../config/config.js";
+import { databasePath, locateStudy } from "../../config/output-files.js";
 import { openStorageReadOnly } from "../../optimizer/storage/sqlite.js";
 import type { StorageReader, TrialRecord } from "../../optimizer/storage/storage.js";
 import type { Derived, EarlierTrials } from "../../trial/warm-start/from-study.js";
@@ -10,17 +11,18 @@ import { canonicalJson, type JsonObject } from "../../util/json.js";
 import { counted } from "../../util/words.js";
 import { detailsOf, readNote, writeNote } from "../results/notes.js";
 import { beats } from "../results/ranking.js";
-import type { SearchContext } from "./search-context.js";
+import type { ContextWith, SearchContext } from "./search-context.js";
 
-type Setting = Pick<SearchContext, "config" | "studyInputs" | "pool" | "reporter"> & { signal?: AbortSignal };
+export type WarmStartSettings = StorageSettings & Pick<Config, "warm_start" | "place">;
+type WarmStartContext = ContextWith<"studyInputs" | "pool" | "reporter", WarmStartSettings> & { signal?: AbortSignal };
 
-const MOST_TRIALS = 3;
+const MAX_TRIALS = 3;
 
-/** The earlier study's winner, and then those that came nearest to what that study was after. */
+/** Picks the earlier study's winner, then its runners-up: by score, or by size or latency if it met a goal. */
 function bestTrials(store: StorageReader): TrialRecord[] {
   const direction = readNote(store, "setup")?.metric.direction ?? "minimize";
   const { goal, outdated = [] } = readNote(store, "outcome") ?? {};
-  // A pruned trial lost to the best, but may well be ahead of the complete ones that came before that.
+  // Pruned trials count too: one lost to the best at the time, but may still beat earlier complete trials.
   const scored = store
     .trials()
     .filter(({ state, number }) => (state === "complete" || state === "pruned") && !outdated.includes(number));
@@ -35,13 +37,13 @@ function bestTrials(store: StorageReader): TrialRecord[] {
   }
   const best = readNote(store, "best");
   const winner = scored.filter(({ number }) => number === best?.number);
-  // Parameters that built the very same model are one trial.
+  // Trials that built the same model count as one.
   const distinct = new Map<unknown, TrialRecord>();
   for (const trial of [...winner, ...ranked]) {
     const key = detailsOf(trial).hash ?? trial;
     if (!distinct.has(key)) distinct.set(key, trial);
   }
-  return [...distinct.values()].slice(0, MOST_TRIALS);
+  return [...distinct.values()].slice(0, MAX_TRIALS);
 }
 
 function readStudy(path: string): EarlierTrials {
@@ -53,33 +55,29 @@ function readStudy(path: string): EarlierTrials {
 
 const isStudy = (path: string): boolean => statSync(path).isDirectory() || /\.(db|sqlite3?)$/i.test(path);
 
-function storedTrials({ warm_start }: Config, store: StorageReader): JsonObject[] | undefined {
+function storedTrials({ warm_start }: WarmStartSettings, store: StorageReader): JsonObject[] | undefined {
   const note = readNote(store, "warm_start");
   return note?.source === warm_start ? note?.trials : undefined;
 }
 
-function databaseOf({ output_dir, study_storage_db }: Config): string {
-  return join(output_dir, study_storage_db);
+/** Returns the warm-start trials stored in `output_dir`, if the study there is going to be resumed. */
+function resumedTrials(config: WarmStartSettings): JsonObject[] | undefined {
+  const resumes = config.load_study_if_exists && existsSync(databasePath(config));
+  return resumes ? storedTrials(config, openStorageReadOnly(databasePath(config))) : undefined;
 }
 
-/** The trials that the study in `output_dir` has stored, if it is to be resumed. */
-function resumedTrials(config: Config): JsonObject[] | undefined {
-  const resumes = config.load_study_if_exists && existsSync(databaseOf(config));
-  return resumes ? storedTrials(config, openStorageReadOnly(databaseOf(config))) : undefined;
-}
-
-function refuseMissing({ place }: Config, source: string): void {
+function refuseMissing({ place }: KeyLocator, source: string): void {
   if (existsSync(source)) return;
   const fix = "Give an earlier study's folder, or a Q/DQ model.";
   throw new InputError(`${place("warm_start")}: ${source} does not exist. ${fix}`);
 }
 
-/** What can be found wrong before the study is opened, and before `--fresh` moves anything aside. */
-export function checkWarmStart(config: Config): void {
+/** Checks `warm_start` before the study is opened, and so before `--fresh` moves anything aside. */
+export function checkWarmStart(config: WarmStartSettings): void {
   const { warm_start: source, output_dir } = config;
   if (!source || resumedTrials(config)) return;
   refuseMissing(config, source);
-  const own = [output_dir, databaseOf(config)].filter(existsSync).map((path) => realpathSync(path));
+  const own = [output_dir, databasePath(config)].filter(existsSync).map((path) => realpathSync(path));
   if (!own.includes(realpathSync(source))) return;
   throw new InputError(
     `${config.place("warm_start")}: ${source} is this study's own output_dir. To continue that study, remove ` +
@@ -87,7 +85,8 @@ export function checkWarmStart(config: Config): void {
   );
 }
 
-async function derive({ config, studyInputs, pool, reporter, signal }: Setting, source: string): Promise<JsonObject[]> {
+async function derive(context: WarmStartContext, source: string): Promise<JsonObject[]> {
+  const { config, studyInputs, pool, reporter, signal } = context;
   let derived: Derived;
   refuseMissing(config, source);
   try {
@@ -103,8 +102,8 @@ async function derive({ config, studyInputs, pool, reporter, signal }: Setting, 
   return trials;
 }
 
-/** The trials that `warm_start` gives. They are stored, so that the study resumes alike when their source is gone. */
-export async function warmStartTrials(search: SearchContext): Promise<JsonObject[]> {
+/** Returns the trials that `warm_start` gives, and stores them, so that the study can resume without their source. */
+export async function warmStartTrials(search: WarmStartContext & Pick<SearchContext, "store">): Promise<JsonObject[]> {
   const { config, store } = search;
   const source = config.warm_start;
   if (!source) return [];
@@ -113,9 +112,9 @@ export async function warmStartTrials(search: SearchContext): Promise<JsonObject
   return trials;
 }
 
-/** The same for a dry run, which writes nothing. */
-export async function previewWarmStart(setting: Setting): Promise<JsonObject[]> {
-  const { config } = setting;
+/** Like `warmStartTrials`, but stores nothing. It is for a dry run. */
+export async function previewWarmStart(context: WarmStartContext): Promise<JsonObject[]> {
+  const { config } = context;
   if (!config.warm_start) return [];
-  return resumedTrials(config) ?? derive(setting, config.warm_start);
+  return resumedTrials(config) ?? derive(context, config.warm_start);
 }

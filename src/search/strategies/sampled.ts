@@ -1,4 +1,4 @@
-import type { Config } from "../../config/config.js";
+import type { SamplerSettings } from "../../config/config.js";
 import type { Space } from "../../optimizer/space/space.js";
 import type { TrialRecord } from "../../optimizer/storage/storage.js";
 import type { Observation } from "../../optimizer/study/custom-sampler.js";
@@ -11,20 +11,20 @@ import type { Stage, Strategy, Verdict } from "./strategy.js";
 
 const DEFAULT_TRIALS = 20;
 
-export interface Sampling {
+interface Sampling {
   name: string;
   space: Space;
-  /** Default: the study's. */
-  sampler?: Config["search_algo"];
-  /** Default: the study's `n_trials`. */
+  /** The sampler to use instead of the study's `search_algo`. */
+  sampler?: SamplerSettings["search_algo"];
+  /** The number of trials to run instead of the study's `n_trials`. */
   budget?: number;
-  /** To try before the sampler's choices. */
+  /** Parameters to try before the sampler's choices. */
   first?: readonly JsonObject[];
   /** Trials of earlier stages that lie in this space too. They are not repeated. */
   known?: readonly Observation[];
 }
 
-function suggesterFor(config: Config, options: Omit<SuggesterOptions, "seed" | "directions">): Suggester {
+function suggesterFor(config: SamplerSettings, options: Omit<SuggesterOptions, "seed" | "directions">): Suggester {
   const directions = directionsOf(config.objectives, config.direction);
   try {
     return createSuggester({ ...options, seed: config.seed, directions });
@@ -34,7 +34,7 @@ function suggesterFor(config: Config, options: Omit<SuggesterOptions, "seed" | "
 }
 
 /** A stage whose trials come from a sampler. Throws `InputError` if the sampler cannot search the space. */
-export function sampledStage(config: Config, sampling: Sampling): Stage {
+export function sampledStage(config: SamplerSettings, sampling: Sampling): Stage {
   const { name, space, sampler = config.search_algo, first = [], known = [] } = sampling;
   const suggester = suggesterFor(config, { space, sampler, stream: name });
   const outside = new Set(first.filter((params) => !space.contains(params)).map(canonicalJson));
@@ -57,7 +57,7 @@ export function sampledStage(config: Config, sampling: Sampling): Stage {
   };
 }
 
-/** Whether a trial lies in the space, or never had to. */
+/** Returns a cached test of whether a trial lies in the space. A trial that was given, not sampled, always passes. */
 export function membership(space: Space): (trial: TrialRecord) => boolean {
   const known = new WeakMap<JsonObject, boolean>();
   return (trial) => {
@@ -67,15 +67,15 @@ export function membership(space: Space): (trial: TrialRecord) => boolean {
   };
 }
 
-export function bestScore(config: Config): Strategy["verdict"] {
+export function bestScore({ direction }: Pick<SamplerSettings, "direction">): Strategy["verdict"] {
   return (trials: readonly TrialRecord[]): Verdict | undefined => {
-    const trial = bestOf(trials, config.direction);
+    const trial = bestOf(trials, direction);
     return trial && { trial };
   };
 }
 
-/** One stage over the whole space; the best score wins. */
-export function singleStage(config: Config, first: readonly JsonObject[]): Strategy {
+/** The default strategy: one stage samples the whole space, and the best score wins. */
+export function singleStage(config: SamplerSettings & { space: Space }, first: readonly JsonObject[]): Strategy {
   const stage = sampledStage(config, { name: "search", space: config.space, first });
   return { stages: () => [stage], applies: membership(config.space), verdict: bestScore(config) };
 }

@@ -5,46 +5,46 @@ import type { GoalOutcome } from "../results/notes.js";
 
 export interface Proposal {
   params: JsonObject;
-  /** It was handed to the stage rather than sampled, so it need not lie in the space. */
+  /** Whether the parameters were given to the stage rather than sampled, so that they need not lie in the space. */
   given?: boolean;
 }
 
-/** A run of trials with one way of choosing them. */
+/** A sequence of trials that are all chosen in the same way. */
 export interface Stage {
-  /** Stored with its trials, which is how a resumed stage finds them. */
+  /** The name is stored with each trial, so that a resumed stage can find its own. */
   name: string;
-  /** How many trials it ends after, across resumes. Infinity leaves that to `propose`. */
+  /** The stage ends after this many trials, counted across resumes. With Infinity, it ends when `propose` runs out. */
   budget: number;
-  /** How many trials to expect at most, if the space may run out before the budget does. */
+  /** The most trials to expect, if the space may run out before the budget does. */
   expected?: number;
-  /** Whether the proposal after `count` trials looks at their results. */
+  /** Whether the proposal that follows `count` trials depends on their results. */
   adaptive(count: number): boolean;
   /**
-   * The next trial, as a pure function of this stage's trials so far. The latest few are shown as running, whether
-   * or not they are, so that timing cannot change a search. If that gives nothing, it is asked again once all have
-   * ended, and nothing then ends the stage.
+   * Chooses the next trial from this stage's trials alone. The latest few are shown as running even if they have ended,
+   * so that timing can't change a search. If it returns undefined, it is called again once all trials have ended, and a
+   * second undefined ends the stage.
    */
   propose(history: readonly TrialRecord[]): Proposal | undefined;
   /** Whether a trial that surely loses to the best so far may be cut short. */
   pruning: boolean;
-  /** Where its trials are scored differently from the study's. */
+  /** Overrides of how the study scores trials, for this stage only. */
   job?: Partial<TrialJob>;
-  /** Called for a trial that was scored in full, in the transaction that stores it. */
+  /** This hook is called for each trial that was scored in full, inside the transaction that stores it. */
   onComplete?(trial: TrialRecord, result: TrialResult): void;
 }
 
 export interface Verdict {
-  /** Absent when the float model is the answer. */
+  /** The winning trial. It is absent when the study returns the float model. */
   trial?: TrialRecord;
   goal?: GoalOutcome;
 }
 
-/** What a study is after, and how it goes about it. */
+/** A strategy decides which stages a study runs, and which trial wins. */
 export interface Strategy {
-  /** Each stage has run to its end before the next is asked for. */
+  /** Yields the stages. Each one runs to its end before the next is requested. */
   stages(): Iterable<Stage> | AsyncIterable<Stage>;
-  /** False for a trial that used a choice which has since left the space. */
+  /** Whether a trial may still win. It may not if it used a choice that has since been removed from the space. */
   applies(trial: TrialRecord): boolean;
-  /** The answer, given the trials that apply. Undefined if there is none yet. */
+  /** Picks the study's result from the trials that apply. Returns undefined if there is none yet. */
   verdict(trials: readonly TrialRecord[]): Verdict | undefined;
 }
