@@ -96,7 +96,7 @@ describe("with Redis", () => {
     }
     coordinator.child.kill("SIGCONT");
     expect((await coordinator.ended).code).toBe(0);
-    await said(lone, "materials.model.hash: expected a SHA-256");
+    await said(lone, "studyInputs.model.hash: expected a SHA-256");
     await said(lone, "its model refers to other files");
     expect(existsSync(at("touched"))).toBe(false);
     for (const name of readdirSync(at("cache-a/files"))) expect(name).toMatch(/^[0-9a-f]{64}$/);
