@@ -1,19 +1,33 @@
+// Benchmarks GPTQ and AdaRound: against AdaRound in PyTorch, in two-stage searches, and on larger models.
+
 import { spawnSync } from "node:child_process";
 import { join } from "node:path";
+import { score } from "../src/evaluation/score.js";
 import type { SearchTrial } from "../src/execution/events.js";
+import { Reporter } from "../src/execution/events.js";
+import { parseParams } from "../src/quantization/config/scheme.js";
+import { withSession } from "../src/runtime/session.js";
+import { loadStudyInputs } from "../src/search/setup/study-inputs.js";
+import { TrialContext } from "../src/trial/trial-context.js";
+import { UNCONTROLLED } from "../src/util/control.js";
 import { readDocument } from "../src/util/documents/document.js";
 import { packagePath } from "../src/util/files.js";
-import { type Outcome, timeTrial } from "./finetune-case.js";
 import { writeResNet50 } from "./resnet50.js";
 import { median } from "./sampler-runs.js";
 import type { Section } from "./section.js";
-import { type Case, runCommand, runStudy, suiteCases } from "./suite.js";
+import { benchFolder, type Case, runCommand, runStudy, suiteCases } from "./suite.js";
 
 type Cases = Record<string, Case>;
 
+interface Outcome {
+  sqnr: number;
+  /** CPU time from the prepared float model to the quantized one: weight ranges, passes over the data and fitting. */
+  seconds: number;
+}
+
 const ROUNDS = 3;
 
-/** What the PyTorch baseline printed on another machine. */
+/** The PyTorch baseline's results from another machine, used when PyTorch is not installed. */
 const RECORDED: Record<string, Outcome> = {
   "fashion-mobilenet": { sqnr: 32.7, seconds: 22 },
   "fashion-resnet": { sqnr: 35.0, seconds: 21 },
@@ -34,7 +48,7 @@ const EIGHT_BITS = {
   placement: "fused",
 };
 
-const verdict = (met: boolean): string => (met ? "met" : "missed");
+const metOrMissed = (met: boolean): string => (met ? "met" : "missed");
 
 /** `sharedFolder` holds suite/, with the models, their data and adaround_reference.py. */
 export async function finetuneBench(sharedFolder: string): Promise<Section[]> {
@@ -64,7 +78,34 @@ function runBaseline(python: string, script: string, name: string): Outcome {
   return JSON.parse(stdout);
 }
 
-function middleOf(outcomes: Outcome[]): Outcome {
+async function openCase(keys: Case["keys"]): Promise<TrialContext> {
+  const scratch = benchFolder();
+  const { studyInputs } = await loadStudyInputs(
+    { ...keys, seed: 0, runtime: "cpu", place: String },
+    scratch,
+    new Reporter(),
+  );
+  const cache = { results: benchFolder(), claims: join(scratch, "claims") };
+  return new TrialContext(studyInputs, { cache, scratch, threads: 1 });
+}
+
+/** Times one trial from a cold cache. It runs on this thread, so that its CPU time excludes the rest of a search. */
+async function timeTrial(keys: Case["keys"], given: object): Promise<Outcome> {
+  const context = await openCase(keys);
+  const [params, control] = [parseParams(given), UNCONTROLLED];
+  await context.quantizer.prepared(params, control);
+  const started = process.cpuUsage();
+  const { model } = await context.quantizer.quantize(params, control);
+  const { user, system } = process.cpuUsage(started);
+  const job = { data: context.evaluation(), reference: await context.reference(control), control };
+  const { values } = await withSession(model, {}, (session) =>
+    score({ ...job, metrics: ["sqnr"], run: ({ feeds }) => session.run(feeds) }),
+  );
+  context.close();
+  return { sqnr: values.sqnr as number, seconds: (user + system) / 1e6 };
+}
+
+function medianOutcome(outcomes: Outcome[]): Outcome {
   return { sqnr: median(outcomes.map(({ sqnr }) => sqnr)), seconds: median(outcomes.map(({ seconds }) => seconds)) };
 }
 
@@ -79,14 +120,14 @@ async function againstPyTorch(cases: Cases, script: string): Promise<Section> {
         runs[algorithms].push(await timeTrial(cases[name].keys, { ...FOUR_BITS, algorithms }));
       }
     }
-    const baseline = middleOf(runs.baseline);
+    const baseline = medianOutcome(runs.baseline);
     const label = python ? "PyTorch AdaRound" : "PyTorch AdaRound (recorded)";
     rows.push([name, label, baseline.sqnr.toFixed(1), baseline.seconds.toFixed(2), "", "", ""]);
     for (const [method, target] of Object.entries(TARGETS)) {
-      const { sqnr, seconds } = middleOf(runs[method]);
+      const { sqnr, seconds } = medianOutcome(runs[method]);
       const speed = baseline.seconds / seconds;
-      const quality = `within ${target.shortfall} dB: ${verdict(sqnr >= baseline.sqnr - target.shortfall)}`;
-      const pace = `${target.speed}×: ${python ? verdict(speed >= target.speed) : "not run side by side"}`;
+      const quality = `within ${target.shortfall} dB: ${metOrMissed(sqnr >= baseline.sqnr - target.shortfall)}`;
+      const pace = `${target.speed}×: ${python ? metOrMissed(speed >= target.speed) : "not run side by side"}`;
       rows.push([name, method, sqnr.toFixed(1), seconds.toFixed(2), `${speed.toFixed(1)}×`, quality, pace]);
     }
   }
@@ -128,7 +169,8 @@ async function twoStageSearches(cases: Cases): Promise<Section> {
     const accuracies = [Math.min(...first), Math.max(...first), Math.max(...second), Number(summary.float.value)];
     const drop = Number(summary.float.value) - Number(summary.best?.value);
     const finished = summary.trials.failed === 0 && second.length > 0;
-    const target = "n_trials" in keys ? `within 1.5 points: ${verdict(drop <= 0.015)}` : `ends: ${verdict(finished)}`;
+    const target =
+      "n_trials" in keys ? `within 1.5 points: ${metOrMissed(drop <= 0.015)}` : `ends: ${metOrMissed(finished)}`;
     const shown = accuracies.map((accuracy) => accuracy.toFixed(3));
     const costs = [seconds.toFixed(0), peakMegabytes.toFixed(0)];
     rows.push([name, label, `${first.length} + ${second.length}`, ...shown, ...costs, target]);
@@ -159,15 +201,9 @@ async function largerModels(cases: Cases): Promise<Section> {
       const first_trials = [{ ...EIGHT_BITS, ...params }];
       const study = { ...keys, first_trials, search_metric: "sqnr", n_trials: 1, n_jobs: 1, threads: 1 };
       const { summary, seconds, peakMegabytes } = await runStudy({ ...study, plot_results: false });
-      const target = limit ? `under ${limit} MB: ${verdict(peakMegabytes < limit)}` : "";
-      rows.push([
-        name,
-        label,
-        Number(summary.best?.value).toFixed(1),
-        seconds.toFixed(1),
-        peakMegabytes.toFixed(0),
-        target,
-      ]);
+      const target = limit ? `under ${limit} MB: ${metOrMissed(peakMegabytes < limit)}` : "";
+      const sqnr = Number(summary.best?.value).toFixed(1);
+      rows.push([name, label, sqnr, seconds.toFixed(1), peakMegabytes.toFixed(0), target]);
     }
   }
   return {

@@ -1,3 +1,7 @@
+// Cross-layer equalization (Nagel et al. 2019, "Data-Free Quantization Through Weight Equalization and Bias
+// Correction"). Where f(s·x) = s·f(x) between two layers, factors s [channels] multiply the first layer's output
+// channels and divide the second's input channels. That evens out the weights' ranges and keeps the float results.
+
 import { cloneModel, type Graph, isOp, type Model, type Node, textAttribute } from "../../onnx/graph.js";
 import { GraphIndex } from "../../onnx/graph-index.js";
 import { type FloatTensor, numbersOf } from "../../onnx/tensor.js";
@@ -13,73 +17,73 @@ import {
 } from "../ops/linear-layer.js";
 import { clampOf } from "../ops/operators.js";
 
-/*
- * Cross-layer equalization: Nagel et al., "Data-Free Quantization Through Weight Equalization and Bias Correction"
- * (2019). Where f(s·x) = s·f(x) between two layers, a channel can be scaled up in one and down in the other.
- */
-
-const MOST_STEPS = 50;
+const MAX_SWEEPS = 50;
 /** Sweeps end when no factor is further than this from 1. */
-const SETTLED = 0.005;
+const TOLERANCE = 0.005;
 /** A channel this far below its layer's largest weight is dead. Scaling it up would only blow up its bias. */
-const DEAD = 1e-6;
+const DEAD_CHANNEL = 1e-6;
 
 /** A layer, and all the layers that read its channels. */
-interface Junction {
+interface LayerGroup {
   producer: LinearLayer;
   readers: LinearLayer[];
 }
 
-/** `steps` sweeps over the pairs of layers; -1 sweeps until nothing changes, which evens out depthwise triples too. */
+/**
+ * Makes `steps` sweeps over the pairs of layers. -1 sweeps until convergence, which equalizes depthwise triples too.
+ */
 export function equalize(original: Model, steps: number): { model: Model; pairs: number } {
   const model = cloneModel(original);
-  const junctions = findJunctions(model.graph);
-  // Only the neighbours of a junction that moved need another look.
-  const unsettled = new Set(junctions.map(({ producer }) => producer));
-  for (let step = 0; step < (steps < 0 ? MOST_STEPS : steps) && unsettled.size > 0; step++) {
-    const due = new Set(unsettled);
-    unsettled.clear();
-    for (const junction of junctions) {
-      const layers = [junction.producer, ...junction.readers];
-      if (!layers.some((layer) => due.has(layer) || unsettled.has(layer))) continue;
-      if (balance(model.graph, junction)) for (const layer of layers) unsettled.add(layer);
+  const groups = findLayerGroups(model.graph);
+  // The active set holds the layers that were just rescaled. Only the groups that contain one need another look.
+  const activeSet = new Set(groups.map(({ producer }) => producer));
+  for (let step = 0; step < (steps < 0 ? MAX_SWEEPS : steps) && activeSet.size > 0; step++) {
+    const previous = new Set(activeSet);
+    activeSet.clear();
+    for (const group of groups) {
+      const layers = [group.producer, ...group.readers];
+      if (!layers.some((layer) => previous.has(layer) || activeSet.has(layer))) continue;
+      if (equalizeGroup(model.graph, group)) for (const layer of layers) activeSet.add(layer);
     }
   }
-  return { model, pairs: junctions.reduce((sum, { readers }) => sum + readers.length, 0) };
+  return { model, pairs: groups.reduce((sum, { readers }) => sum + readers.length, 0) };
 }
 
-/** Returns whether anything had to change. */
-function balance(graph: Graph, { producer, readers }: Junction): boolean {
+/** Gives each channel the same range in the producer and in its readers. Returns whether any weights changed. */
+function equalizeGroup(graph: Graph, { producer, readers }: LayerGroup): boolean {
   const current = (layer: LinearLayer): LinearLayer => ({
     ...layer,
     weight: graph.initializers.get(layer.node.inputs[1]) as FloatTensor,
   });
-  const written = outputChannelMaxima(current(producer));
-  const read = readers
+  const outputRanges = outputChannelMaxima(current(producer));
+  const inputRanges = readers
     .map((reader) => inputChannelMaxima(current(reader)))
     .reduce((a, b) => a.map((value, channel) => Math.max(value, b[channel])));
-  const [writtenFloor, readFloor] = [written, read].map((ranges) => DEAD * ranges.reduce((a, b) => Math.max(a, b), 0));
-  const factors = Float64Array.from(written, (range, channel) =>
-    range > writtenFloor && read[channel] > readFloor ? Math.sqrt(read[channel] / range) : 1,
+  const floorOf = (ranges: Float32Array): number => DEAD_CHANNEL * ranges.reduce((a, b) => Math.max(a, b), 0);
+  const [outputFloor, inputFloor] = [outputRanges, inputRanges].map(floorOf);
+  const factors = Float64Array.from(outputRanges, (range, channel) =>
+    range > outputFloor && inputRanges[channel] > inputFloor ? Math.sqrt(inputRanges[channel] / range) : 1,
   );
-  if (factors.every((factor) => Math.abs(factor - 1) < SETTLED)) return false;
+  if (factors.every((factor) => Math.abs(factor - 1) < TOLERANCE)) return false;
   scaleOutputChannels(graph, producer, factors);
   const inverses = factors.map((factor) => 1 / factor);
   for (const reader of readers) scaleInputChannels(graph, reader, inverses);
   return true;
 }
 
-/** How a tensor holds its channels: on axis 1 of an image, of a 1×1 image or of a matrix, or on its last axis. */
+/**
+ * Where a tensor has its channels: on axis 1 of an image, of a 1×1 image (pixel) or of a matrix, or on its last axis.
+ */
 type Layout = "image" | "pixel" | "matrix" | "last";
 
 const layoutOf = ({ node }: LinearLayer): Layout =>
   node.op === "Gemm" ? "matrix" : node.op === "MatMul" ? "last" : "image";
 
-function findJunctions(graph: Graph): Junction[] {
+function findLayerGroups(graph: Graph): LayerGroup[] {
   const graphIndex = new GraphIndex(graph);
   const layers = new Map(graph.nodes.map((node) => [node, linearLayer(graph, graphIndex, node)]));
 
-  /** Undefined when anything but a layer would see that the tensor's channels were scaled. */
+  /** The layers that read a tensor's channels, or undefined if scaling the channels would affect anything else. */
   const readersOf = (tensor: string, layout: Layout, channels: number): LinearLayer[] | undefined => {
     if (graphIndex.isOutput(tensor)) return undefined;
     const found: LinearLayer[] = [];
@@ -108,7 +112,7 @@ function findJunctions(graph: Graph): Junction[] {
   });
 }
 
-/** Undefined unless the node keeps channels apart and commutes with scaling each by a positive number. */
+/** The node's output layout, or undefined if it mixes channels or does not commute with positive channel scales. */
 function layoutAfter(graph: Graph, node: Node, layout: Layout, channels: number): Layout | undefined {
   const constant = (input: number): number[] | undefined => {
     const tensor = graph.initializers.get(node.inputs[input]);

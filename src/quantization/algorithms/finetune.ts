@@ -1,3 +1,6 @@
+// Layer-wise reconstruction: runs the float model and the quantized one side by side on calibration data, and fits each
+// layer's weights and bias so that its output matches the float one. fit-layer.ts does the fitting.
+
 import type { Batch, Dataset } from "../../data/core/dataset.js";
 import { cloneModel, type Model, type Node, tensorNamer } from "../../onnx/graph.js";
 import { GraphIndex } from "../../onnx/graph-index.js";
@@ -8,17 +11,18 @@ import { createRandom } from "../../util/random.js";
 import type { Finetune } from "../config/params.js";
 import { finetuneOf } from "../config/scheme.js";
 import { FORMATS } from "../formats/formats.js";
-import { TensorEngine } from "../linalg/tensor-engine.js";
+import { TensorEngine } from "../linalg/matrix.js";
 import { lowerSimulation } from "../lowering/lower.js";
 import { acceptsBias, type LinearLayer, linearLayer, setBias, setConstant } from "../ops/linear-layer.js";
 import type { ConstantPlan } from "../planning/constants.js";
 import type { Plan } from "../planning/plan.js";
 import { guardedPairs, storeWeight } from "../planning/weights.js";
 import { fitLayer, type LayerJob, type Rounding, type Tuned } from "./fit-layer.js";
-import { matrixDims, Sampler } from "./reconstruction/im2col.js";
+import { matrixDims, PatchSampler } from "./reconstruction/im2col.js";
 import { LayerwiseRunner, type RunnerResources, TensorStore } from "./reconstruction/layerwise-runner.js";
 
 interface Resources {
+  /** Opens the first `limit` calibration samples. */
   data(limit?: number): Dataset;
   seed: number;
   runtime: string;
@@ -26,7 +30,7 @@ interface Resources {
   control: Control;
 }
 
-/** The plan with finetuned weights and corrected biases, where its parameters ask for them. */
+/** Returns the plan with finetuned weights and corrected biases, if its parameters ask for them. */
 export async function refinePlan(plan: Plan, resources: Resources): Promise<Plan> {
   const finetune = finetuneOf(plan.params);
   const correctBias = plan.params.bias_correction === true;
@@ -46,64 +50,99 @@ export async function refinePlan(plan: Plan, resources: Resources): Promise<Plan
     const warning = `algorithms: ${finetune.method} has no effect, as no Conv, Gemm or MatMul has integer weights to tune.`;
     return { ...plan, warnings: [...plan.warnings, warning] };
   }
-  const { tuneLayers } = await import("./finetune.js");
   const [float, simulated] = [plan.network.model, lowerSimulation(plan)];
   const tuned = await tuneLayers({ ...resources, float, simulated, layers, finetune, correctBias });
-  const adopt = (constant: ConstantPlan): ConstantPlan => {
+  const applyTuning = (constant: ConstantPlan): ConstantPlan => {
     const result = constant.layer && tuned.get(constant.layer.node.name);
     if (!result) return constant;
     const quantParams = { ...constant.weight.quantParams, ...(result.scales && { scales: result.scales }) };
     const weight = result.codes ? storeWeight(constant.job, quantParams, result.codes) : constant.weight;
     return { ...constant, weight, bias: result.bias ?? constant.bias };
   };
-  return { ...plan, constants: new Map([...plan.constants].map(([node, list]) => [node, list.map(adopt)])) };
+  return { ...plan, constants: new Map([...plan.constants].map(([node, list]) => [node, list.map(applyTuning)])) };
 }
 
-export interface TuneRequest {
+export interface TuneRequest extends Resources {
   float: Model;
   /** The same graph, with activations rounded and the layers' rounded weights as floats. */
   simulated: Model;
-  /** By node name. A layer without a grid can only have its bias corrected. */
+  /** The layers to fit, by node name. A layer without `quantParams` can only have its bias corrected. */
   layers: ({ name: string } & Partial<Rounding>)[];
-  /** Opens the first `limit` samples. */
-  data(limit?: number): Dataset;
   finetune?: Finetune;
   correctBias: boolean;
-  seed: number;
-  runtime: string;
-  scratch: string;
   /** The bytes of activations to hold in memory. The rest go to files in `scratch`. */
   memoryCap?: number;
-  control: Control;
 }
 
 const MEMORY_CAP = 512 * 2 ** 20;
-/** Bias correction alone estimates only means, whose chance error is then at most 1/64 of the layer's own. */
+/** Bias correction only estimates means. With this many samples, their variance is at most 1/64 of the error's. */
 const BIAS_SAMPLES = 64;
 
-/**
- * How many places a layer is fitted at: `perInput` for each input if its weights are tuned, unless that would gather
- * over `mostValues`; and up to `plenty` where they come to no more than `cheapValues`.
- */
-const PLACES = { perInput: 4, mostValues: 2 ** 25, plenty: 4096, cheapValues: 2 ** 20, fewest: 512 };
-
-function placeLimit({ layer, tuning }: LayerJob): number {
-  const [groups, outputs, depth] = matrixDims(layer);
-  const valuesPerPlace = groups * (depth + outputs);
-  const needed = tuning ? Math.min(PLACES.perInput * depth, PLACES.mostValues / valuesPerPlace) : 0;
-  const cheap = Math.min(PLACES.plenty, PLACES.cheapValues / valuesPerPlace);
-  return Math.floor(Math.max(needed, cheap, PLACES.fewest));
+/** Fits each layer in turn. Its input comes from the model as quantized so far, and its target from the float model. */
+export async function tuneLayers(request: TuneRequest): Promise<Map<string, Tuned>> {
+  const { finetune, seed, runtime, control } = request;
+  const simulated = cloneModel(request.simulated);
+  const jobs = jobsOf(request, simulated);
+  const results = new Map<string, Tuned>();
+  if (jobs.length === 0) return results;
+  const fresh = tensorNamer(simulated.graph);
+  const tensorStore = new TensorStore(request.memoryCap ?? MEMORY_CAP, request.scratch);
+  const engine = new TensorEngine(runtime);
+  const sampler = new PatchSampler();
+  const resources = { tensorStore, runtime, control };
+  const floatRunner = floatOutputRunner(request.float, jobs, resources);
+  const layerInputs = jobs.map(({ inSimulation }) => inSimulation.node.inputs[0]);
+  const quantizedRunner = new LayerwiseRunner(simulated, layerInputs, resources);
+  const step = finetune?.method ?? "bias correction";
+  try {
+    const sizes = loadBatches(request, [floatRunner, quantizedRunner]);
+    const samples = sizes.reduce((sum, { size }) => sum + size, 0);
+    for (const [done, job] of jobs.entries()) {
+      control.check();
+      control.progress(step, done, jobs.length);
+      const { layer, inSimulation } = job;
+      const [inputs, outputs] = [await quantizedRunner.next(), await floatRunner.next()];
+      const batches = sizes.map((size, index) => ({ ...size, input: inputs[index], output: outputs[index] }));
+      const context = { engine, control, samples, random: createRandom(seed, "finetune", layer.node.name) };
+      const sample = sampler.sample(layer, batches, rowLimit(job), context.random, control);
+      const fitted = await fitLayer(job, sample, context);
+      if (!fitted) continue;
+      const { weight, ...tuned } = fitted;
+      setConstant(simulated.graph, inSimulation.node, 1, fresh("weight"), weight);
+      if (tuned.bias) setBias(simulated.graph, inSimulation, fresh("bias"), tuned.bias);
+      results.set(layer.node.name, tuned);
+    }
+    control.progress(step, jobs.length, jobs.length);
+    return results;
+  } finally {
+    tensorStore.close();
+    await engine.release();
+  }
 }
 
-/** A job, and the same layer in the simulated model. */
-type Stop = LayerJob & { twin: LinearLayer };
+/**
+ * How many rows a layer is fitted on. Tuning weights takes `perInput` rows per input, within a budget of `maxValues`
+ * numbers. Any layer gets up to `cheapRows` rows if they fit in `cheapValues` numbers, and never fewer than `min`.
+ */
+const ROWS = { perInput: 4, maxValues: 2 ** 25, cheapRows: 4096, cheapValues: 2 ** 20, min: 512 };
+
+function rowLimit({ layer, tuning }: LayerJob): number {
+  const [groups, outputs, depth] = matrixDims(layer);
+  const valuesPerRow = groups * (depth + outputs);
+  const needed = tuning ? Math.min(ROWS.perInput * depth, ROWS.maxValues / valuesPerRow) : 0;
+  const cheap = Math.min(ROWS.cheapRows, ROWS.cheapValues / valuesPerRow);
+  return Math.floor(Math.max(needed, cheap, ROWS.min));
+}
+
+/** A job, with the layer's counterpart in the simulated model. */
+type PairedJob = LayerJob & { inSimulation: LinearLayer };
 
 /** The layers that have something to fit, in the order in which they run. */
-function stopsOf({ float, layers, finetune, correctBias }: TuneRequest, simulated: Model): Stop[] {
+function jobsOf({ float, layers, finetune, correctBias }: TuneRequest, simulated: Model): PairedJob[] {
   const graphIndex = new GraphIndex(float.graph);
   const requested = new Map(layers.map((layer) => [layer.name, layer]));
-  const twins = new Map(simulated.graph.nodes.map((node) => [node.name, node]));
-  const twinOf = ({ name }: Node): Node => twins.get(name) as Node;
+  const simulatedNodes = new Map(simulated.graph.nodes.map((node) => [node.name, node]));
+  const simulatedNode = ({ name }: Node): Node => simulatedNodes.get(name) as Node;
   return float.graph.nodes.flatMap((node) => {
     const request = requested.get(node.name);
     const layer = request && linearLayer(float.graph, graphIndex, node);
@@ -113,85 +152,42 @@ function stopsOf({ float, layers, finetune, correctBias }: TuneRequest, simulate
     const tuning = finetune && quantParams && targeted ? { ...request, quantParams, finetune } : undefined;
     const fitsBias = acceptsBias(layer) && (correctBias || tuning?.finetune.options.update_bias === true);
     if (!tuning && !fitsBias) return [];
-    const twin = { ...layer, node: twinOf(node), bias: layer.bias && { ...layer.bias, node: twinOf(layer.bias.node) } };
-    const rounded = simulated.graph.initializers.get(twin.node.inputs[1]) as FloatTensor;
-    return [{ layer, twin, rounded, tuning, fitsBias }];
+    const inSimulation = {
+      ...layer,
+      node: simulatedNode(node),
+      bias: layer.bias && { ...layer.bias, node: simulatedNode(layer.bias.node) },
+    };
+    const rounded = simulated.graph.initializers.get(inSimulation.node.inputs[1]) as FloatTensor;
+    return [{ layer, inSimulation, rounded, tuning, fitsBias }];
   });
 }
 
-/** The walk to the layers' float outputs. A bias that is computed, or is not one value a channel, is left out of them. */
-function targetWalk(float: Model, stops: Stop[], resources: RunnerResources): LayerwiseRunner {
+/** A runner for the layers' float outputs. They exclude a bias that is computed, or is not one value per channel. */
+function floatOutputRunner(float: Model, jobs: PairedJob[], resources: RunnerResources): LayerwiseRunner {
   const fresh = tensorNamer(float.graph);
   const nodes = [...float.graph.nodes];
-  const goals = stops.map(({ layer: { node, bias, output } }) => {
+  const targets = jobs.map(({ layer: { node, bias, output } }) => {
     if (bias || !node.inputs[2]) return output;
     const product = fresh("product");
     nodes.splice(nodes.indexOf(node), 0, { ...node, name: "", inputs: node.inputs.slice(0, 2), outputs: [product] });
     return product;
   });
-  return new LayerwiseRunner({ ...float, graph: { ...float.graph, nodes } }, goals, resources);
+  return new LayerwiseRunner({ ...float, graph: { ...float.graph, nodes } }, targets, resources);
 }
 
 function loadBatches(
   { data, finetune, control }: TuneRequest,
-  walks: LayerwiseRunner[],
+  runners: LayerwiseRunner[],
 ): Pick<Batch, "size" | "rows">[] {
   const dataset = data(finetune?.options.data_size ?? BIAS_SAMPLES);
   try {
     return Array.from({ length: dataset.batchCount }, (_, index) => {
       control.check();
       const { feeds, size, rows } = dataset.batch(index);
-      for (const walk of walks) walk.addBatch(feeds);
+      for (const runner of runners) runner.addBatch(feeds);
       return { size, rows };
     });
   } finally {
     dataset.close();
-  }
-}
-
-/** Fits each layer in turn, fed by the model as quantized so far and aimed at the float model's output. */
-export async function tuneLayers(request: TuneRequest): Promise<Map<string, Tuned>> {
-  const { finetune, seed, runtime, control } = request;
-  const simulated = cloneModel(request.simulated);
-  const stops = stopsOf(request, simulated);
-  const results = new Map<string, Tuned>();
-  if (stops.length === 0) return results;
-  const fresh = tensorNamer(simulated.graph);
-  const [tensorStore, engine] = [
-    new TensorStore(request.memoryCap ?? MEMORY_CAP, request.scratch),
-    new TensorEngine(runtime),
-  ];
-  const sampler = new Sampler();
-  const resources = { tensorStore, runtime, control };
-  const exact = targetWalk(request.float, stops, resources);
-  const layerInputs = stops.map(({ twin }) => twin.node.inputs[0]);
-  const noisy = new LayerwiseRunner(simulated, layerInputs, resources);
-  const step = finetune?.method ?? "bias correction";
-  try {
-    const sizes = loadBatches(request, [exact, noisy]);
-    const samples = sizes.reduce((sum, { size }) => sum + size, 0);
-    for (const [done, stop] of stops.entries()) {
-      control.check();
-      control.progress(step, done, stops.length);
-      const { layer, twin } = stop;
-      const [inputs, outputs] = [await noisy.next(), await exact.next()];
-      const batches = sizes.map((size, index) => ({ ...size, input: inputs[index], output: outputs[index] }));
-      const context = { engine, control, samples, random: createRandom(seed, "finetune", layer.node.name) };
-      const fitted = await fitLayer(
-        stop,
-        sampler.sample(layer, batches, placeLimit(stop), context.random, control),
-        context,
-      );
-      if (!fitted) continue;
-      const { weight, ...tuned } = fitted;
-      setConstant(simulated.graph, twin.node, 1, fresh("weight"), weight);
-      if (tuned.bias) setBias(simulated.graph, twin, fresh("bias"), tuned.bias);
-      results.set(layer.node.name, tuned);
-    }
-    control.progress(step, stops.length, stops.length);
-    return results;
-  } finally {
-    tensorStore.close();
-    await engine.release();
   }
 }

@@ -1,3 +1,5 @@
+// Folds SmoothQuant's per-channel factors into the constants before a tensor, so that no Mul has to be added.
+
 import { type Graph, isOp, type Node, numberAttribute, tensorNamer } from "../../onnx/graph.js";
 import { GraphIndex } from "../../onnx/graph-index.js";
 import { floatTensor, isFloat } from "../../onnx/tensor.js";
@@ -5,9 +7,9 @@ import { type LinearLayer, linearLayer, scaleOutputChannels } from "../ops/linea
 import type { ChannelProbe } from "../statistics/observers.js";
 
 /** Multiplies each channel of a tensor by a positive factor, by editing the constants that it is computed from. */
-export type Absorb = (factors: Float32Array) => void;
+type Fold = (factors: Float32Array) => void;
 
-/** f(s·x) = s·f(x) for s > 0. */
+/** These operators commute with scaling: f(s·x) = s·f(x) for s > 0. */
 const ELEMENTWISE = ["Relu", "LeakyRelu"];
 const POOLS = ["MaxPool", "AveragePool", "GlobalAveragePool", "GlobalMaxPool"];
 
@@ -20,7 +22,7 @@ export function channelDims({ rank, axis }: ChannelProbe, channels: number): num
   return [channels, ...new Array<number>(rank - axis - 1).fill(1)];
 }
 
-export class Absorber {
+export class ScaleFolder {
   private readonly graphIndex: GraphIndex;
   private readonly unique: (wanted: string) => string;
   private readonly layersByOutput = new Map<string, LinearLayer>();
@@ -34,17 +36,17 @@ export class Absorber {
     }
   }
 
-  /** How to scale a tensor at no cost at run time, if there is a way. */
-  find(site: ChannelProbe, channels: number): Absorb | undefined {
+  /** Returns a function that scales the tensor's channels at no run-time cost, if there is a way. */
+  find(site: ChannelProbe, channels: number): Fold | undefined {
     const layer = this.layersByOutput.get(site.tensor);
     if (layer) return this.intoLayer(layer, site, channels);
     const node = this.graphIndex.producer(site.tensor);
     if (!node) return undefined;
-    const before = (input: number): Absorb | undefined => {
+    const before = (input: number): Fold | undefined => {
       const tensor = node.inputs[input];
       return this.graphIndex.soleConsumer(tensor) ? this.find({ ...site, tensor }, channels) : undefined;
     };
-    const constant = (input: number): Absorb | undefined => this.intoConstant(node, input, site, channels);
+    const constant = (input: number): Fold | undefined => this.intoConstant(node, input, site, channels);
     if (isOp(node, ...ELEMENTWISE) || (isOp(node, ...POOLS) && site.axis === 1)) return before(0);
     if (isOp(node, "Mul")) return constant(1) ?? constant(0);
     if (node.inputs[0] === node.inputs[1]) return undefined;
@@ -55,15 +57,15 @@ export class Absorber {
     return node.inputs[2] ? both(constant(1), constant(2)) : constant(1);
   }
 
-  private intoLayer(layer: LinearLayer, site: ChannelProbe, channels: number): Absorb | undefined {
+  private intoLayer(layer: LinearLayer, site: ChannelProbe, channels: number): Fold | undefined {
     const plainBias = layer.bias !== undefined || !layer.node.inputs[2];
     const fits = layer.outputChannels === channels && channelAxisOf(layer, site.rank) === site.axis;
     if (!plainBias || !fits) return undefined;
     return (factors) => scaleOutputChannels(this.graph, layer, factors);
   }
 
-  /** For a constant that is one number, or one for each channel. */
-  private intoConstant(node: Node, input: number, site: ChannelProbe, channels: number): Absorb | undefined {
+  /** Folds the factors into a constant that is a scalar or has one value per channel. */
+  private intoConstant(node: Node, input: number, site: ChannelProbe, channels: number): Fold | undefined {
     const tensor = this.graph.initializers.get(node.inputs[input]);
     if (!isFloat(tensor) || tensor.dims.length > site.rank) return undefined;
     const perChannel = tensor.data.length === channels && tensor.dims.at(site.axis - site.rank) === channels;
@@ -77,7 +79,7 @@ export class Absorber {
   }
 }
 
-function both(first: Absorb | undefined, second: Absorb | undefined): Absorb | undefined {
+function both(first: Fold | undefined, second: Fold | undefined): Fold | undefined {
   if (!first || !second) return undefined;
   return (factors) => {
     first(factors);

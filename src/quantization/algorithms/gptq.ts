@@ -1,28 +1,41 @@
-import { roundHalfEven } from "../../util/math.js";
-import type { FinetuneOptions } from "../config/params.js";
-import { factorize, PANEL } from "../linalg/cholesky.js";
-import { block, type Matrix, type Span, spansOf, zeros } from "../linalg/matrix.js";
-import type { TensorEngine } from "../linalg/tensor-engine.js";
-import { type Problem, type SolverContext, writeDelta, writeSlope } from "./reconstruction/problem.js";
+// GPTQ (Frantar et al. 2022) rounds one input's weights at a time, and lets the remaining weights compensate for the
+// error. It is written here as Babai's nearest plane, which is equivalent and needs no inverse (Chen et al. 2025): with
+// hessian = L·Lᵀ, the loss is ‖Δ·L − crossTerm·L⁻ᵀ‖². Coordinate descent follows (QuantEase; Behdin et al. 2023). The
+// Hessian is [groups, depth, depth]; Δ, the cross term and the offsets are [groups, outputs, depth].
 
-/*
- * GPTQ (Frantar et al. 2022) rounds one input's weights at a time, and lets the rest make up for the error. It is
- * written here as Babai's nearest plane, which is the same and needs no inverse (Chen et al. 2025): with gram = L·Lᵀ,
- * the loss is ‖Δ·L − pull·L⁻ᵀ‖², and L is triangular. Coordinate descent follows (Behdin et al. 2023, QuantEase).
- */
+import { roundHalfEven } from "../../util/math.js";
+import { factorize, PANEL } from "../linalg/cholesky.js";
+import type { TensorEngine } from "../linalg/matrix.js";
+import { block, type Matrix, type Span, spansOf, zeros } from "../linalg/matrix.js";
+import { type Problem, type SolverContext, writeDelta, writeLossGradient } from "./reconstruction/problem.js";
 
 const clamp = (value: number, low: number, high: number): number => Math.max(low, Math.min(value, high));
+
+/** Returns each weight's offset from its nearest code. */
+export async function gptq(problem: Problem, { rounds }: { rounds: number }, context: SolverContext): Promise<Matrix> {
+  const offsets = await sweep(context.engine, problem);
+  const { error, step, hessian, crossTerm } = problem;
+  const { antigradient } = await context.engine.run(
+    "antigradient",
+    { error, step, offsets, hessian, crossTerm },
+    (f) => ({
+      antigradient: f.of("Neg", writeLossGradient(f, writeDelta(f, "offsets"))),
+    }),
+  );
+  coordinateDescent(problem, offsets, antigradient.data, rounds);
+  return offsets;
+}
 
 interface Sweep {
   factor: Matrix;
   /** [groups, outputs, depth, 4]: each weight's error, step, lowest and highest, with inputs in the factor's order. */
   choices: Float32Array;
-  /** These two are in that order as well. `deltas` is Δ so far. */
+  /** Δ so far, and the offsets chosen so far. Both are in the factor's order too. */
   deltas: Matrix;
-  moves: Matrix;
+  offsets: Matrix;
 }
 
-/** A panel then reads one short stretch of memory for each channel. */
+/** Interleaves the choices in the factor's order, so that a panel reads one short run of memory per channel. */
 function orderedChoices({ error, step, lowest, highest }: Problem, order: Int32Array): Float32Array {
   const [groups, outputs, depth] = error.dims;
   const [errors, steps, lows, highs] = [error.data, step.data, lowest.data, highest.data];
@@ -40,13 +53,21 @@ function orderedChoices({ error, step, lowest, highest }: Problem, order: Int32A
   return choices;
 }
 
-/** Each rounding waits for the one before it, so this many channels take turns to keep the CPU busy. */
+/** Each rounding depends on the one before it, so this many channels are interleaved to keep the CPU busy. */
 const INTERLEAVED = 8;
 
-/** `aims` [groups, outputs, panel] is what Δ·L should come to in the panel, less the later inputs' share. */
-function roundPanel({ factor, choices, deltas, moves }: Sweep, [start, end]: Span, aims: Matrix): void {
-  const [groups, outputs, depth] = moves.dims;
-  const [aim, lower, moved, shifted, width] = [aims.data, factor.data, moves.data, deltas.data, end - start];
+/**
+ * Rounds one panel. `targets` [groups, outputs, panel] is the ideal Δ·L, minus the part from inputs already rounded.
+ */
+function roundPanel({ factor, choices, deltas, offsets }: Sweep, [start, end]: Span, targets: Matrix): void {
+  const [groups, outputs, depth] = offsets.dims;
+  const [target, lower, offsetData, deltaData, width] = [
+    targets.data,
+    factor.data,
+    offsets.data,
+    deltas.data,
+    end - start,
+  ];
   for (let group = 0; group < groups; group++) {
     const last = (group + 1) * outputs;
     for (let top = group * outputs; top < last; top += INTERLEAVED) {
@@ -59,40 +80,40 @@ function roundPanel({ factor, choices, deltas, moves }: Sweep, [start, end]: Spa
           const at = (channel * depth + start + column) | 0;
           const error = choices[4 * at];
           const step = choices[4 * at + 1];
-          const ideal = roundHalfEven((aim[first + column] * inverse - error) / step);
-          const move = clamp(ideal, choices[4 * at + 2], choices[4 * at + 3]);
-          const delta = error + step * move;
-          moved[at] = move;
-          shifted[at] = delta;
-          for (let k = 0; k < column; k++) aim[first + k] -= delta * lower[row + k];
+          const ideal = roundHalfEven((target[first + column] * inverse - error) / step);
+          const offset = clamp(ideal, choices[4 * at + 2], choices[4 * at + 3]);
+          const delta = error + step * offset;
+          offsetData[at] = offset;
+          deltaData[at] = delta;
+          for (let k = 0; k < column; k++) target[first + k] -= delta * lower[row + k];
         }
       }
     }
   }
 }
 
-/** The sweep starts with the strongest inputs, at the end of the order. */
+/** Rounds every input once, starting with the inputs of highest power (GPTQ's act-order), which the factor has last. */
 async function sweep(engine: TensorEngine, problem: Problem): Promise<Matrix> {
   const { dims } = problem.crossTerm;
   const [groups, outputs, depth] = dims;
   const factored = problem.factored ?? (await factorize(engine, problem.hessian, [problem.crossTerm]));
   if (!factored) return zeros(dims);
   const { order, factor } = factored;
-  const state = { factor, choices: orderedChoices(problem, order), deltas: zeros(dims), moves: zeros(dims) };
+  const state = { factor, choices: orderedChoices(problem, order), deltas: zeros(dims), offsets: zeros(dims) };
   for (const span of spansOf(depth, PANEL).reverse()) {
     const later: Span = [span[1], depth];
-    const aims = await engine.minusProduct(
+    const targets = await engine.minusProduct(
       block(factor, [depth, depth + outputs], span),
       block(state.deltas, [0, outputs], later),
       block(factor, later, span),
     );
-    roundPanel(state, span, aims);
+    roundPanel(state, span, targets);
   }
-  // Δ has served its purpose, and its memory takes the moves in the inputs' own order.
-  const [ordered, moves] = [state.moves.data, state.deltas.data];
+  // Δ is no longer needed, so its buffer is reused for the offsets in the inputs' original order.
+  const [ordered, offsets] = [state.offsets.data, state.deltas.data];
   for (let channel = 0, at = 0; channel < groups * outputs; channel++) {
     const first = Math.floor(channel / outputs) * depth;
-    for (let input = 0; input < depth; input++) moves[channel * depth + order[first + input]] = ordered[at++];
+    for (let input = 0; input < depth; input++) offsets[channel * depth + order[first + input]] = ordered[at++];
   }
   return state.deltas;
 }
@@ -118,44 +139,26 @@ function subtractScaled(
   for (; k < count; k++) from[first + k] -= by * row[start + k];
 }
 
-/** Gives each weight in turn its best code. `downhill` is pull − Δ·gram, and is kept so. */
-function descend(problem: Problem, moves: Matrix, downhill: Float32Array, rounds: number): void {
-  const [groups, outputs, depth] = moves.dims;
-  const [hessian, step, lowest, highest] = [
-    problem.hessian.data,
-    problem.step.data,
-    problem.lowest.data,
-    problem.highest.data,
-  ];
+/** Gives each weight in turn its best code, and keeps `antigradient` equal to crossTerm − Δ·hessian. */
+function coordinateDescent(problem: Problem, offsets: Matrix, antigradient: Float32Array, rounds: number): void {
+  const [groups, outputs, depth] = offsets.dims;
+  const [hessian, step] = [problem.hessian.data, problem.step.data];
+  const [lowest, highest] = [problem.lowest.data, problem.highest.data];
   const diagonal = new Float32Array(groups * depth).map((_, at) => hessian[at * depth + (at % depth)]);
   for (let channel = 0; channel < groups * outputs; channel++) {
     const [first, inputs] = [channel * depth, Math.floor(channel / outputs) * depth];
-    for (let round = 0, moved = true; round < rounds && moved; round++) {
-      moved = false;
+    for (let round = 0, changed = true; round < rounds && changed; round++) {
+      changed = false;
       for (let input = 0, at = first, row = inputs * depth; input < depth; input++, at++, row += depth) {
         const unit = diagonal[inputs + input] * step[at];
-        if (!(2 * Math.abs(downhill[at]) > unit)) continue;
-        const move = clamp(moves.data[at] + roundHalfEven(downhill[at] / unit), lowest[at], highest[at]);
-        const change = (move - moves.data[at]) * step[at];
+        if (!(2 * Math.abs(antigradient[at]) > unit)) continue;
+        const offset = clamp(offsets.data[at] + roundHalfEven(antigradient[at] / unit), lowest[at], highest[at]);
+        const change = (offset - offsets.data[at]) * step[at];
         if (change === 0) continue;
-        moves.data[at] = move;
-        moved = true;
-        subtractScaled(downhill, first, hessian, row, depth, change);
+        offsets.data[at] = offset;
+        changed = true;
+        subtractScaled(antigradient, first, hessian, row, depth, change);
       }
     }
   }
-}
-
-export async function gptq(
-  problem: Problem,
-  { rounds }: FinetuneOptions<"gptq">,
-  context: SolverContext,
-): Promise<Matrix> {
-  const moves = await sweep(context.engine, problem);
-  const { error, step, hessian, crossTerm } = problem;
-  const { downhill } = await context.engine.run("downhill", { error, step, moves, hessian, crossTerm }, (f) => ({
-    downhill: f.of("Neg", writeSlope(f, writeDelta(f, "moves"))),
-  }));
-  descend(problem, moves, downhill.data, rounds);
-  return moves;
 }

@@ -1,3 +1,7 @@
+// SmoothQuant (Xiao et al. 2023) and channel balancing. An activation has one scale for the whole tensor, so one
+// outlier channel costs the others their precision. Both transforms divide the activation by a vector [channels], and
+// multiply a neighbouring layer's weights or add a Mul to compensate, so the float results stay the same.
+
 import { cloneModel, createNode, type Node, removeUnused, tensorNamer, uniqueNamer } from "../../onnx/graph.js";
 import { floatTensor } from "../../onnx/tensor.js";
 import {
@@ -9,33 +13,29 @@ import {
   scaleInputChannels,
   scaleOutputChannels,
 } from "../ops/linear-layer.js";
-import { Network } from "../ops/network.js";
+import { downstreamOf, Network } from "../ops/network.js";
 import { operatorSpecOf } from "../ops/operators.js";
+import { withoutSubgraphs } from "../planning/protected-nodes.js";
 import type { Range } from "../statistics/distribution.js";
 import type { ChannelProbe, ChannelRanges } from "../statistics/observers.js";
-import { Absorber, channelAxisOf, channelDims } from "./fold-scales.js";
+import { channelAxisOf, channelDims, ScaleFolder } from "./fold-scales.js";
 
-/*
- * Activations take one scale for a whole tensor, so a channel that dwarfs the others costs them their precision.
- * These transforms divide each channel by a number and make up for it in a neighbour. Float results stay the same.
- */
-
-export interface Smoothing {
-  /** SmoothQuant (Xiao et al. 2023): a layer's input channels are divided by max|x|^α / max|w|^(1−α). */
+interface Smoothing {
+  /** SmoothQuant's migration strength: a layer's input channels are divided by max|x|^α / max|w|^(1−α). */
   alpha?: number;
   /**
-   * Channels are divided by max|x|^balance wherever per-channel weight scales take that up at no loss: on the way
-   * into a depthwise Conv, and out of a Conv whose result goes to float operators.
+   * Channels are divided by max|x|^balance wherever per-channel weight scales absorb that without loss: at the input of
+   * a depthwise Conv, and at the output of a Conv that feeds float operators.
    */
   balance?: number;
 }
 
-export interface SmoothingSite extends ChannelProbe {
+interface SmoothingSite extends ChannelProbe {
   side: "input" | "output";
 }
 
-/** A channel that the calibration data barely wakes may be larger on other data, so it is not stretched further. */
-const LARGEST_STRETCH = 32;
+/** No channel is amplified by more than this, because one that is tiny in calibration may be larger on other data. */
+const MAX_GAIN = 32;
 
 function readersOf({ graphIndex, layers }: Network, tensor: string): LinearLayer[] {
   return graphIndex.consumers(tensor).flatMap((node) => (node.inputs[0] === tensor ? (layers.get(node) ?? []) : []));
@@ -52,7 +52,7 @@ function inputSite(network: Network, tensor: string): SmoothingSite[] {
 function outputSite(network: Network, layer: LinearLayer): SmoothingSite[] {
   const { node, output: tensor, outputChannels, weight } = layer;
   const consumers = network.graphIndex.consumers(tensor);
-  // A gate's input is tiny, and already cut to the few values that the gate tells apart.
+  // A HardSigmoid gate is skipped: its input is tiny, and already clipped to the range that the gate responds to.
   const staysFloat = consumers.every((reader) => !operatorSpecOf(reader)?.kernel && reader.op !== "HardSigmoid");
   const wanted = node.op === "Conv" && outputChannels > 1 && consumers.length > 0 && staysFloat;
   const free = acceptsBias(layer) && !network.clampAfter(tensor) && !network.graphIndex.isOutput(tensor);
@@ -70,29 +70,20 @@ export function smoothingSites(network: Network): SmoothingSite[] {
 }
 
 /**
- * Each size as a share of the largest, and at least 1 / LARGEST_STRETCH unless the channel `counts`: one that moves the
- * layer's output about as much as any other is not asleep, only in other units, as the columns of a table are.
+ * Divides each size by the largest, with a floor of 1 / MAX_GAIN. A channel that `matters` has no floor: it affects the
+ * layer's output about as much as the others, so it is only in smaller units, as a table's columns can be.
  */
-function shares(sizes: Float32Array, counts?: (channel: number) => boolean): Float32Array {
+function relativeSizes(sizes: Float32Array, matters?: (channel: number) => boolean): Float32Array {
   const largest = sizes.reduce((most, size) => Math.max(most, size), 0);
   return sizes.map((size, channel) =>
-    largest > 0 ? Math.max(size / largest, counts?.(channel) ? 0 : 1 / LARGEST_STRETCH) : 1,
+    largest > 0 ? Math.max(size / largest, matters?.(channel) ? 0 : 1 / MAX_GAIN) : 1,
   );
 }
 
+const reciprocals = (values: Float32Array): Float32Array => values.map((value) => 1 / value);
 const magnitudes = ({ min, max }: ChannelRanges): Float32Array => max.map((high, at) => Math.max(high, -min[at]));
 
-/** The tensors that some layer has had a hand in. */
-function learnedTensors({ graph, layers }: Network): Set<string> {
-  const learned = new Set<string>();
-  for (const node of graph.nodes) {
-    if (!layers.has(node) && !node.inputs.some((tensor) => learned.has(tensor))) continue;
-    for (const tensor of node.outputs) if (tensor) learned.add(tensor);
-  }
-  return learned;
-}
-
-/** [channels]. `raw` channels are the user's own features, each in its own units. */
+/** The divisor of each input channel. `raw` says that the channels are the user's features, each in its own units. */
 function inputDivisors(
   ranges: ChannelRanges,
   readers: LinearLayer[],
@@ -100,28 +91,32 @@ function inputDivisors(
   raw: boolean,
 ): Float32Array | undefined {
   const sizes = magnitudes(ranges);
-  if (balance !== undefined && readers.every(isDepthwise)) return shares(sizes).map((size) => size ** balance);
+  if (balance !== undefined && readers.every(isDepthwise)) return relativeSizes(sizes).map((size) => size ** balance);
   if (alpha === undefined) return undefined;
   const maxima = readers.map(inputChannelMaxima);
-  const gains = sizes.map((_, channel) => Math.max(...maxima.map((each) => each[channel])));
-  const effects = shares(sizes.map((size, channel) => size * gains[channel]));
-  const counts = (channel: number): boolean =>
-    raw && effects[channel] > 1 / LARGEST_STRETCH && sizes[channel] * gains[channel] > 0;
-  const [inputs, weights] = [shares(sizes, counts), shares(gains, counts)];
+  const weightMaxima = sizes.map((_, channel) => Math.max(...maxima.map((each) => each[channel])));
+  const effects = relativeSizes(sizes.map((size, channel) => size * weightMaxima[channel]));
+  const matters = (channel: number): boolean =>
+    raw && effects[channel] > 1 / MAX_GAIN && sizes[channel] * weightMaxima[channel] > 0;
+  const [inputs, weights] = [relativeSizes(sizes, matters), relativeSizes(weightMaxima, matters)];
   return inputs.map((size, channel) => size ** alpha / weights[channel] ** (1 - alpha));
 }
 
-/** Whether a float Mul here would not cut a run of integer kernels in two, which costs more than smoothing gains. */
+/**
+ * Whether the tensor is float anyway. If not, a Mul would split a run of integer kernels, costing more than it gains.
+ */
 function isFloatAnyway(network: Network, tensor: string): boolean {
   const producer = network.graphIndex.producer(tensor);
-  const rule = producer && operatorSpecOf(producer);
-  if (!producer || !rule || rule.floatOutput || network.biasNodes.has(producer)) return true;
-  if (rule.kind === "linear") return false;
-  const keepsIntegers = rule.kernel || producer.op === "Relu" || producer.op === "Clip";
+  const spec = producer && operatorSpecOf(producer);
+  if (!producer || !spec || spec.floatOutput || network.biasNodes.has(producer)) return true;
+  if (spec.kind === "linear") return false;
+  const keepsIntegers = spec.kernel || producer.op === "Relu" || producer.op === "Clip";
   return !keepsIntegers || network.activationsInto(producer).some((input) => isFloatAnyway(network, input));
 }
 
-/** `ranges` has each site's channel extremes. */
+type Edit = () => void;
+
+/** Returns a smoothed copy of the network. `ranges` has the extremes of each site's channels. */
 export function smooth(
   source: Network,
   sites: readonly SmoothingSite[],
@@ -131,62 +126,51 @@ export function smooth(
   const rescaler = new Rescaler(source);
   const { network } = rescaler;
   const { graph, graphIndex } = network;
-  const absorber = new Absorber(graph);
-  const learned = learnedTensors(network);
+  const folder = new ScaleFolder(graph);
+  const afterLayers = downstreamOf(withoutSubgraphs(graph), [...network.layers.keys()]);
 
-  const smoothInput = (site: SmoothingSite, extremes: ChannelRanges): (() => void)[] => {
+  const smoothInput = (site: SmoothingSite, extremes: ChannelRanges): Edit | undefined => {
     const readers = readersOf(network, site.tensor);
-    const divisors = inputDivisors(extremes, readers, smoothing, !learned.has(site.tensor));
-    if (!divisors) return [];
-    const onlyLayersSeeIt =
+    const divisors = inputDivisors(extremes, readers, smoothing, !afterLayers.has(site.tensor));
+    if (!divisors) return undefined;
+    const onlyLayersRead =
       readers.length === graphIndex.consumers(site.tensor).length && !graphIndex.isOutput(site.tensor);
-    const absorb = onlyLayersSeeIt ? absorber.find(site, divisors.length) : undefined;
-    if (!absorb && !isFloatAnyway(network, site.tensor)) return [];
-    return [
-      () => {
-        for (const layer of readers) scaleInputChannels(graph, layer, divisors);
-        const factors = divisors.map((divisor) => 1 / divisor);
-        if (absorb) absorb(factors);
-        else rescaler.before(readers, site, factors);
-      },
-    ];
+    const fold = onlyLayersRead ? folder.find(site, divisors.length) : undefined;
+    if (!fold && !isFloatAnyway(network, site.tensor)) return undefined;
+    return () => {
+      for (const layer of readers) scaleInputChannels(graph, layer, divisors);
+      if (fold) fold(reciprocals(divisors));
+      else rescaler.before(readers, site, reciprocals(divisors));
+    };
   };
 
-  const balanceOutput = (site: SmoothingSite, extremes: ChannelRanges): (() => void)[] => {
+  const balanceOutput = (site: SmoothingSite, extremes: ChannelRanges): Edit | undefined => {
     const { balance } = smoothing;
     const layer = network.layers.get(graphIndex.producer(site.tensor) as LinearLayer["node"]) as LinearLayer;
-    if (balance === undefined) return [];
+    if (balance === undefined) return undefined;
     const window = network.windowOf(site.tensor) ?? { min: -Infinity, max: Infinity };
     const min = extremes.min.map((value) => Math.max(value, window.min));
     const max = extremes.max.map((value) => Math.min(value, window.max));
-    const divisors = shares(magnitudes({ min, max })).map((size) => size ** balance);
+    const divisors = relativeSizes(magnitudes({ min, max })).map((size) => size ** balance);
     const widest = (side: "min" | "max", values: Float32Array): number =>
       Number.isFinite(window[side])
         ? values.reduce((most, value, at) => Math[side](most, value / divisors[at]), 0)
         : window[side];
-    return [
-      () => {
-        scaleOutputChannels(
-          graph,
-          layer,
-          divisors.map((divisor) => 1 / divisor),
-        );
-        rescaler.after(layer, site, divisors, { min: widest("min", min), max: widest("max", max) });
-      },
-    ];
+    return () => {
+      scaleOutputChannels(graph, layer, reciprocals(divisors));
+      rescaler.after(layer, site, divisors, { min: widest("min", min), max: widest("max", max) });
+    };
   };
 
-  // Everything is worked out on the graph as it was, and only then changed.
-  const edits = sites.flatMap((site, index) =>
-    (site.side === "input" ? smoothInput : balanceOutput)(site, ranges[index]),
-  );
-  for (const edit of edits) edit();
+  // All edits are computed on the unchanged graph before any is applied.
+  const edits = sites.map((site, index) => (site.side === "input" ? smoothInput : balanceOutput)(site, ranges[index]));
+  for (const edit of edits) edit?.();
   return rescaler.finish();
 }
 
 /** Adds per-channel Muls to a copy of a network. */
-export class Rescaler {
-  /** Its links stay those of the source. */
+class Rescaler {
+  /** The copy being edited. Its graph index still describes the source. */
   readonly network: Network;
   private readonly tensors;
   private readonly rescalers = new Map<string, Range | undefined>();
@@ -200,7 +184,7 @@ export class Rescaler {
     this.newNode = uniqueNamer(source.graph.nodes.map(({ name }) => name));
   }
 
-  /** Multiplies what these layers read. */
+  /** Inserts a Mul on the input of these layers. */
   before(readers: readonly LinearLayer[], site: ChannelProbe, factors: Float32Array): void {
     const { nodes } = this.network.graph;
     const output = this.scaledCopyOf(site);
@@ -208,7 +192,7 @@ export class Rescaler {
     for (const { node } of readers) node.inputs[0] = output;
   }
 
-  /** Multiplies what a layer writes. `window` is the part of the Mul's input that matters further on. */
+  /** Inserts a Mul on a layer's output. `window` is the part of the Mul's input range that later nodes respond to. */
   after({ node }: LinearLayer, site: ChannelProbe, factors: Float32Array, window: Range): void {
     const { nodes } = this.network.graph;
     node.outputs[0] = this.scaledCopyOf(site);

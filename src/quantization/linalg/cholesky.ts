@@ -1,16 +1,16 @@
+import type { TensorEngine } from "./matrix.js";
 import { block, type Matrix, setBlock, spansOf, zeros } from "./matrix.js";
-import type { TensorEngine } from "./tensor-engine.js";
 
-/** A gram as L·Lᵀ, with its inputs in `order`. */
+/** A Hessian factored as L·Lᵀ, with its inputs in `order`. */
 export interface Factored {
-  /** [groups, depth]: each group's inputs from the weakest to the strongest. */
+  /** [groups, depth]: each group's inputs, sorted by rising diagonal entry. */
   order: Int32Array;
-  /** [groups, depth + rows, depth]: L on top of each given row times L⁻ᵀ. */
+  /** [groups, depth + extra, depth]: L, stacked on B·L⁻ᵀ for the extra rows B. */
   factor: Matrix;
 }
 
-/** A gram summed in float32 can fall just short of positive definite. */
-const BOOSTS = [1, 1.001, 1.03, 2];
+/** A Hessian summed in float32 can fall just short of positive definite, so these factors on its diagonal are tried. */
+const DIAGONAL_BOOSTS = [1, 1.001, 1.03, 2];
 
 function inputOrder({ data, dims: [groups, depth] }: Matrix): Int32Array {
   const order = new Int32Array(groups * depth).map((_, at) => at % depth);
@@ -21,7 +21,7 @@ function inputOrder({ data, dims: [groups, depth] }: Matrix): Int32Array {
   return order;
 }
 
-/** The gram on top of the other matrices, with inputs in `order` and the diagonal multiplied by `boost`. */
+/** Stacks the Hessian on the other matrices, with inputs in `order` and the diagonal multiplied by `boost`. */
 function stack(hessian: Matrix, below: Matrix[], order: Int32Array, boost: number): Matrix {
   const [groups, depth] = hessian.dims;
   const stacked = zeros([groups, below.reduce((sum, { dims }) => sum + dims[1], depth), depth]);
@@ -40,17 +40,17 @@ function stack(hessian: Matrix, below: Matrix[], order: Int32Array, boost: numbe
   return stacked;
 }
 
-/** Factors `gram` [groups, depth, depth], and solves the rows of `below` against it. Undefined if damping can't help. */
+/** Factors `hessian` [groups, depth, depth] and solves the rows of `below` against it. Returns undefined on failure. */
 export async function factorize(engine: TensorEngine, hessian: Matrix, below: Matrix[]): Promise<Factored | undefined> {
   const order = inputOrder(hessian);
-  for (const boost of BOOSTS) {
+  for (const boost of DIAGONAL_BOOSTS) {
     const factor = await cholesky(engine, stack(hessian, below, order, boost));
     if (factor) return { order, factor };
   }
   return undefined;
 }
 
-/** The columns that scalar code handles at a time. All work between such panels is matrix products. */
+/** Scalar code handles this many columns at a time. All work between such panels is done by matrix products. */
 export const PANEL = 24;
 
 /** Factors the square on top of each group's panel in place, and solves the rows below against it. */
@@ -75,9 +75,9 @@ function factorPanel({ data, dims: [groups, rows, width] }: Matrix): boolean {
 }
 
 /**
- * Blocked left-looking Cholesky. `stacked` [groups, size + extra, size] is a symmetric H on top of some rows B; the
- * result is L on top of B·L⁻ᵀ, where L·Lᵀ = H. What lies above L's diagonal means nothing.
- * Undefined if H is not positive definite in float32.
+ * Blocked left-looking Cholesky. `stacked` [groups, size + extra, size] is a symmetric H on top of some rows B. The
+ * result is L on top of B·L⁻ᵀ, where L·Lᵀ = H; the entries above L's diagonal are garbage. Returns undefined if H is
+ * not positive definite in float32.
  */
 export async function cholesky(engine: TensorEngine, stacked: Matrix): Promise<Matrix | undefined> {
   const [, rows, size] = stacked.dims;

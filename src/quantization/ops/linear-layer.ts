@@ -1,3 +1,5 @@
+// One view of Conv, ConvTranspose, Gemm and MatMul nodes with constant weights, and per-channel edits of them.
+
 import { type Graph, isOp, type Node, numberAttribute } from "../../onnx/graph.js";
 import type { GraphIndex } from "../../onnx/graph-index.js";
 import { elementCount, type FloatTensor, floatTensor, isFloat } from "../../onnx/tensor.js";
@@ -12,9 +14,9 @@ export interface LinearLayer {
   inputAxis: number;
   groups: number;
   outputChannels: number;
-  /** Where the [outputChannels] bias is read: the node's third input, or for MatMul, the Add that follows it. */
+  /** The bias [outputChannels] and the input that reads it: the node's third, or one of the Add after a MatMul. */
   bias?: { node: Node; input: number; values: Float32Array };
-  /** The layer's result, with the bias added. */
+  /** The name of the layer's output tensor, with the bias added. */
   output: string;
 }
 
@@ -87,17 +89,17 @@ export function scaleInputChannels(graph: Graph, layer: LinearLayer, factors: Ar
   scaleWeights(graph, layer, "input", factors);
 }
 
-/** [outputChannels] */
+/** The largest weight magnitude in each output channel. */
 export function outputChannelMaxima(layer: LinearLayer): Float32Array {
   return maxima(layer, "output", layer.outputChannels);
 }
 
-/** [inputChannelCount] */
+/** The largest weight magnitude in each input channel. */
 export function inputChannelMaxima(layer: LinearLayer): Float32Array {
   return maxima(layer, "input", inputChannelCount(layer));
 }
 
-/** [outputChannels]: what adding `shifts` [inputChannelCount] to an unpadded input adds to the output. */
+/** How much each output channel changes when `shifts` is added to the channels of an unpadded input. */
 export function responseToShifts(layer: LinearLayer, shifts: ArrayLike<number>): Float64Array {
   const response = new Float64Array(layer.outputChannels);
   const { data } = layer.weight;

@@ -1,54 +1,74 @@
-import { isOp, type Node, readsOf } from "../../onnx/graph.js";
+// Finds the nodes that must stay float. Most handle a tensor that mixes values of very different sizes, where any
+// single scale would erase the small ones. The rest compute values that must be exact.
+
+import { type Graph, isOp, type Node, readsOf, subgraphsOf } from "../../onnx/graph.js";
 import { isFloat } from "../../onnx/tensor.js";
-import type { Network } from "../ops/network.js";
+import { downstreamOf, type Network } from "../ops/network.js";
 import { dataInputsOf, operatorSpecOf } from "../ops/operators.js";
 import { magnitude, type Range } from "../statistics/distribution.js";
 import { extremesOf } from "../statistics/histogram.js";
 
-/*
- * Places where one tensor mixes values of very different sizes, so that any single scale would erase the small ones.
- */
+/** The nodes that stay float whatever the placement, each with the reason. */
+export function protectedNodes(network: Network, rangeOf: (tensor: string) => Range | undefined): Map<Node, string> {
+  const rescalers = network.graph.nodes.filter((node) => network.rescalers.has(node.name));
+  const groups: [Iterable<Node>, string][] = [
+    [rescalers, "it evens out channels before they are rounded"],
+    [phaseNodes(network), "it computes an angle, of which only the fraction of a turn counts"],
+    [[...sizeReaders(network), ...parameterProducers(network)], "it computes a size, an index or another setting"],
+    [mixedTail(network, rangeOf), "it joins outputs of very different sizes"],
+    [logarithms(network), "it feeds a logarithm, which needs its smallest values"],
+    [
+      [...softmaxMasks(network), ...otherMasks(network)],
+      "it propagates an attention mask, whose huge values would erase the rest",
+    ],
+  ];
+  return new Map(groups.flatMap(([nodes, reason]) => [...nodes].map((node) => [node, reason] as const)));
+}
 
 const MASKING = ["Add", "Sub", "Where", "Min", "Max"];
-const ON_THE_WAY = [...MASKING, "Mul", "Div", "Neg", "Cast", "Expand", "Concat", "Tile", "Trilu", "Clip"];
+const PROPAGATING = [...MASKING, "Mul", "Div", "Neg", "Cast", "Expand", "Concat", "Tile", "Trilu", "Clip"];
 
-const carries = (node: Node): boolean => isOp(node, ...ON_THE_WAY) || operatorSpecOf(node)?.kind === "move";
+const propagates = (node: Node): boolean => isOp(node, ...PROPAGATING) || operatorSpecOf(node)?.kind === "move";
 
 const producersOf = ({ graphIndex }: Network, nodes: readonly Node[]): Node[] =>
   nodes.flatMap(({ inputs }) => inputs.flatMap((tensor) => graphIndex.producer(tensor) ?? []));
 
 /** These nodes, and the arithmetic and reshaping that leads to them. */
-function coneOf(network: Network, ends: readonly Node[]): Node[] {
-  const cone = new Set(ends);
-  for (const node of cone) {
+function withUpstreamArithmetic(network: Network, ends: readonly Node[]): Node[] {
+  const upstream = new Set(ends);
+  for (const node of upstream) {
     for (const producer of producersOf(network, [node])) {
-      if (carries(producer) && !network.biasNodes.has(producer)) cone.add(producer);
+      if (propagates(producer) && !network.biasNodes.has(producer)) upstream.add(producer);
     }
   }
-  return [...cone];
+  return [...upstream];
 }
 
-/** The nodes from an attention mask up to its Softmax. Found by structure, as calibration data may mask nothing. */
+/**
+ * The nodes from an attention mask to its Softmax. They are found by structure, as calibration data may mask nothing.
+ */
 function softmaxMasks(network: Network): Node[] {
   return network.graph.nodes
     .filter((node) => isOp(node, "Softmax", "LogSoftmax"))
-    .map((softmax) => coneOf(network, [softmax]))
-    .flatMap((cone) => (cone.some((node) => isOp(node, ...MASKING)) ? cone : []));
+    .map((softmax) => withUpstreamArithmetic(network, [softmax]))
+    .flatMap((upstream) => (upstream.some((node) => isOp(node, ...MASKING)) ? upstream : []));
 }
 
-/** What a Log reads: probabilities, or a spectrum and its filter bank. There, the smallest values count the most. */
+/** The nodes that feed a Log, such as probabilities or a spectrum's filter bank. Their smallest values matter most. */
 function logarithms(network: Network): Node[] {
   const logs = network.graph.nodes.filter((node) => isOp(node, "Log"));
-  const cone = coneOf(network, logs);
-  const sources = producersOf(network, cone);
+  const upstream = withUpstreamArithmetic(network, logs);
+  const sources = producersOf(network, upstream);
   const filters = sources.filter((node) => operatorSpecOf(node)?.kind === "linear");
-  return [...cone, ...sources, ...coneOf(network, filters)];
+  return [...upstream, ...sources, ...withUpstreamArithmetic(network, filters)];
 }
 
-/** The mildest value in use for "minus infinity". */
+/** The smallest magnitude that models use as a mask's "minus infinity". */
 const MASK_VALUE = 1e4;
 
-/** The nodes that carry a mask on to something other than a Softmax, as in a masked max-pool. Found by its value. */
+/**
+ * The nodes that carry a mask elsewhere than to a Softmax, as in a masked max-pool. Its huge constant identifies it.
+ */
 function otherMasks(network: Network): Node[] {
   const { graph, graphIndex } = network;
   const isHuge = (name: string): boolean => {
@@ -63,7 +83,7 @@ function otherMasks(network: Network): Node[] {
   );
   for (const node of nodes) {
     for (const reader of node.outputs.flatMap((tensor) => graphIndex.consumers(tensor))) {
-      if (carries(reader)) nodes.add(reader);
+      if (propagates(reader)) nodes.add(reader);
     }
   }
   return [...nodes];
@@ -72,7 +92,9 @@ function otherMasks(network: Network): Node[] {
 /** Inputs of a Concat this far apart in size would leave the smaller one with under five of eight bits. */
 const MIXED_RATIO = 8;
 
-/** Everything after the last layers, if it joins unlike outputs, as a detector does with boxes and scores. */
+/**
+ * All nodes after the last layers, if they concatenate very different ranges, such as a detector's boxes and scores.
+ */
 function mixedTail(network: Network, rangeOf: (tensor: string) => Range | undefined): Node[] {
   const beforeLayer = new Set<string>();
   const tail: Node[] = [];
@@ -90,27 +112,10 @@ function mixedTail(network: Network, rangeOf: (tensor: string) => Range | undefi
   return tail.some((node) => isOp(node, "Concat") && mixes(node)) ? tail : [];
 }
 
-/** The nodes that stay float whatever the placement, each with the reason. */
-export function protectedNodes(network: Network, rangeOf: (tensor: string) => Range | undefined): Map<Node, string> {
-  const rescalers = network.graph.nodes.filter((node) => network.rescalers.has(node.name));
-  const groups: [Iterable<Node>, string][] = [
-    [rescalers, "it evens out channels before they are rounded"],
-    [phaseNodes(network), "it computes an angle, of which only the fraction of a turn counts"],
-    [settingNodes(network), "it computes a size, an index or another setting"],
-    [mixedTail(network, rangeOf), "it joins outputs of very different sizes"],
-    [logarithms(network), "it feeds a logarithm, which needs its smallest values"],
-    [
-      [...softmaxMasks(network), ...otherMasks(network)],
-      "it carries an attention mask, whose huge values would erase the rest",
-    ],
-  ];
-  return new Map(groups.flatMap(([nodes, reason]) => [...nodes].map((node) => [node, reason] as const)));
-}
-
 const BOUNDED = ["Tanh", "Sigmoid", "Softmax"];
 
-/** What an angle is computed from, or nothing if that takes a convolution, two products or a bounded function. */
-function shallowSourcesOf({ graphIndex }: Network, end: Node): Node[] {
+/** The nodes that compute `end`'s input, or none if they include a convolution, two products or a bounded function. */
+function angleSourcesOf({ graphIndex }: Network, end: Node): Node[] {
   const sources = new Set([end]);
   let products = 0;
   for (const node of sources) {
@@ -124,11 +129,11 @@ function shallowSourcesOf({ graphIndex }: Network, end: Node): Node[] {
 }
 
 /**
- * The nodes that turn positions, times or coordinates into the angles for a Sin or Cos, as in rotary and Fourier
- * embeddings. An angle runs to hundreds of turns, and all that counts is its fraction of one.
+ * The nodes that turn positions, times or coordinates into angles for a Sin or Cos, as in rotary and Fourier
+ * embeddings. An angle can be hundreds of turns, but only its fractional turn matters, and rounding would erase that.
  */
 export function phaseNodes(network: Network): Node[] {
-  return network.graph.nodes.flatMap((node) => (isOp(node, "Sin", "Cos") ? shallowSourcesOf(network, node) : []));
+  return network.graph.nodes.flatMap((node) => (isOp(node, "Sin", "Cos") ? angleSourcesOf(network, node) : []));
 }
 
 /*
@@ -137,7 +142,7 @@ export function phaseNodes(network: Network): Node[] {
  */
 
 /** The nodes that read a size or a scalar input, or a short list computed from those alone. */
-function readersOfSizes(network: Network): Node[] {
+function sizeReaders(network: Network): Node[] {
   const { graph, tensors } = network;
   const scalars = graph.inputs.filter(({ shape }) => shape && shape.length <= 1 && (shape[0] ?? 1) === 1);
   const sizes = new Set(scalars.map(({ name }) => name));
@@ -150,15 +155,11 @@ function readersOfSizes(network: Network): Node[] {
   return graph.nodes.filter((node) => operatorSpecOf(node)?.kind !== "linear" && readsSize(node));
 }
 
-/** The nodes that compute another operator's parameters, or whole numbers, from something that no layer has touched. */
-function makersOfParameters(network: Network): Node[] {
-  const { graph, graphIndex } = network;
-  const afterLayer = new Set<Node | undefined>();
-  for (const node of graph.nodes) {
-    const follows =
-      !isOp(node, "Shape", "Size") && node.inputs.some((name) => afterLayer.has(graphIndex.producer(name)));
-    if (follows || operatorSpecOf(node)?.kind === "linear") afterLayer.add(node);
-  }
+/** The nodes that compute integers or another operator's parameters from tensors that depend on no layer. */
+function parameterProducers(network: Network): Node[] {
+  const { graph } = network;
+  const layers = graph.nodes.filter((node) => operatorSpecOf(node)?.kind === "linear");
+  const afterLayers = downstreamOf(withoutSubgraphs(graph), layers, ["Shape", "Size"]);
   const parametersOf = (node: Node): string[] => {
     if (isOp(node, "Cast")) return network.tensors.get(node.outputs[0])?.type.includes("float") ? [] : node.inputs;
     const data = dataInputsOf(node);
@@ -166,16 +167,19 @@ function makersOfParameters(network: Network): Node[] {
       ? node.inputs.filter((name, index) => !data.includes(index) && network.isFloat(name))
       : [];
   };
-  const makers: Node[] = [];
+  const producers: Node[] = [];
   const exact = new Set(graph.nodes.flatMap(parametersOf));
   for (const node of graph.nodes.toReversed()) {
-    if (afterLayer.has(node) || isOp(node, "Shape", "Size") || !node.outputs.some((name) => exact.has(name))) continue;
-    makers.push(node);
+    if (isOp(node, "Shape", "Size") || node.outputs.some((name) => afterLayers.has(name))) continue;
+    if (!node.outputs.some((name) => exact.has(name))) continue;
+    producers.push(node);
     for (const tensor of readsOf(node)) exact.add(tensor);
   }
-  return makers;
+  return producers;
 }
 
-export function settingNodes(network: Network): Node[] {
-  return [...readersOfSizes(network), ...makersOfParameters(network)];
+/** A view of the graph for `downstreamOf`, in which an If, Loop or Scan depends only on its explicit inputs. */
+export function withoutSubgraphs(graph: Graph): Graph {
+  const nodes = graph.nodes.map((node) => (subgraphsOf(node).length > 0 ? { ...node, attributes: {} } : node));
+  return { ...graph, nodes };
 }

@@ -1,19 +1,18 @@
+// x86 CPUs without VNNI multiply uint8 activations by int8 weights two neighbours at a time, and add each pair in a
+// saturating int16 (VPMADDUBSW). As 255 · 128 still fits, a pair whose codes sum to at most ±128 can never overflow.
+// Limiting the pairs costs far less precision than giving every weight 7 bits.
+
 import { elementCount } from "../../onnx/tensor.js";
 import { isDepthwise, type LinearLayer } from "../ops/linear-layer.js";
 
-/*
- * x86 CPUs without VNNI multiply uint8 activations by int8 weights two neighbours at a time, and add each pair in a
- * saturating int16 (VPMADDUBSW). As 255 · 128 still fits, a pair whose codes sum to at most ±128 can never overflow.
- * That costs far less precision than giving every weight 7 bits.
- */
 export const PAIR_LIMIT = 128;
 
-/** Whether the layer runs on those kernels. A depthwise Conv has its own, which widens to 16 bits first. */
+/** Whether the layer runs on the pairwise kernels. A depthwise Conv has its own, which widens to 16 bits first. */
 export function addsInPairs(layer: LinearLayer): boolean {
   return layer.node.op !== "ConvTranspose" && !isDepthwise(layer);
 }
 
-/** Visits the pairs, until `visit` returns true. The kernels walk a filter with the input channel changing fastest. */
+/** Visits the pairs until `visit` returns true. The kernels read a filter with the input channel changing fastest. */
 function somePair(layer: LinearLayer, visit: (first: number, second: number) => boolean): boolean {
   const { weight, outputChannels, inputAxis } = layer;
   const inputs = weight.dims[inputAxis];
@@ -27,7 +26,7 @@ function somePair(layer: LinearLayer, visit: (first: number, second: number) => 
   return false;
 }
 
-/** For each weight, the index of the one that the kernels add it to, or -1. Undefined unless `addsInPairs`. */
+/** For each weight, the index of the other weight in its pair, or -1. Returns undefined unless `addsInPairs`. */
 export function overflowPartners(layer: LinearLayer): Int32Array | undefined {
   if (!addsInPairs(layer)) return undefined;
   const partners = new Int32Array(layer.weight.data.length).fill(-1);

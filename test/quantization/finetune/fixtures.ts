@@ -104,13 +104,13 @@ export function layersOf({ graph }: Model): LinearLayer[] {
   return graph.nodes.flatMap((each) => linearLayer(graph, new GraphIndex(graph), each) ?? []);
 }
 
-export function gridFor({ weight }: LinearLayer, partition: Granularity, min = -8, max = 7): QuantParams {
-  const scales = new Float32Array(elementCount(scaleDims(weight.dims, partition)));
+export function quantParamsFor({ weight }: LinearLayer, granularity: Granularity, min = -8, max = 7): QuantParams {
+  const scales = new Float32Array(elementCount(scaleDims(weight.dims, granularity)));
   const zeroPoint = min < 0 ? 0 : (max + 1) / 2;
-  scaleIndices(weight.dims, partition).forEach((part, at) => {
+  scaleIndices(weight.dims, granularity).forEach((part, at) => {
     scales[part] = Math.max(scales[part], Math.abs(weight.data[at]) / (max - zeroPoint));
   });
-  return { ...partition, min, max, scales, zeroPoints: new Int32Array(scales.length).fill(zeroPoint) };
+  return { ...granularity, min, max, scales, zeroPoints: new Int32Array(scales.length).fill(zeroPoint) };
 }
 
 export function method(name: FinetuneMethod, options: object = {}): Finetune {
@@ -118,16 +118,16 @@ export function method(name: FinetuneMethod, options: object = {}): Finetune {
   return { method: name, options: finetuneSchemas[name].parse({ ...quick[name], ...options }) } as Finetune;
 }
 
-/** A model, its grids and some data: tune it, and see what ONNX Runtime makes of the result. */
+/** A model with quantization parameters and data. Tests tune it, and run the result in ONNX Runtime. */
 export class Case {
-  readonly grids: Map<string, QuantParams>;
+  readonly quantParams: Map<string, QuantParams>;
 
   constructor(
     readonly float: Model,
     readonly batches: Tensor[],
-    quantParamsOf = (layer: LinearLayer) => gridFor(layer, { axis: layer.outputAxis }),
+    quantParamsOf = (layer: LinearLayer) => quantParamsFor(layer, { axis: layer.outputAxis }),
   ) {
-    this.grids = new Map(layersOf(float).map((layer) => [layer.node.name, quantParamsOf(layer)]));
+    this.quantParams = new Map(layersOf(float).map((layer) => [layer.node.name, quantParamsOf(layer)]));
   }
 
   /** Without results, the weights are rounded to nearest. */
@@ -135,7 +135,7 @@ export class Case {
     const model = cloneModel(this.float);
     for (const layer of layersOf(model)) {
       const { name, inputs } = layer.node;
-      const quantParams = this.grids.get(name) as QuantParams;
+      const quantParams = this.quantParams.get(name) as QuantParams;
       const {
         codes = quantize(layer.weight, quantParams),
         scales = quantParams.scales,
@@ -152,7 +152,7 @@ export class Case {
     return tuneLayers({
       float: this.float,
       simulated: this.rounded(),
-      layers: [...this.grids].map(([name, quantParams]) => ({ name, quantParams })),
+      layers: [...this.quantParams].map(([name, quantParams]) => ({ name, quantParams })),
       data: (limit = Infinity) => datasetOf(this.batches.slice(0, Math.ceil(limit / size)).map((x) => ({ x }))),
       finetune,
       correctBias: false,

@@ -9,10 +9,10 @@ import {
   Case,
   GEOMETRIES,
   type Geometry,
-  gridFor,
   layersOf,
   method,
   networkCase,
+  quantParamsFor,
   singleLayer,
   smoothTensor,
 } from "./fixtures.js";
@@ -30,17 +30,17 @@ test.each(Object.entries(GEOMETRIES))("gptq improves a %s on unseen data", async
   expect(await subject.gain(await subject.tune(method("gptq", NO_BIAS)), unseen)).toBeGreaterThan(1);
 });
 
-const GRIDS: [string, string, (layer: LinearLayer) => QuantParams][] = [
-  ["one unsigned scale", "grouped Conv", (layer) => gridFor(layer, {}, 0, 15)],
-  ["shared channel scales", "grouped ConvTranspose", (layer) => gridFor(layer, { axis: 1 }, -128, 127)],
-  ["uneven groups", "MatMul", (layer) => gridFor(layer, { axis: 0, groupSize: 5 })],
-  ["16 bits", "depthwise Conv", (layer) => gridFor(layer, { axis: 0 }, -32768, 32767)],
+const QUANT_PARAMS: [string, string, (layer: LinearLayer) => QuantParams][] = [
+  ["one unsigned scale", "grouped Conv", (layer) => quantParamsFor(layer, {}, 0, 15)],
+  ["shared channel scales", "grouped ConvTranspose", (layer) => quantParamsFor(layer, { axis: 1 }, -128, 127)],
+  ["uneven groups", "MatMul", (layer) => quantParamsFor(layer, { axis: 0, groupSize: 5 })],
+  ["16 bits", "depthwise Conv", (layer) => quantParamsFor(layer, { axis: 0 }, -32768, 32767)],
 ];
 
 describe.each(FINETUNE_METHODS)("%s", (name) => {
-  test.each(GRIDS)("improves weights with %s in a %s", async (_, geometry, quantParamsOf) => {
+  test.each(QUANT_PARAMS)("improves weights with %s in a %s", async (_, geometry, quantParamsOf) => {
     const { subject, unseen } = layerCase(GEOMETRIES[geometry], quantParamsOf);
-    const { min, max, scales } = subject.grids.get("y") as QuantParams;
+    const { min, max, scales } = subject.quantParams.get("y") as QuantParams;
     const rate = name === "adaquant" ? { learning_rate: scales[0] / 30 } : {};
     const results = await subject.tune(method(name, { ...NO_BIAS, ...rate }));
     expect(results.get("y")?.codes?.every((code) => code >= min && code <= max)).toBe(true);
@@ -58,7 +58,7 @@ describe.each(FINETUNE_METHODS)("%s", (name) => {
   });
 
   test("keeps pairs of codes from overflowing", async () => {
-    const { subject } = layerCase(GEOMETRIES["padded Conv"], (layer) => gridFor(layer, {}, -127, 127));
+    const { subject } = layerCase(GEOMETRIES["padded Conv"], (layer) => quantParamsFor(layer, {}, -127, 127));
     const { graph } = subject.float;
     graph.initializers.set("w", randomTensor([6, 4, 3, 2], "near the limit", 0.6, 64));
     const [layer] = layersOf(subject.float);
@@ -71,7 +71,7 @@ describe.each(FINETUNE_METHODS)("%s", (name) => {
     expect(canOverflow(await codesWith(overflowPartners(layer)), layer)).toBe(false);
   });
 
-  test("solves a deep layer in slabs", async () => {
+  test("solves a deep layer in blocks", async () => {
     const { subject, unseen } = layerCase({ op: "MatMul", input: [16, 600], weight: [600, 3] }, undefined, 64);
     expect(await subject.gain(await subject.tune(method(name)), unseen)).toBeGreaterThan(3);
   });
@@ -79,7 +79,7 @@ describe.each(FINETUNE_METHODS)("%s", (name) => {
   test("leaves the nearest codes where the inputs never vary, and skips inputs that are not finite", async () => {
     const model = singleLayer(GEOMETRIES.Gemm);
     const filled = (value: number) => new Case(model, [floatTensor(new Float32Array(48).fill(value), [4, 12])]);
-    const nearest = quantize(layersOf(model)[0].weight, filled(0).grids.get("y") as QuantParams);
+    const nearest = quantize(layersOf(model)[0].weight, filled(0).quantParams.get("y") as QuantParams);
     expect((await filled(0).tune(method(name))).get("y")?.codes).toEqual(nearest);
     expect((await filled(Infinity).tune(method(name))).size).toBe(0);
   });
@@ -87,14 +87,14 @@ describe.each(FINETUNE_METHODS)("%s", (name) => {
 
 test("a descent that goes astray leaves the layer no worse than nearest rounding", async () => {
   const { subject, x } = layerCase(GEOMETRIES["padded Conv"]);
-  const quantParams = subject.grids.get("y") as QuantParams;
+  const quantParams = subject.quantParams.get("y") as QuantParams;
   const layers = [{ name: "y", quantParams, fixedScales: true }];
   const results = await subject.tune(method("adaquant", { ...NO_BIAS, learning_rate: 100 }), { layers });
   expect(results.get("y")).toEqual({ codes: quantize(layersOf(subject.float)[0].weight, quantParams) });
   expect(await subject.gain(results, x)).toBe(0);
 });
 
-test("no output channel of a deep layer gets worse, even where its slabs can gain nothing", async () => {
+test("no output channel of a deep layer gets worse, even where its blocks can gain nothing", async () => {
   const x = randomTensor([64, 64, 600], "independent");
   const subject = new Case(singleLayer({ op: "MatMul", input: [64, 600], weight: [600, 4] }), [x]);
   const results = await subject.tune(method("adaround", { num_iterations: 2, learning_rate: 5 }));
@@ -103,7 +103,7 @@ test("no output channel of a deep layer gets worse, even where its slabs can gai
 
 test("AdaQuant refits scales that are too small", async () => {
   const { subject, unseen } = layerCase(GEOMETRIES["padded Conv"], (layer) => {
-    const quantParams = gridFor(layer, { axis: 0 });
+    const quantParams = quantParamsFor(layer, { axis: 0 });
     return { ...quantParams, scales: quantParams.scales.map((scale) => scale / 3) };
   });
   const results = await subject.tune(method("adaquant", { num_iterations: 1, ...NO_BIAS }));
@@ -140,13 +140,13 @@ describe("options", () => {
   });
 
   test.each(["adaround", "adaquant"] as const)("early_stop ends %s sooner", async (name) => {
-    const strides = async (early_stop: boolean) => {
+    const calls = async (early_stop: boolean) => {
       let checks = 0;
       const control = { check: () => void checks++, progress() {} };
       await layerCase(GEOMETRIES.Gemm).subject.tune(method(name, { num_iterations: 2000, early_stop }), { control });
       return checks;
     };
-    expect(await strides(true)).toBeLessThan(0.75 * (await strides(false)));
+    expect(await calls(true)).toBeLessThan(0.75 * (await calls(false)));
   });
 
   test("target_op_type and update_bias choose what changes", async () => {
@@ -169,10 +169,10 @@ describe("options", () => {
   });
 });
 
-test("bias correction removes each channel's mean error, in layers without a grid too", async () => {
+test("bias correction removes each channel's mean error, in layers without quantization parameters too", async () => {
   const x = smoothTensor([24, 3, 6, 6], 0);
   const subject = new Case(networkCase().float, [x]);
-  const layers = [...subject.grids.keys()].map((name) => ({ name }));
+  const layers = [...subject.quantParams.keys()].map((name) => ({ name }));
   const results = await subject.tune(undefined, { correctBias: true, layers });
   const exact = (await runModel(subject.float, { x })).y.data as Float32Array;
   const largestMean = async (given?: typeof results) => {

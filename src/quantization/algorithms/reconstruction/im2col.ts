@@ -1,3 +1,8 @@
+// im2col: views each group of a layer as the product weights [outputs, depth] × patches [depth, rows]. Depth runs over
+// input channels, then over kernel taps. A row is one output position of one sample, as in the usual im2col matrix;
+// that matrix is stored transposed here, so rows lie along the last axis.
+
+import type { Batch } from "../../../data/core/dataset.js";
 import { isOp, listAttribute, textAttribute } from "../../../onnx/graph.js";
 import { elementCount, floatTensor, type Tensor } from "../../../onnx/tensor.js";
 import type { Control } from "../../../util/control.js";
@@ -5,12 +10,9 @@ import type { Random } from "../../../util/random.js";
 import type { Matrix } from "../../linalg/matrix.js";
 import type { LinearLayer } from "../../ops/linear-layer.js";
 
-/*
- * Every layer is a matrix product for each group: weights [outputs, depth] × patches [depth, places]. A place is one
- * position in one sample's output, and depth runs over input channels, then over the taps of the kernel.
- */
+type Dims = readonly number[];
 
-/** [groups, outputs, depth]. */
+/** The shape of a layer's weights as matrices: [groups, outputs, depth]. */
 export function matrixDims({ weight, groups, outputChannels }: LinearLayer): number[] {
   return [groups, outputChannels / groups, weight.data.length / outputChannels];
 }
@@ -32,25 +34,25 @@ export function matrixOrder(layer: LinearLayer): Int32Array {
   return order;
 }
 
-/** Where some places' values lie in a tensor: channel c of a place is at its offset + c · channelStride. */
-export interface Lookup {
-  /** [taps, places]; -1 where a tap meets padding. */
-  offsets: Int32Array;
+/** Where the values of some rows lie in a tensor. Channel c of a row is at its index + c · channelStride. */
+interface GatherIndices {
+  /** [taps, rows]. The index is -1 where a tap falls on padding. */
+  indices: Int32Array;
   taps: number;
   channelStride: number;
 }
 
 const isSpatial = ({ node }: LinearLayer): boolean => isOp(node, "Conv", "ConvTranspose");
 
-/** The positions in each channel of a sample; a Gemm or MatMul has its channels last, so each row counts as a sample. */
-function areaOf(layer: LinearLayer, dims: readonly number[]): number {
+/** The number of positions per channel of a sample. In a Gemm or MatMul, each vector counts as a sample of area 1. */
+function areaOf(layer: LinearLayer, dims: Dims): number {
   return isSpatial(layer) ? elementCount(dims.slice(2)) : 1;
 }
 
-export function outputLookup(layer: LinearLayer, dims: readonly number[], places: Int32Array): Lookup {
+function outputIndices(layer: LinearLayer, dims: Dims, rows: Int32Array): GatherIndices {
   const area = areaOf(layer, dims);
-  const offsets = places.map((place) => Math.floor(place / area) * layer.outputChannels * area + (place % area));
-  return { offsets, taps: 1, channelStride: area };
+  const indices = rows.map((row) => Math.floor(row / area) * layer.outputChannels * area + (row % area));
+  return { indices, taps: 1, channelStride: area };
 }
 
 /** [kernel, outputs]: the input coordinate that each tap reads for each output coordinate along an axis, or -1. */
@@ -58,10 +60,10 @@ function axisSources({ node, weight }: LinearLayer, axis: number, inputs: number
   const along = (name: string, fallback: number): number => listAttribute(node, name)?.[axis] ?? fallback;
   const [kernel, stride, dilation] = [weight.dims[axis + 2], along("strides", 1), along("dilations", 1)];
   const transposed = node.op === "ConvTranspose";
-  const reach = (kernel - 1) * dilation + 1;
+  const kernelExtent = (kernel - 1) * dilation + 1;
   const padding = transposed
-    ? (inputs - 1) * stride + reach + along("output_padding", 0) - outputs
-    : (outputs - 1) * stride + reach - inputs;
+    ? (inputs - 1) * stride + kernelExtent + along("output_padding", 0) - outputs
+    : (outputs - 1) * stride + kernelExtent - inputs;
   const mode = textAttribute(node, "auto_pad", "NOTSET");
   const derived = mode.startsWith("SAME") || listAttribute(node, "output_shape") !== undefined;
   const half = (mode === "SAME_UPPER" ? Math.floor : Math.ceil)(Math.max(0, padding) / 2);
@@ -73,114 +75,114 @@ function axisSources({ node, weight }: LinearLayer, axis: number, inputs: number
   });
 }
 
-export function patchLookup(
-  layer: LinearLayer,
-  inputDims: readonly number[],
-  outputDims: readonly number[],
-  places: Int32Array,
-): Lookup {
+function patchIndices(layer: LinearLayer, inputDims: Dims, outputDims: Dims, rows: Int32Array): GatherIndices {
   const [inputArea, outputArea] = [areaOf(layer, inputDims), areaOf(layer, outputDims)];
   const channels = inputDims.at(isSpatial(layer) ? 1 : -1) as number;
-  const count = places.length;
-  let offsets = places.map((place) => Math.floor(place / outputArea) * channels * inputArea);
+  const count = rows.length;
+  let indices = rows.map((row) => Math.floor(row / outputArea) * channels * inputArea);
   let taps = 1;
   layer.weight.dims.slice(2).forEach((kernel, axis) => {
     const size = outputDims[axis + 2];
     const [inputStride, outputStride] = [inputDims, outputDims].map((dims) => elementCount(dims.slice(axis + 3)));
     const sources = axisSources(layer, axis, inputDims[axis + 2], size);
-    const coordinates = places.map((place) => Math.floor(place / outputStride) % size);
-    const finer = new Int32Array(offsets.length * kernel);
+    const coordinates = rows.map((row) => Math.floor(row / outputStride) % size);
+    const expanded = new Int32Array(indices.length * kernel);
     for (let tap = 0, at = 0; tap < taps * kernel; tap++) {
       const [coarse, along] = [Math.floor(tap / kernel) * count, (tap % kernel) * size];
-      for (let place = 0; place < count; place++) {
-        const offset = offsets[coarse + place];
-        const source = sources[along + coordinates[place]];
-        finer[at++] = offset < 0 || source < 0 ? -1 : offset + source * inputStride;
+      for (let row = 0; row < count; row++) {
+        const index = indices[coarse + row];
+        const source = sources[along + coordinates[row]];
+        expanded[at++] = index < 0 || source < 0 ? -1 : index + source * inputStride;
       }
     }
-    [offsets, taps] = [finer, taps * kernel];
+    [indices, taps] = [expanded, taps * kernel];
   });
-  return { offsets, taps, channelStride: inputArea };
+  return { indices, taps, channelStride: inputArea };
 }
 
-/** What one batch puts into a layer of the quantized model, and gets out of it in the float model. */
-export interface LayerBatch {
-  input: { dims: readonly number[]; read(): Tensor };
+/** One batch's input to a layer in the quantized model, and the layer's output in the float model. */
+interface LayerBatch extends Pick<Batch, "size" | "rows"> {
+  input: { dims: Dims; read(): Tensor };
   output: LayerBatch["input"];
-  size: number;
-  rows: number;
 }
 
-export interface Sample {
-  /** [groups, depth, places]. */
+export interface LayerSample {
+  /** [groups, depth, rows]: the layer's input. */
   patches: Matrix;
-  /** [groups, outputs, places]. */
+  /** [groups, outputs, rows]: the output that the layer should give. */
   targets: Matrix;
-  /** Over the places. */
+  /** The mean over the rows of each input, and of each output channel. */
   patchMeans: Float64Array;
   targetMeans: Float64Array;
 }
 
-/** Leaves out the repeats that fill a fixed batch, where the first axis still tells them apart. */
-function placesIn(layer: LinearLayer, { output: { dims }, size, rows }: LayerBatch): number {
-  const places = elementCount(dims) / layer.outputChannels;
-  return dims.length > 1 && dims[0] % rows === 0 ? (places / rows) * size : places;
+/** Counts a batch's rows. Samples that only pad a fixed-size batch are left out, if axis 0 is still the batch axis. */
+function rowCount(layer: LinearLayer, batch: LayerBatch): number {
+  const { dims } = batch.output;
+  const rows = elementCount(dims) / layer.outputChannels;
+  return dims.length > 1 && dims[0] % batch.rows === 0 ? (rows / batch.rows) * batch.size : rows;
 }
 
-/** One place from each of `count` equal stretches, in order: every sample gets its share. */
-function pickPlaces(total: number, count: number, random: Random): Float64Array {
+/** Stratified sampling: picks one row from each of `count` equal ranges, so that every sample is represented. */
+function pickRows(total: number, count: number, random: Random): Float64Array {
   return new Float64Array(count).map((_, index) => {
     const [start, end] = [Math.floor((index * total) / count), Math.floor(((index + 1) * total) / count)];
     return start + Math.floor(random() * (end - start));
   });
 }
 
-/** Fills some columns, and adds their share to the rows' means. */
-function gather(from: Tensor, lookup: Lookup, { data, dims }: Matrix, means: Float64Array, column: number): void {
-  const { offsets, taps, channelStride } = lookup;
+/** Copies rows from a tensor into a matrix, starting at `firstRow`, and adds their contribution to `means`. */
+function gather(
+  from: Tensor,
+  where: GatherIndices,
+  { data, dims }: Matrix,
+  means: Float64Array,
+  firstRow: number,
+): void {
+  const { indices, taps, channelStride } = where;
   const values = from.data as Float32Array;
-  const count = offsets.length / taps;
-  for (let row = 0; row < means.length; row++) {
-    const channel = (((row / taps) | 0) * channelStride) | 0;
-    const first = ((row % taps) * count) | 0;
-    const start = (row * dims[2] + column) | 0;
+  const count = indices.length / taps;
+  for (let feature = 0; feature < means.length; feature++) {
+    const channel = (((feature / taps) | 0) * channelStride) | 0;
+    const first = ((feature % taps) * count) | 0;
+    const start = (feature * dims[2] + firstRow) | 0;
     let sum = 0;
-    for (let place = 0; place < count; place++) {
-      const offset = offsets[first + place];
-      const value = offset < 0 ? 0 : values[channel + offset];
-      data[start + place] = value;
+    for (let row = 0; row < count; row++) {
+      const index = indices[first + row];
+      const value = index < 0 ? 0 : values[channel + index];
+      data[start + row] = value;
       sum += value;
     }
-    means[row] += sum / dims[2];
+    means[feature] += sum / dims[2];
   }
 }
 
-export class Sampler {
-  /** One buffer serves every layer: fresh memory costs more than filling it. */
-  private room = new Float32Array(0);
+export class PatchSampler {
+  /** All layers share one buffer, because allocating memory costs more than filling it. */
+  private buffer = new Float32Array(0);
 
-  /** The layer's patches and targets at every place, or at `limit` places if there are more. Valid until the next. */
-  sample(layer: LinearLayer, batches: LayerBatch[], limit: number, random: Random, control: Control): Sample {
+  /** Gathers up to `limit` rows of a layer's patches and targets. The next call overwrites the result. */
+  sample(layer: LinearLayer, batches: LayerBatch[], limit: number, random: Random, control: Control): LayerSample {
     const [groups, outputs, depth] = matrixDims(layer);
-    const counts = batches.map((batch) => placesIn(layer, batch));
+    const counts = batches.map((batch) => rowCount(layer, batch));
     const total = counts.reduce((sum, count) => sum + count, 0);
-    const picks = pickPlaces(total, Math.min(total, limit), random);
-    const [middle, size] = [depth, depth + outputs].map((rows) => groups * rows * picks.length);
-    if (this.room.length < size) this.room = new Float32Array(2 ** Math.ceil(Math.log2(size)));
-    const patches = floatTensor(this.room.subarray(0, middle), [groups, depth, picks.length]);
-    const targets = floatTensor(this.room.subarray(middle, size), [groups, outputs, picks.length]);
-    const [patchMeans, targetMeans] = [depth, outputs].map((rows) => new Float64Array(groups * rows));
-    let [column, passed] = [0, 0];
+    const picks = pickRows(total, Math.min(total, limit), random);
+    const [middle, size] = [depth, depth + outputs].map((height) => groups * height * picks.length);
+    if (this.buffer.length < size) this.buffer = new Float32Array(2 ** Math.ceil(Math.log2(size)));
+    const patches = floatTensor(this.buffer.subarray(0, middle), [groups, depth, picks.length]);
+    const targets = floatTensor(this.buffer.subarray(middle, size), [groups, outputs, picks.length]);
+    const [patchMeans, targetMeans] = [depth, outputs].map((height) => new Float64Array(groups * height));
+    let [firstRow, passed] = [0, 0];
     batches.forEach(({ input, output }, index) => {
       control.check();
-      let end = column;
+      let end = firstRow;
       while (end < picks.length && picks[end] < passed + counts[index]) end++;
-      const places = new Int32Array(picks.subarray(column, end).map((pick) => pick - passed));
-      if (places.length > 0) {
-        gather(input.read(), patchLookup(layer, input.dims, output.dims, places), patches, patchMeans, column);
-        gather(output.read(), outputLookup(layer, output.dims, places), targets, targetMeans, column);
+      const rows = new Int32Array(picks.subarray(firstRow, end).map((pick) => pick - passed));
+      if (rows.length > 0) {
+        gather(input.read(), patchIndices(layer, input.dims, output.dims, rows), patches, patchMeans, firstRow);
+        gather(output.read(), outputIndices(layer, output.dims, rows), targets, targetMeans, firstRow);
       }
-      [column, passed] = [end, passed + counts[index]];
+      [firstRow, passed] = [end, passed + counts[index]];
     });
     return { patches, targets, patchMeans, targetMeans };
   }

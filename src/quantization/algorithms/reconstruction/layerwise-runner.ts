@@ -6,8 +6,8 @@ import { bytesOf, type Tensor, tensorFromBytes } from "../../../onnx/tensor.js";
 import { createSession, discard, type Session, type Tensors } from "../../../runtime/session.js";
 import type { Control } from "../../../util/control.js";
 
-/** The types that the runtime hands out and takes back. Other values, such as sequences, are computed again. */
-const PORTABLE = /^(float(32|64)|u?int(8|16|32|64)|bool)$/;
+/** The types that can pass from one session to the next. Other values, such as sequences, are computed again. */
+const STORABLE_TYPE = /^(float(32|64)|u?int(8|16|32|64)|bool)$/;
 
 export interface RunnerResources {
   tensorStore: TensorStore;
@@ -16,8 +16,8 @@ export interface RunnerResources {
 }
 
 /**
- * Runs a model once over all batches, a segment at a time, holding only the tensors that later goals depend on.
- * The weights of nodes that have not run yet may be changed in between.
+ * Runs a model once over all batches, one segment at a time, and holds only the tensors that later targets depend on.
+ * The caller may change the weights of nodes that have not run yet.
  */
 export class LayerwiseRunner {
   private readonly graphIndex: GraphIndex;
@@ -27,7 +27,7 @@ export class LayerwiseRunner {
   constructor(
     private readonly model: Model,
     /** The tensors that `next` will give, in order. */
-    private readonly goals: string[],
+    private readonly targets: string[],
     private readonly resources: RunnerResources,
   ) {
     this.graphIndex = new GraphIndex(model.graph);
@@ -40,14 +40,14 @@ export class LayerwiseRunner {
     );
   }
 
-  /** The next goal's value in each batch, valid until the following call. */
+  /** Returns the next target's value in each batch. The values are valid until the following call. */
   async next(): Promise<Omit<StoredTensor, "drop">[]> {
-    const [goal] = this.goals;
-    const constant = this.model.graph.initializers.get(goal);
-    if (!constant && !this.held.has(goal)) await this.advance(goal);
-    this.goals.shift();
+    const [target] = this.targets;
+    const constant = this.model.graph.initializers.get(target);
+    if (!constant && !this.held.has(target)) await this.advance(target);
+    this.targets.shift();
     return this.batches.map(
-      (values) => values.get(goal) ?? { ...(constant as Tensor), read: () => constant as Tensor },
+      (values) => values.get(target) ?? { ...(constant as Tensor), read: () => constant as Tensor },
     );
   }
 
@@ -65,9 +65,9 @@ export class LayerwiseRunner {
     return { nodes, sources };
   }
 
-  private async advance(goal: string): Promise<void> {
+  private async advance(target: string): Promise<void> {
     const { tensorStore, control } = this.resources;
-    const { session, sources, live } = await this.segmentTo(goal);
+    const { session, sources, live } = await this.segmentTo(target);
     try {
       for (const values of this.batches) {
         control.check();
@@ -86,11 +86,11 @@ export class LayerwiseRunner {
     }
   }
 
-  private async segmentTo(goal: string): Promise<{ session: Session; sources: Set<string>; live: Set<string> }> {
-    const { nodes, sources } = this.upstream([goal], this.held);
+  private async segmentTo(target: string): Promise<{ session: Session; sources: Set<string>; live: Set<string> }> {
+    const { nodes, sources } = this.upstream([target], this.held);
     const known = new Set([...this.held, ...[...nodes].flatMap(({ outputs }) => outputs.filter(Boolean))]);
     for (;;) {
-      const live = this.upstream(this.goals, known).sources;
+      const live = this.upstream(this.targets, known).sources;
       const graph = {
         name: "segment",
         nodes: this.model.graph.nodes.filter((node) => nodes.has(node)),
@@ -99,30 +99,30 @@ export class LayerwiseRunner {
         outputs: [...live].filter((name) => !this.held.has(name)).map((name) => ({ name })),
       };
       removeUnused(graph);
-      // Fused into integer kernels, Q/DQ would round the float weights that stand in for the tuned ones.
+      // Q/DQ fusion is off, because integer kernels would round the simulation's float weights again.
       const options = { runtime: this.resources.runtime, brief: true, settings: { disable_quant_qdq: "1" } };
       const session = await createSession({ ...this.model, graph }, options);
-      const stuck = session.outputs.filter(({ name, type }) => name !== goal && !PORTABLE.test(type ?? ""));
-      if (stuck.length === 0) return { session, sources, live };
+      const unstorable = session.outputs.filter(({ name, type }) => name !== target && !STORABLE_TYPE.test(type ?? ""));
+      if (unstorable.length === 0) return { session, sources, live };
       await session.release();
-      for (const { name } of stuck) known.delete(name);
+      for (const { name } of unstorable) known.delete(name);
     }
   }
 }
 
-export interface StoredTensor extends Pick<Tensor, "type" | "dims"> {
+interface StoredTensor extends Pick<Tensor, "type" | "dims"> {
   read(): Tensor;
   drop(): void;
 }
 
 /** Holds tensors in memory up to a cap in bytes, and in files beyond it. */
 export class TensorStore {
-  private held = 0;
+  private bytesHeld = 0;
   private files = 0;
   private folder?: string;
 
   constructor(
-    private readonly cap: number,
+    private readonly maxBytes: number,
     private readonly scratch: string,
   ) {}
 
@@ -130,14 +130,14 @@ export class TensorStore {
   put(tensor: Tensor, free?: (tensors: Tensor[]) => void): StoredTensor {
     const { type, dims } = tensor;
     const bytes = tensor.data.byteLength;
-    if (this.held + bytes > this.cap) {
+    if (this.bytesHeld + bytes > this.maxBytes) {
       const path = this.write(tensor);
       free?.([tensor]);
       return this.spilled(type, dims, path);
     }
-    this.held += bytes;
+    this.bytesHeld += bytes;
     const drop = (): void => {
-      this.held -= bytes;
+      this.bytesHeld -= bytes;
       free?.([tensor]);
     };
     return { type, dims, read: () => tensor, drop };
@@ -157,7 +157,7 @@ export class TensorStore {
     return path;
   }
 
-  /** A method of its own, so that these closures cannot keep the tensor alive. */
+  /** This is a separate method so that its closures cannot keep the tensor in memory. */
   private spilled(type: Tensor["type"], dims: Tensor["dims"], path: string): StoredTensor {
     return { type, dims, read: () => tensorFromBytes(type, dims, readFileSync(path)), drop: () => rmSync(path) };
   }

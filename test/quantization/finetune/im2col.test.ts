@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import type { Tensor } from "../../../src/onnx/tensor.js";
-import { matrixOrder, Sampler } from "../../../src/quantization/algorithms/reconstruction/im2col.js";
+import { matrixOrder, PatchSampler } from "../../../src/quantization/algorithms/reconstruction/im2col.js";
 import { asMatrix } from "../../../src/quantization/algorithms/reconstruction/problem.js";
 import { UNCONTROLLED } from "../../../src/util/control.js";
 import { randomTensor, runModel } from "../../support/models.js";
@@ -16,7 +16,7 @@ async function sampleOf(geometry: Geometry, batches: { size: number; rows: numbe
     const x = randomTensor([batch.rows, ...geometry.input], seed);
     ran.push({ ...batch, input: held(x), output: held((await runModel(model, { x })).y) });
   }
-  return { layer, ran, ...new Sampler().sample(layer, ran, limit, testRandom(), UNCONTROLLED) };
+  return { layer, ran, ...new PatchSampler().sample(layer, ran, limit, testRandom(), UNCONTROLLED) };
 }
 
 const BATCHES = [3, 2].map((size) => ({ size, rows: size }));
@@ -25,21 +25,20 @@ test.each(Object.entries(GEOMETRIES))("weights times patches give the runtime's 
   for (const limit of [Infinity, 4]) {
     const { layer, ran, patches, targets } = await sampleOf(geometry, BATCHES, limit);
     const weights = asMatrix(layer, matrixOrder(layer), layer.weight);
-    const [[, outputs, depth], places] = [weights.dims, patches.dims[2]];
+    const [[, outputs, depth], rows] = [weights.dims, patches.dims[2]];
     const all = ran.reduce((sum, { output }) => sum + output.read().data.length, 0) / layer.outputChannels;
-    expect(places).toBe(Math.min(all, limit));
-    const misses = targets.data.map((target, at) => {
-      const [channel, place] = [Math.floor(at / places), at % places];
+    expect(rows).toBe(Math.min(all, limit));
+    const errors = targets.data.map((target, at) => {
+      const [channel, row] = [Math.floor(at / rows), at % rows];
       let rest = target;
       for (let k = 0; k < depth; k++) {
         rest -=
-          weights.data[channel * depth + k] *
-          patches.data[(Math.floor(channel / outputs) * depth + k) * places + place];
+          weights.data[channel * depth + k] * patches.data[(Math.floor(channel / outputs) * depth + k) * rows + row];
       }
       return Math.abs(rest);
     });
     expect(Math.max(...targets.data)).toBeGreaterThan(0.5);
-    expect(Math.max(...misses)).toBeLessThan(1e-4);
+    expect(Math.max(...errors)).toBeLessThan(1e-4);
   }
 });
 

@@ -11,14 +11,14 @@ import { Case, method, networkCase, singleLayer, smallNetwork, smoothTensor } fr
 const filesIn = (folder: string) =>
   readdirSync(folder, { recursive: true, withFileTypes: true }).filter((entry) => entry.isFile()).length;
 
-function walkOf(model: ReturnType<typeof buildModel>, goals: string[], folder = scratchFolder()) {
-  const walk = new LayerwiseRunner(model, goals, {
+function runnerOf(model: ReturnType<typeof buildModel>, targets: string[], folder = scratchFolder()) {
+  const runner = new LayerwiseRunner(model, targets, {
     tensorStore: new TensorStore(0, folder),
     runtime: "cpu",
     control: UNCONTROLLED,
   });
-  walk.addBatch({ x: floatTensor([1, 2]) });
-  return async () => [...(await walk.next())[0].read().data];
+  runner.addBatch({ x: floatTensor([1, 2]) });
+  return async () => [...(await runner.next())[0].read().data];
 }
 
 test("each node runs once, and only tensors that are still needed are held", async () => {
@@ -33,7 +33,7 @@ test("each node runs once, and only tensors that are still needed are held", asy
     constants: { k: floatTensor([3]) },
   });
   const folder = scratchFolder();
-  const next = walkOf(model, ["b", "b", "d"], folder);
+  const next = runnerOf(model, ["b", "b", "d"], folder);
   expect(await next()).toEqual([-3, -6]);
   expect(filesIn(folder)).toBe(2);
   model.graph.initializers.set("k", floatTensor([100]));
@@ -52,7 +52,7 @@ test("a sequence that several segments read is computed again", async () => {
     ],
     constants: { zero: int64Tensor([0], []), one: int64Tensor([1], []) },
   });
-  const next = walkOf(model, ["a", "b"]);
+  const next = runnerOf(model, ["a", "b"]);
   expect([await next(), await next()]).toEqual([[1], [2]]);
 });
 
@@ -118,7 +118,7 @@ test("a layer makes up for a systematic error in its input", async () => {
   expect(growth).toBeGreaterThan(1.04);
 });
 
-test("a layer does not chase noise in its input, although it has few places", async () => {
+test("a layer does not chase noise in its input, although it has few rows", async () => {
   const { drift } = await tuneDisturbed(node("Add", ["x", "k"], "disturbed"), randomTensor([100, 40], "noise", 0.05));
   // Least squares would move the weights by 0.05 · √(40 / 60) of their size, and rounding moves them by 0.012.
   expect(drift).toBeLessThan(0.018);
