@@ -1,9 +1,9 @@
 import { describe, expect, it } from "vitest";
-import { int, type Model } from "../../src/onnx/graph.js";
+import { createNode, int, type Model } from "../../src/onnx/graph.js";
 import { floatTensor, numbersOf, type Tensor } from "../../src/onnx/tensor.js";
 import type { Params } from "../../src/quantization/config/params.js";
-import { randomTensor, runModel } from "../support/models.js";
-import { PORTABLE, quantizerOf } from "../support/quantizing.js";
+import { buildModel, node, randomTensor, runModel } from "../support/models.js";
+import { optimized, PORTABLE, quantizerOf } from "../support/quantizing.js";
 import { type Sketch, sketch } from "../support/sketch.js";
 
 /** For each output channel, the indices of its weights in the order that the kernels multiply them. */
@@ -28,6 +28,43 @@ function largestPairSum({ graph }: Model, order: Order) {
   return Math.max(...sums);
 }
 
+/** Where each of the runtime's integer kernels takes its weights. */
+const WEIGHT_INPUT: Record<string, number> = { QLinearConv: 3, QGemm: 3, MatMulIntegerToFloat: 1 };
+
+/**
+ * Emulates a CPU without VNNI on the integer kernel that the runtime picks, with every activation at 255.
+ * Returns the output channels whose accumulator comes out wrong.
+ */
+async function saturatedChannels(bytes: Uint8Array, order: Order) {
+  const { graph } = await optimized(bytes);
+  const kernels = graph.nodes.filter(({ op }) => op in WEIGHT_INPUT);
+  expect(kernels).toHaveLength(1);
+  const weights = graph.initializers.get(kernels[0].inputs[WEIGHT_INPUT[kernels[0].op]]) as Tensor;
+  const codes = numbersOf(weights);
+  const accumulate = (row: number[], limit: number) =>
+    upTo(row.length >> 1)
+      .map((pair) => 255 * (codes[row[2 * pair]] + codes[row[2 * pair + 1]]))
+      .reduce((sum, product) => sum + Math.max(-limit, Math.min(product, limit - 1)), 0);
+  return order(weights.dims).flatMap((row, channel) =>
+    accumulate(row, 2 ** 15) === accumulate(row, Infinity) ? [] : [channel],
+  );
+}
+
+/** Whether this CPU's own kernels saturate. */
+async function cpuSaturates() {
+  const model = buildModel({
+    inputs: { x: [4, 2] },
+    nodes: [
+      createNode("DynamicQuantizeLinear", ["x"], ["codes", "scale", "zero"]),
+      node("MatMulInteger", ["codes", "w"], "sum"),
+      node("Cast", ["sum"], "y", { to: int(1) }),
+    ],
+    constants: { w: { type: "int8", dims: [2, 16], data: new Int8Array(32).fill(127) } },
+  });
+  const { y } = await runModel(model, { x: floatTensor(new Float32Array(8).fill(1), [4, 2]) });
+  return y.data[0] !== 2 * 255 * 127;
+}
+
 describe.each<[string, number[], Order, (g: Sketch) => string]>([
   ["a Conv", [4, 16, 6, 6], filters, (g) => g.conv("x", 16, 16)],
   ["a Conv of three channels", [4, 3, 6, 6], filters, (g) => g.conv("x", 3, 16)],
@@ -49,9 +86,12 @@ describe.each<[string, number[], Order, (g: Sketch) => string]>([
     runModel(bytes, { x }, { settings: { x64quantprecision: "1" } });
 
   it("is reported when it can overflow", async () => {
-    const { model, coverage } = await quantize({ weight_params: { quant_granularity: "Channel" } });
+    const { model, bytes, coverage } = await quantize({ weight_params: { quant_granularity: "Channel" } });
     expect(largestPairSum(model, order)).toBeGreaterThan(32767);
     expect(coverage.overflow_layers).toHaveLength(1);
+    // Both checks of the next test do see an overflow where there is one.
+    expect(await saturatedChannels(bytes, order)).not.toEqual([]);
+    if (await cpuSaturates()) expect(await runModel(bytes, { x })).not.toEqual(await precise(bytes));
   });
 
   it.each<Params>([
@@ -64,7 +104,8 @@ describe.each<[string, number[], Order, (g: Sketch) => string]>([
     const { model, bytes, coverage } = await quantize(params);
     expect(largestPairSum(model, order)).toBeLessThanOrEqual(32767);
     expect(coverage.overflow_layers).toEqual([]);
-    // The setting makes a difference only on a CPU without VNNI; the sums above stand in for one elsewhere.
+    expect(await saturatedChannels(bytes, order)).toEqual([]);
+    // Only a CPU without VNNI can fail this comparison. The emulation above can fail on any CPU.
     expect(await runModel(bytes, { x })).toEqual(await precise(bytes));
   });
 
