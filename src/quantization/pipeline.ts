@@ -1,3 +1,17 @@
+/*
+ * The steps that turn a float model and one set of parameters into a quantized model:
+ *
+ *   prepare    passes/        rewrite the float graph into a standard form
+ *   equalize   algorithms/    cross-layer equalization
+ *   smooth     algorithms/    SmoothQuant and channel balancing
+ *   observe    statistics/    a histogram of each activation
+ *   plan       planning/      kernels, placement, ranges, rounded weights
+ *   finetune   algorithms/    GPTQ, AdaRound, AdaQuant, bias correction
+ *   lower      lowering/      ONNX nodes
+ *
+ * Each step is pure, and its result is cached under the parameters that it depends on.
+ */
+
 import type { Dataset } from "../data/core/dataset.js";
 import type { Model } from "../onnx/graph.js";
 import { createSession, type Session, type Tensors } from "../runtime/session.js";
@@ -8,7 +22,7 @@ import { equalize } from "./algorithms/cle.js";
 import { refinePlan } from "./algorithms/finetune.js";
 import { smooth, smoothingSites } from "./algorithms/smoothquant.js";
 import type { Params } from "./config/params.js";
-import { lowerModel } from "./lowering/lower.js";
+import { DEFAULT_BACKEND, lowerModel } from "./lowering/lower.js";
 import { Network } from "./ops/network.js";
 import { prepareModel } from "./passes/prepare.js";
 import type { Histograms } from "./planning/activations.js";
@@ -17,7 +31,7 @@ import { type Plan, planQuantization } from "./planning/plan.js";
 import { channelObserver, histogramObserver, type Observer, resultsOf } from "./statistics/observers.js";
 
 export interface QuantizerInputs {
-  /** Stands for the model, the calibration data, its batching and the runtime in every cache key. */
+  /** Identifies the model, the calibration data, its batching and the runtime. It is part of every cache key. */
   identity: unknown;
   loadModel(): Model;
   /** One batch for the model as it was loaded, if there is any data. */
@@ -50,21 +64,24 @@ function keysOf(params: Params): Record<"prepare" | "equalize" | "smooth" | "obs
   return { prepare, equalize: equalized, smooth: smoothed, observe: smoothed };
 }
 
-/** prepare → equalize → smooth → observe → plan → finetune → emit, each step paid for once. */
+/** Builds quantized models from one float model. Steps that trials have in common are computed once. */
 export class Quantizer {
   constructor(private readonly inputs: QuantizerInputs) {}
 
   async quantize(params: Params, control: Control): Promise<Quantized> {
-    const { warnings } = await this.prepared(params, control);
     const { seed, runtime, scratch } = this.inputs;
     const data = (limit?: number): Dataset => this.calibration(params, limit);
-    const plan = await refinePlan(await this.plan(params, control), { data, seed, runtime, scratch, control });
-    return { model: lowerModel(plan), plan, coverage: coverageOf(plan), warnings: [...warnings, ...plan.warnings] };
+
+    const prepared = await this.prepared(params, control);
+    const nearest = await this.plan(params, control);
+    const plan = await refinePlan(nearest, { data, seed, runtime, scratch, control });
+    const model = lowerModel(plan);
+    return { model, plan, coverage: coverageOf(plan), warnings: [...prepared.warnings, ...plan.warnings] };
   }
 
   async plan(params: Params, control: Control): Promise<Plan> {
     const network = await this.smoothed(params, control);
-    return planQuantization(network, params, () => this.histograms(params, control));
+    return planQuantization(network, params, DEFAULT_BACKEND, () => this.histograms(params, control));
   }
 
   prepared(params: Params, control: Control): Promise<{ network: Network; warnings: string[] }> {

@@ -6,12 +6,14 @@ import { loadModel, quantizedOperator } from "../onnx/load.js";
 import { type Rounding, readLayers } from "../onnx/read-quantization.js";
 import { elementCount } from "../onnx/tensor.js";
 import type { Params } from "../quantization/config/params.js";
+import { DEFAULT_BACKEND } from "../quantization/lowering/lower.js";
 import { Network } from "../quantization/ops/network.js";
 import { dataInputsOf, operatorSpecOf } from "../quantization/ops/operators.js";
 import { prepareModel } from "../quantization/passes/prepare.js";
 import { coverageOf } from "../quantization/planning/coverage.js";
 import { type Plan, planQuantization } from "../quantization/planning/plan.js";
 import { protectedNodes } from "../quantization/planning/protected-nodes.js";
+import { hasIntegerKernel } from "../quantization/targets/target.js";
 import { InputError } from "../util/errors.js";
 
 export interface Port {
@@ -128,7 +130,7 @@ async function quantizationOf(model: Model): Promise<Partial<Inspection>> {
 /** Plans with float16 activations, which need no calibration data. Placement is the same for every format. */
 function planWithoutData(network: Network, placement: Params["placement"]): Promise<Plan> {
   const params: Params = { activation: "Float16Spec", weight_params: { quant_granularity: "Channel" }, placement };
-  return planQuantization(network, params, async () => new Map());
+  return planQuantization(network, params, DEFAULT_BACKEND, async () => new Map());
 }
 
 function quantizes({ network, placement, constants }: Plan, node: Node): boolean {
@@ -155,7 +157,8 @@ async function quantizableNodes(network: Network): Promise<QuantizableNodes> {
   const decisionFor = (node: Node): Pick<InspectedNode, "quantized" | "reason"> => {
     if (quantizes(fused, node)) return { quantized: "default", reason: null };
     if (!quantizes(all, node)) return { quantized: "never", reason: whyNever(network, node, protections.get(node)) };
-    if (operatorSpecOf(node)?.kernel) return { quantized: "all", reason: "it is not between two integer kernels" };
+    if (hasIntegerKernel(DEFAULT_BACKEND.target, node))
+      return { quantized: "all", reason: "it is not between two integer kernels" };
     return { quantized: "all", reason: "it has no fast integer kernel" };
   };
   const identify = ({ name, aliases, op }: Node): Pick<Node, "name" | "aliases" | "op"> => ({ name, aliases, op });

@@ -18,6 +18,8 @@ import { operatorSpecOf } from "../ops/operators.js";
 import { withoutSubgraphs } from "../planning/protected-nodes.js";
 import type { Range } from "../statistics/distribution.js";
 import type { ChannelProbe, ChannelRanges } from "../statistics/observers.js";
+import { ONNX_RUNTIME } from "../targets/onnxruntime.js";
+import { hasIntegerKernel, writesFloats } from "../targets/target.js";
 import { channelAxisOf, channelDims, ScaleFolder } from "./fold-scales.js";
 
 interface Smoothing {
@@ -53,7 +55,9 @@ function outputSite(network: Network, layer: LinearLayer): SmoothingSite[] {
   const { node, output: tensor, outputChannels, weight } = layer;
   const consumers = network.graphIndex.consumers(tensor);
   // A HardSigmoid gate is skipped: its input is tiny, and already clipped to the range that the gate responds to.
-  const staysFloat = consumers.every((reader) => !operatorSpecOf(reader)?.kernel && reader.op !== "HardSigmoid");
+  const staysFloat = consumers.every(
+    (reader) => !hasIntegerKernel(ONNX_RUNTIME, reader) && reader.op !== "HardSigmoid",
+  );
   const wanted = node.op === "Conv" && outputChannels > 1 && consumers.length > 0 && staysFloat;
   const free = acceptsBias(layer) && !network.clampAfter(tensor) && !network.graphIndex.isOutput(tensor);
   return wanted && free ? [{ tensor, rank: weight.dims.length, axis: 1, side: "output" }] : [];
@@ -108,9 +112,9 @@ function inputDivisors(
 function isFloatAnyway(network: Network, tensor: string): boolean {
   const producer = network.graphIndex.producer(tensor);
   const spec = producer && operatorSpecOf(producer);
-  if (!producer || !spec || spec.floatOutput || network.biasNodes.has(producer)) return true;
+  if (!producer || !spec || writesFloats(ONNX_RUNTIME, producer) || network.biasNodes.has(producer)) return true;
   if (spec.kind === "linear") return false;
-  const keepsIntegers = spec.kernel || producer.op === "Relu" || producer.op === "Clip";
+  const keepsIntegers = hasIntegerKernel(ONNX_RUNTIME, producer) || producer.op === "Relu" || producer.op === "Clip";
   return !keepsIntegers || network.activationsInto(producer).some((input) => isFloatAnyway(network, input));
 }
 

@@ -1,10 +1,11 @@
+/*
+ * Floating-point formats: float16, bfloat16 and float8.
+ */
 import { fromBFloat16Bits, fromFloat16Bits, toBFloat16Bits, toFloat16Bits } from "../../onnx/float16.js";
-import { int } from "../../onnx/graph.js";
-import { ELEMENT_TYPES, floatTensor, type Tensor } from "../../onnx/tensor.js";
+import { floatTensor, type Tensor } from "../../onnx/tensor.js";
 import { roundHalfEven } from "../../util/math.js";
 import { magnitude } from "../statistics/distribution.js";
 import { type Format, usableScale } from "./format.js";
-import { writeDequantize, writeQdqPair } from "./integer.js";
 import { scaleIndices } from "./quant-params.js";
 
 const KINDS = {
@@ -12,10 +13,10 @@ const KINDS = {
   bfloat16: { toBits: toBFloat16Bits, fromBits: fromBFloat16Bits, largest: fromBFloat16Bits(0x7f7f) },
 };
 
-/** A 16-bit float needs no scale: a Cast there and back rounds to it. Like every other format, it saturates. */
+/** A 16-bit float needs no scale. Like every other format, it saturates at its largest value. */
 export function halfFormat(type: keyof typeof KINDS): Format {
   const { toBits, fromBits, largest } = KINDS[type];
-  const toFloat = { to: int(ELEMENT_TYPES.float32.code) };
+
   const saturated = (value: number): number => Math.max(-largest, Math.min(value, largest));
   return {
     name: type,
@@ -28,11 +29,6 @@ export function halfFormat(type: keyof typeof KINDS): Format {
     encode: ({ data }) => Int32Array.from(data, (value) => toBits(saturated(value))),
     decode: (codes, dims) => floatTensor(Float32Array.from(codes, fromBits), dims),
     pack: (codes, dims) => ({ type, dims, data: new Uint16Array(codes) }),
-    writeConstant: (writer, stored) => writer.op("Cast", [stored], toFloat),
-    writeActivation(writer, { input, output }) {
-      const finite = writer.op("Clip", [input, writer.scalar(-largest), writer.scalar(largest)]);
-      writer.op("Cast", [writer.op("Cast", [finite], { to: int(ELEMENT_TYPES[type].code) })], toFloat, output);
-    },
   };
 }
 
@@ -41,7 +37,7 @@ const LARGEST = 448;
 const LARGEST_CODE = 0x7e;
 const SIGN = 0x80;
 
-/** Ties to even, saturating. */
+/** Rounds to the nearest float8, with ties to even, and saturates. */
 function toCode(value: number): number {
   const size = Math.min(Math.abs(value), LARGEST);
   const exponent = Math.max(-6, Math.floor(Math.log2(size)));
@@ -50,7 +46,7 @@ function toCode(value: number): number {
   return value < 0 || Object.is(value, -0) ? code + SIGN : code;
 }
 
-/** Every value from zero up. */
+/** Every float8 value from zero up, in the order of the codes. */
 export const FLOAT8_VALUES = Float32Array.from({ length: LARGEST_CODE + 1 }, (_, code) =>
   code < 8 ? code * 2 ** -9 : (8 + (code & 7)) * 2 ** ((code >> 3) - 10),
 );
@@ -82,6 +78,4 @@ export const float8Format: Format = {
     return floatTensor(values, dims);
   },
   pack,
-  writeConstant: writeDequantize,
-  writeActivation: (writer, site) => writeQdqPair(writer, site, pack(Int32Array.of(0), [])),
 };

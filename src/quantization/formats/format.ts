@@ -1,4 +1,3 @@
-import type { GraphWriter } from "../../onnx/graph-writer.js";
 import type { FloatTensor, Tensor } from "../../onnx/tensor.js";
 import type { Distribution, Range } from "../statistics/distribution.js";
 import type { Granularity, QuantParams } from "./quant-params.js";
@@ -12,19 +11,11 @@ export interface TensorQuantParams extends Range {
 export interface FitOptions {
   symmetric: boolean;
   powerOfTwo: boolean;
-  /** Use one bit fewer. */
+  /** Leaves the format's top bit unused, as `reduce_range` asks. */
   reduced: boolean;
 }
 
-export interface ActivationSite {
-  input: string;
-  output: string;
-  affine: TensorQuantParams;
-  rank: number;
-  channelAxis: number;
-}
-
-/** A number format: how real values map to it, and the standard operators that say so in a graph. */
+/** A number format: how real values map to codes and back. `lowering/` writes it as ONNX nodes. */
 export interface Format {
   name: string;
   bits: number;
@@ -32,23 +23,20 @@ export interface Format {
   integer: boolean;
   /** Whether it takes a scale from calibration. If not, `<side>_params` have nothing to set. */
   calibrated: boolean;
-  /** No runtime computes in it: plain float operators reproduce its rounding. */
+  /** No runtime computes in this format, so plain float operators reproduce its rounding. */
   simulated: boolean;
-  /** For a format that brings its own blocks: their length. */
+  /** The length of the blocks that share a scale, in a format that defines its own. */
   blockSize?: number;
   fit(range: Range, options: FitOptions): TensorQuantParams;
+  /** The total squared error of quantizing these values. */
   error(values: Distribution, affine: TensorQuantParams): number;
   encode(tensor: FloatTensor, quantParams: QuantParams): Int32Array;
   decode(codes: Int32Array, dims: readonly number[], quantParams: QuantParams): FloatTensor;
   /** The codes as they are stored in the file. */
   pack(codes: Int32Array, dims: readonly number[]): Tensor;
-  /** Writes the nodes that turn a stored constant back into floats, and returns their output. */
-  writeConstant(writer: GraphWriter, stored: string, dims: readonly number[], quantParams: QuantParams): string;
-  /** Writes the nodes that round an activation to the format and back. */
-  writeActivation(writer: GraphWriter, site: ActivationSite): void;
 }
 
-/** Scales stay normal floats, even after a bias multiplies two of them. */
+/** This floor keeps scales normal floats, even after two of them are multiplied for a bias. */
 const SMALLEST_SCALE = 2 ** -60;
 
 export function usableScale(scale: number, powerOfTwo: boolean): number {
@@ -56,12 +44,12 @@ export function usableScale(scale: number, powerOfTwo: boolean): number {
   return Math.fround(powerOfTwo ? 2 ** Math.ceil(Math.log2(positive) - 1e-9) : positive);
 }
 
-export function quantParamsOf(affines: readonly TensorQuantParams[], partition: Granularity = {}): QuantParams {
+export function quantParamsOf(parts: readonly TensorQuantParams[], granularity: Granularity = {}): QuantParams {
   return {
-    ...partition,
-    min: affines[0].min,
-    max: affines[0].max,
-    scales: Float32Array.from(affines, ({ scale }) => scale),
-    zeroPoints: Int32Array.from(affines, ({ zeroPoint }) => zeroPoint),
+    ...granularity,
+    min: parts[0].min,
+    max: parts[0].max,
+    scales: Float32Array.from(parts, ({ scale }) => scale),
+    zeroPoints: Int32Array.from(parts, ({ zeroPoint }) => zeroPoint),
   };
 }

@@ -3,7 +3,7 @@ import { float8Format, halfFormat } from "./floating-point.js";
 import type { Format } from "./format.js";
 import { integer32Format, integerFormat } from "./integer.js";
 
-/** By the name that `data_type` takes. Each also gives a `<name>Spec`. */
+/** The number formats, by the name that `data_type` takes. Each also gives users a `<name>Spec`. */
 export const FORMATS = {
   Int8: integerFormat("int8", 8),
   UInt8: integerFormat("uint8", 8),

@@ -1,3 +1,6 @@
+/*
+ * Quantization parameters: a tensor's scales and zero points, and the elements that share each of them.
+ */
 import { elementCount, type FloatTensor, floatTensor } from "../../onnx/tensor.js";
 import { roundHalfEven } from "../../util/math.js";
 
@@ -22,7 +25,7 @@ export function scaleDims(dims: readonly number[], { axis, groupSize }: Granular
   return dims.with(axis, Math.ceil(dims[axis] / groupSize));
 }
 
-/** The elements [start, end): the first has the scale numbered `part`, and each next one that `step` further on. */
+/** Visits the elements [start, end). The first uses the scale at index `part`, and the index grows by `step` each. */
 type Visit = (start: number, end: number, part: number, step: 0 | 1) => void;
 
 /** Walks a tensor in runs that are as long as its layout allows, so that inner loops need no table of indices. */
@@ -46,15 +49,15 @@ export function forEachRun(dims: readonly number[], { axis, groupSize }: Granula
 }
 
 /** For each element, the index of its scale. */
-export function scaleIndices(dims: readonly number[], partition: Granularity): Int32Array {
+export function scaleIndices(dims: readonly number[], granularity: Granularity): Int32Array {
   const indices = new Int32Array(elementCount(dims));
-  forEachRun(dims, partition, (start, end, first, step) => {
+  forEachRun(dims, granularity, (start, end, first, step) => {
     for (let at = start, part = first; at < end; at++, part += step) indices[at] = part;
   });
   return indices;
 }
 
-/** As QuantizeLinear does it: a float32 division, ties to even, then saturation. */
+/** Quantizes exactly as QuantizeLinear does: a float32 division, ties to even, then saturation. */
 export function quantize(tensor: FloatTensor, quantParams: QuantParams): Int32Array {
   const { data } = tensor;
   const { scales, zeroPoints, min, max } = quantParams;

@@ -1,10 +1,17 @@
+/*
+ * As it loads a model, ONNX Runtime turns whatever follows a DequantizeLinear into an integer kernel. It quantizes float
+ * weights and biases to do so, and does not check that the kernel can do the job. A fusion barrier, which is a Sum of
+ * one term, keeps a node as it was planned.
+ */
+
 import { createNode, isOp, type Model, type Node, tensorNamer } from "../../onnx/graph.js";
 import { GraphIndex } from "../../onnx/graph-index.js";
 import { FORMATS } from "../formats/formats.js";
-import { hasFaultyKernel, operatorSpecOf } from "../ops/operators.js";
+import { operatorSpecOf } from "../ops/operators.js";
 import type { Plan } from "../planning/plan.js";
+import { hasFaultyKernel } from "../targets/onnxruntime.js";
 
-/** Whether the runtime will see a DequantizeLinear on the node's first input. It carries one past any reshaping. */
+/** Whether the runtime will see a DequantizeLinear on the node's first input. The runtime propagates one past any reshaping. */
 function readsCodes({ network, placement, activations }: Plan, node: Node): boolean {
   let tensor = node.inputs[0];
   let rounded = placement.readers.has(node) || placement.roundedAtSource.has(tensor);
@@ -18,15 +25,12 @@ function readsCodes({ network, placement, activations }: Plan, node: Node): bool
   return plan !== undefined && /^U?Int(8|16)$/.test(plan.dataType);
 }
 
-/**
- * As it loads a model, ONNX Runtime makes an integer kernel of what follows a DequantizeLinear. It quantizes float
- * weights and biases to do so, and does not check that the kernel can do the job. A fence keeps the node as planned.
- */
+/** Whether the runtime would fuse the node into an integer kernel that does not compute what the plan says. */
 export function needsFusionBarrier(plan: Plan, node: Node): boolean {
   const { network, placement, constants } = plan;
   if (hasFaultyKernel(node)) return readsCodes(plan, node);
   const [first] = constants.get(node) ?? [];
-  // Here the weights come first, so it is they that are fenced off.
+  // In this product the weights are the first input, so the barrier goes on them.
   if (first?.input === 0 && operatorSpecOf(node)?.kind === "linear") return first.weight.dataType === "Float8";
   if (operatorSpecOf(node)?.kind !== "linear" || !network.isConstant(node.inputs[1]) || !readsCodes(plan, node))
     return false;
@@ -39,12 +43,12 @@ export function needsFusionBarrier(plan: Plan, node: Node): boolean {
   return !integer || simulated || groupedBytes || floatBias;
 }
 
-/** The operators that ONNX Runtime repeats a Q/DQ pair after, where a model has none. */
-const CARRIERS = ["MaxPool", "Reshape", "Transpose", "Squeeze", "Unsqueeze", "Slice"];
+/** ONNX Runtime propagates a Q/DQ pair past these operators, where the model has none after them. */
+const PROPAGATING_OPS = ["MaxPool", "Reshape", "Transpose", "Squeeze", "Unsqueeze", "Slice"];
 
 /**
  * On x86 the runtime turns int8 pairs into uint8 ones, but leaves those that it added itself half converted, and then
- * refuses the model. A fence before each such operator keeps it from adding any.
+ * refuses the model. A barrier before each such operator keeps it from adding any.
  */
 export function guardSignedPairs(model: Model): Model {
   const { graph } = model;
@@ -57,19 +61,10 @@ export function guardSignedPairs(model: Model): Model {
     return graph.initializers.get(source.inputs[2])?.type === "int8";
   };
   const nodes = graph.nodes.flatMap((node) => {
-    if (!isOp(node, ...CARRIERS) || !isSigned(node.inputs[0])) return [node];
+    if (!isOp(node, ...PROPAGATING_OPS) || !isSigned(node.inputs[0])) return [node];
     if (isOp(graphIndex.soleConsumer(node.outputs[0]), "QuantizeLinear")) return [node];
-    const fenced = unique("fenced");
-    return [createNode("Sum", [node.inputs[0]], [fenced]), { ...node, inputs: node.inputs.with(0, fenced) }];
+    const barrier = unique("fenced");
+    return [createNode("Sum", [node.inputs[0]], [barrier]), { ...node, inputs: node.inputs.with(0, barrier) }];
   });
   return { ...model, graph: { ...graph, nodes } };
-}
-
-/**
- * Where shapes are fixed, the runtime makes a Gemm of a MatMul of sequences and its bias [N]. That Gemm is a float one,
- * whose weights are dequantized on every run. A bias [1, N] adds the same, and is left alone.
- */
-export function needsRowBias({ network: { graph, tensors } }: Plan, node: Node): boolean {
-  if (node.op !== "MatMul" || (tensors.get(node.inputs[0])?.rank ?? 0) < 3) return false;
-  return graph.inputs.every(({ shape }) => shape?.every((size) => typeof size === "number"));
 }

@@ -1,18 +1,28 @@
+/*
+ * Turns a plan into an ONNX model. This file writes the quantizers that lie between nodes, and hands each node to its
+ * kernel.
+ */
+
 import { compactModel } from "../../onnx/compact.js";
 import { isOp, type Model, type Node } from "../../onnx/graph.js";
 import { GraphWriter } from "../../onnx/graph-writer.js";
-import { floatTensor } from "../../onnx/tensor.js";
 import { roundHalfEven } from "../../util/math.js";
 import { FORMATS } from "../formats/formats.js";
-import { clampOf, dataInputsOf, hasFaultyKernel } from "../ops/operators.js";
+import { clampOf, dataInputsOf } from "../ops/operators.js";
 import type { ActivationPlan } from "../planning/activations.js";
-import { type ConstantPlan, isTable } from "../planning/constants.js";
-import type { Plan } from "../planning/plan.js";
-import { nearestCodes } from "../planning/weights.js";
+import type { Backend, Kernel, Plan } from "../planning/plan.js";
 import type { Range } from "../statistics/distribution.js";
-import { guardSignedPairs, needsFusionBarrier, needsRowBias } from "./fusion-barriers.js";
-import { gathersCodes, writeBias, writeLookup, writeWeight } from "./qdq.js";
-import { dequantizeOnLoad } from "./weight-only.js";
+import { hasFaultyKernel, ONNX_RUNTIME } from "../targets/onnxruntime.js";
+import { embedding } from "./embedding.js";
+import { encodingOf } from "./encodings.js";
+import { guardSignedPairs } from "./fusion-barriers.js";
+import { qdq } from "./qdq.js";
+import { weightOnly } from "./weight-only.js";
+
+/** In order of preference: a node gets the first kernel that takes it, among those that the target runs. */
+const KERNELS: readonly Kernel[] = [embedding, weightOnly, qdq];
+
+export const DEFAULT_BACKEND: Backend = { target: ONNX_RUNTIME, kernels: KERNELS };
 
 /** Whether the format's own saturation already does the work of a Relu or Clip with these bounds. */
 function saturatesWithin({ dataType, affine }: ActivationPlan, bounds: Range): boolean {
@@ -23,11 +33,11 @@ function saturatesWithin({ dataType, affine }: ActivationPlan, bounds: Range): b
   return codeOf(bounds.min) <= codes.min && codeOf(bounds.max) >= codes.max;
 }
 
-class Emitter {
+class Lowering {
   private readonly writer: GraphWriter;
   /** The rounded copy of each tensor that also stays available as a float. */
   private readonly roundedCopies = new Map<string, string>();
-  /** The new bias for each MatMul's Add. */
+  /** The new bias of each Add that follows a MatMul, until that Add is written. */
   private readonly biases = new Map<Node, { input: number; name: string }>();
 
   constructor(
@@ -37,13 +47,13 @@ class Emitter {
     this.writer = new GraphWriter(plan.network.graph);
   }
 
-  emit(): Model {
+  run(): Model {
     for (const node of this.plan.network.graph.nodes) this.writeNode(node);
     return guardSignedPairs(this.writer.finish(this.plan.network.model));
   }
 
   private writeNode(source: Node): void {
-    const { network, placement, constants } = this.plan;
+    const { network, placement, constants, kernels } = this.plan;
     const node = { ...source, inputs: source.inputs.map((tensor) => this.merged(source, tensor)) };
     if (isOp(source, "AveragePool") && !hasFaultyKernel(source)) {
       // Newer exporters write dilations of 1, which the integer kernel refuses all the same.
@@ -58,18 +68,21 @@ class Emitter {
     if (placement.clamps.has(source) && this.foldClamp(source, node)) return;
     node.outputs = source.outputs.map((name) => (placement.roundedAtSource.has(name) ? this.writer.freshName() : name));
 
-    const planned = constants.get(source) ?? [];
-    if (planned.length && isTable(source, planned[0].job.tensor) && gathersCodes(planned[0])) {
-      writeLookup(this.writer, node, planned[0], this.ownName(source, 0));
-    } else {
-      for (const constant of planned) this.writeConstant(source, node, constant);
-      const bias = this.biases.get(source);
-      if (bias) node.inputs[bias.input] = bias.name;
-      const simulatedLayer = this.floatWeights && network.layers.has(source);
-      if (!simulatedLayer && needsFusionBarrier(this.plan, source))
-        node.inputs[0] = this.writer.fusionBarrier(node.inputs[0]);
-      this.writer.add(node);
-    }
+    const bias = this.biases.get(source);
+    if (bias) node.inputs[bias.input] = bias.name;
+    kernels.get(source)?.write({
+      plan: this.plan,
+      writer: this.writer,
+      source,
+      node,
+      constants: constants.get(source) ?? [],
+      floatWeights: this.floatWeights,
+      store: ({ weight, input }) => this.writer.constant(weight.stored, this.ownName(source, input)),
+      setBias: (holder, name) => {
+        if (holder.node === source) node.inputs[holder.input] = name;
+        else this.biases.set(holder.node, { input: holder.input, name });
+      },
+    });
     source.outputs.forEach((name, index) => {
       if (node.outputs[index] !== name) this.writeRounding(name, node.outputs[index], name);
     });
@@ -87,31 +100,7 @@ class Emitter {
     return this.plan.network.graphIndex.soleConsumer(node.inputs[input]) ? node.inputs[input] : undefined;
   }
 
-  private writeConstant(source: Node, node: Node, constant: ConstantPlan): void {
-    const { layer, job, weight, bias, input } = constant;
-    if (layer && this.floatWeights) {
-      const codes = nearestCodes(job, weight.quantParams);
-      this.writer.replace(
-        source.inputs[1],
-        FORMATS[weight.dataType].decode(codes, job.tensor.dims, weight.quantParams),
-      );
-      return;
-    }
-    node.inputs[input] = writeWeight(this.writer, constant, this.ownName(source, input));
-    if (!layer || !bias) return;
-    const holder = layer.bias ?? { node: source, input: 2 };
-    const dims = this.plan.network.graph.initializers.get(holder.node.inputs[holder.input])?.dims;
-    const name =
-      dims && dims.length > 1
-        ? this.writer.constant(floatTensor(bias, dims))
-        : writeBias(this.writer, constant, bias, {
-            compact: this.plan.params.compact === true,
-            row: needsRowBias(this.plan, source),
-          });
-    this.biases.set(holder.node, { input: holder.input, name });
-  }
-
-  /** Returns true if the clamp is gone. Otherwise it stays, after a rounding of its input where one is wanted. */
+  /** Replaces a Relu or Clip by the quantizer after it, if that saturates at the same bounds. Returns whether it did. */
   private foldClamp(source: Node, node: Node): boolean {
     const { network, activations, params } = this.plan;
     const [input, output] = [node.inputs[0], node.outputs[0]];
@@ -136,19 +125,21 @@ class Emitter {
   private writeRounding(tensor: string, input: string, output = this.writer.freshName()): string {
     const { network, activations } = this.plan;
     const { dataType, affine } = activations.get(tensor) as ActivationPlan;
-    FORMATS[dataType].writeActivation(this.writer, { input, output, affine, ...network.layoutOf(tensor) });
+    encodingOf(dataType).writeActivation(this.writer, { input, output, affine, ...network.layoutOf(tensor) });
     return output;
   }
 }
 
-/** The model with Q/DQ nodes, as it is saved. */
+/** The quantized model, as it is saved. */
 export function lowerModel(plan: Plan): Model {
-  const written = new Emitter(plan, false).emit();
-  const model = plan.params.dequantize_on_load ? dequantizeOnLoad(written) : written;
+  const model = KERNELS.reduce(
+    (written, { finish }) => finish?.(written, plan) ?? written,
+    new Lowering(plan, false).run(),
+  );
   return plan.params.compact ? compactModel(model) : model;
 }
 
 /** The same arithmetic with the layers' rounded weights kept as floats, so that finetuning can change them. */
 export function lowerSimulation(plan: Plan): Model {
-  return new Emitter(plan, true).emit();
+  return new Lowering(plan, true).run();
 }

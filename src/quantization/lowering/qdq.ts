@@ -1,27 +1,30 @@
+/*
+ * Static quantization in the Q/DQ form (Jacob et al. 2018). The float operator stays in the graph between pairs of
+ * QuantizeLinear and DequantizeLinear with calibrated scales, and the runtime fuses them into an integer kernel. A
+ * 16-bit float takes the same way, with Casts in place of the pairs.
+ */
+
 import { int, type Node } from "../../onnx/graph.js";
-import type { GraphWriter } from "../../onnx/graph-writer.js";
 import { floatTensor } from "../../onnx/tensor.js";
 import { roundHalfEven } from "../../util/math.js";
 import { FORMATS } from "../formats/formats.js";
-import { scaleDims } from "../formats/quant-params.js";
 import type { ConstantPlan } from "../planning/constants.js";
+import type { Kernel, KernelSite, Plan } from "../planning/plan.js";
+import { nearestCodes } from "../planning/weights.js";
+import { encodingOf } from "./encodings.js";
+import { needsFusionBarrier } from "./fusion-barriers.js";
 
 const INT32_MAX = 2 ** 31 - 1;
 
-export function writeWeight(writer: GraphWriter, { weight }: ConstantPlan, name?: string): string {
-  const { dataType, stored, quantParams } = weight;
-  return FORMATS[dataType].writeConstant(writer, writer.constant(stored, name), stored.dims, quantParams);
-}
-
 /** An int32 bias counts steps of input scale × weight scale, so that the kernel can add it to its sum directly. */
-export function writeBias(
-  writer: GraphWriter,
-  plan: ConstantPlan,
+function writeBias(
+  { writer, plan: { params } }: KernelSite,
+  constant: ConstantPlan,
   bias: Float32Array,
-  { compact, row }: { compact: boolean; row: boolean },
+  row: boolean,
 ): string {
   const dims = row ? [1, bias.length] : [bias.length];
-  const { inputScale, layer, weight } = plan;
+  const { inputScale, layer, weight } = constant;
   if (inputScale === undefined) return writer.constant(floatTensor(bias, dims));
   const weightScales = weight.quantParams.scales;
   const perChannel = weight.quantParams.axis !== undefined;
@@ -30,7 +33,7 @@ export function writeBias(
     Math.max(-INT32_MAX, Math.min(roundHalfEven(value / scales[channel]), INT32_MAX)),
   );
   // The runtime multiplies the two once, when it loads the model.
-  const derived = compact && perChannel && weightScales.length === layer?.outputChannels;
+  const derived = params.compact && perChannel && weightScales.length === layer?.outputChannels;
   const scale = derived
     ? writer.op("Mul", [writer.scalar(inputScale), writer.constant(floatTensor(weightScales))])
     : writer.constant(perChannel ? floatTensor(scales) : floatTensor([scales[0]], []));
@@ -38,28 +41,43 @@ export function writeBias(
   return writer.op("DequantizeLinear", [stored, scale], perChannel ? { axis: int(dims.length - 1) } : {});
 }
 
-/** Whether Gather can pick rows while they are still codes. It has no kernel for 4-bit or 8-bit float types. */
-export function gathersCodes({ weight }: ConstantPlan): boolean {
-  const { integer, bits } = FORMATS[weight.dataType];
-  return integer && (bits === 8 || bits === 16) && weight.quantParams.groupSize === undefined;
+/**
+ * Where shapes are fixed, the runtime fuses a MatMul of sequences and its bias [N] into a float Gemm, whose weights are
+ * dequantized on every run. A bias [1, N] adds the same values, and is not fused.
+ */
+function needsRowBias({ network: { graph, tensors } }: Plan, node: Node): boolean {
+  if (node.op !== "MatMul" || (tensors.get(node.inputs[0])?.rank ?? 0) < 3) return false;
+  return graph.inputs.every(({ shape }) => shape?.every((size) => typeof size === "number"));
 }
 
-/** Looks rows up first and converts only those: converting a whole vocabulary on every run would be slow. */
-export function writeLookup(writer: GraphWriter, node: Node, { weight }: ConstantPlan, name?: string): void {
+function writeConstant(site: KernelSite, constant: ConstantPlan): void {
+  const { plan, writer, source, node } = site;
+  const { layer, job, weight, bias, input } = constant;
   const { dataType, stored, quantParams } = weight;
-  const [indices, output] = [node.inputs[1], node.outputs[0]];
-  const rows = writer.freshName();
-  writer.add({ ...node, inputs: [writer.constant(stored, name), indices], outputs: [rows] });
-  if (scaleDims(stored.dims, quantParams).length === 0) {
-    const zeroPoint = writer.constant(FORMATS[dataType].pack(quantParams.zeroPoints, []));
-    writer.op("DequantizeLinear", [rows, writer.scalar(quantParams.scales[0]), zeroPoint], {}, output);
+  if (layer && site.floatWeights) {
+    const codes = nearestCodes(job, quantParams);
+    writer.replace(source.inputs[1], FORMATS[dataType].decode(codes, stored.dims, quantParams));
     return;
   }
-  const perRow = (values: ArrayLike<number>): string =>
-    writer.op("Gather", [writer.constant(floatTensor(values, [values.length, 1])), indices]);
-  const codes = writer.op("DequantizeLinear", [rows, writer.scalar(1)]);
-  const centred = quantParams.zeroPoints.some(Boolean)
-    ? writer.op("Sub", [codes, perRow(quantParams.zeroPoints)])
-    : codes;
-  writer.op("Mul", [centred, perRow(quantParams.scales)], {}, output);
+  node.inputs[input] = encodingOf(dataType).writeConstant(writer, site.store(constant), stored.dims, quantParams);
+  if (!layer || !bias) return;
+  const holder = layer.bias ?? { node: source, input: 2 };
+  const dims = plan.network.graph.initializers.get(holder.node.inputs[holder.input])?.dims;
+  site.setBias(
+    holder,
+    dims && dims.length > 1
+      ? writer.constant(floatTensor(bias, dims))
+      : writeBias(site, constant, bias, needsRowBias(plan, source)),
+  );
 }
+
+/** Keeps the float operator, and feeds it dequantized constants. */
+export function writeDequantized(site: KernelSite): void {
+  const { plan, writer, source, node, constants } = site;
+  for (const constant of constants) writeConstant(site, constant);
+  const standsIn = site.floatWeights && plan.network.layers.has(source);
+  if (!standsIn && needsFusionBarrier(plan, source)) node.inputs[0] = writer.fusionBarrier(node.inputs[0]);
+  writer.add(node);
+}
+
+export const qdq: Kernel = { name: "qdq", takes: () => true, write: writeDequantized };

@@ -1,7 +1,10 @@
+/*
+ * Weight-only quantization: the weights are stored as codes, and the layer computes in float.
+ */
+
 import {
   cloneModel,
   createNode,
-  int,
   isOp,
   type Model,
   type Node,
@@ -10,14 +13,17 @@ import {
   tensorNamer,
 } from "../../onnx/graph.js";
 import { GraphIndex } from "../../onnx/graph-index.js";
-import { ELEMENT_TYPES, isFloat, type Tensor } from "../../onnx/tensor.js";
+import { isFloat, type Tensor } from "../../onnx/tensor.js";
+import type { Kernel } from "../planning/plan.js";
+import { TO_FLOAT } from "./encodings.js";
+import { writeDequantized } from "./qdq.js";
 
 /**
  * ONNX Runtime never folds a DequantizeLinear, and keeps its fast float convolutions for weights that are constants.
  * So the weights of a Conv with a float input become Cast and Mul, which give the same values and which it folds as
  * it loads the model. Weights in groups are left as they are.
  */
-export function dequantizeOnLoad(source: Model): Model {
+function dequantizeOnLoad(source: Model): Model {
   const model = cloneModel(source);
   const { graph } = model;
   const { initializers } = graph;
@@ -41,7 +47,7 @@ export function dequantizeOnLoad(source: Model): Model {
       added.push(createNode(op, inputs, [output], attributes));
       return output;
     };
-    const toFloat = (name: string): string => add("Cast", [name], { to: int(ELEMENT_TYPES.float32.code) });
+    const toFloat = (name: string): string => add("Cast", [name], TO_FLOAT);
     const alongAxis = (tensor: Tensor): string => {
       const after = tensor.dims.length > 0 ? codes.dims.slice(numberAttribute(node, "axis", 1) + 1) : [];
       const name = unique("dq");
@@ -61,3 +67,10 @@ export function dequantizeOnLoad(source: Model): Model {
   removeUnused(graph);
   return model;
 }
+
+export const weightOnly: Kernel = {
+  name: "weight_only",
+  takes: (_node, { activation }) => activation === undefined,
+  write: writeDequantized,
+  finish: (model, { params }) => (params.dequantize_on_load ? dequantizeOnLoad(model) : model),
+};

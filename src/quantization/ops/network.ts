@@ -7,20 +7,20 @@ import { clampOf, dataInputsOf, operatorSpecOf, sensitiveRangeOf } from "./opera
 
 export type TensorTypes = ReadonlyMap<string, { type: ElementType; rank?: number }>;
 
-/** A float model that is ready to be quantized, and the questions that planning asks about it. Never edited. */
+/** A prepared float model, with the queries that planning makes of it. It is never edited. */
 export class Network {
   readonly graph: Graph;
   readonly graphIndex: GraphIndex;
   readonly layers = new Map<Node, LinearLayer>();
-  /** The Adds that hold a MatMul's bias: parts of that layer rather than operators of their own. */
+  /** The Adds that hold a MatMul's bias. They count as part of that layer, not as operators of their own. */
   readonly biasNodes = new Set<Node>();
 
   constructor(
     readonly model: Model,
     readonly tensors: TensorTypes,
     /**
-     * By name, the Muls that even out channels on the way into or out of a layer, each with the part of its input
-     * that matters, if known. They stay float: rounding would undo their work.
+     * The Mul nodes that smoothing added, by name, each with the range of its input that matters, if that is known.
+     * They stay float, because rounding their input would undo the smoothing.
      */
     readonly rescalers: ReadonlyMap<string, Range | undefined> = new Map(),
   ) {

@@ -1,4 +1,7 @@
-import { type Graph, isOp, listAttribute, type Node, numberAttribute, textAttribute } from "../../onnx/graph.js";
+/*
+ * The table of operators that can be quantized: which inputs carry data, and what happens to their values.
+ */
+import { type Graph, isOp, type Node, numberAttribute, textAttribute } from "../../onnx/graph.js";
 import type { Range } from "../statistics/distribution.js";
 
 export interface OperatorSpec {
@@ -9,11 +12,8 @@ export interface OperatorSpec {
    * `move`: only picks or rearranges values, so its outputs share its input's scale.
    */
   kind: "linear" | "arithmetic" | "move";
-  /** ONNX Runtime's CPU provider fuses it with the Q/DQ around it into an integer kernel. */
-  kernel?: true;
-  /** Its integer kernel can also write floats, so its output need not be rounded. */
-  floatOutput?: true;
-  /** Quantized only when its input already is. */
+
+  /** The operator is quantized only when its input already is. */
   follows?: true;
 }
 
@@ -21,29 +21,29 @@ const unary = { inputs: [0], kind: "arithmetic" } as const;
 const binary = { inputs: [0, 1], kind: "arithmetic" } as const;
 const variadic = { inputs: "all", kind: "arithmetic" } as const;
 const move = { inputs: [0], kind: "move" } as const;
-const reshape = { ...move, kernel: true, follows: true } as const;
+const reshape = { ...move, follows: true } as const;
 
 const OPERATORS = new Map<string, OperatorSpec>(
   Object.entries({
-    Conv: { inputs: [0, 1], kind: "linear", kernel: true },
+    Conv: { inputs: [0, 1], kind: "linear" },
     ConvTranspose: { inputs: [0, 1], kind: "linear" },
-    Gemm: { inputs: [0, 1], kind: "linear", kernel: true, floatOutput: true },
-    MatMul: { inputs: [0, 1], kind: "linear", kernel: true, floatOutput: true },
+    Gemm: { inputs: [0, 1], kind: "linear" },
+    MatMul: { inputs: [0, 1], kind: "linear" },
 
-    Add: { ...binary, kernel: true },
-    Mul: { ...binary, kernel: true },
+    Add: binary,
+    Mul: binary,
     Sub: binary,
     Div: binary,
     PRelu: binary,
     Min: variadic,
     Max: variadic,
-    Concat: { ...variadic, kernel: true },
-    Where: { inputs: [1, 2], kind: "arithmetic", kernel: true },
+    Concat: variadic,
+    Where: { inputs: [1, 2], kind: "arithmetic" },
 
-    AveragePool: { ...unary, kernel: true, follows: true },
-    GlobalAveragePool: { ...unary, kernel: true },
-    LeakyRelu: { ...unary, kernel: true },
-    Sigmoid: { ...unary, kernel: true },
+    AveragePool: { ...unary, follows: true },
+    GlobalAveragePool: unary,
+    LeakyRelu: unary,
+    Sigmoid: unary,
     Relu: { ...unary, follows: true },
     Clip: { ...unary, follows: true },
     LayerNormalization: { ...unary, follows: true },
@@ -51,7 +51,7 @@ const OPERATORS = new Map<string, OperatorSpec>(
     InstanceNormalization: unary,
     LpNormalization: unary,
     ReduceMean: unary,
-    // It has an integer kernel, but one that is slower than float and needs a fixed output scale.
+
     Softmax: unary,
     Erf: unary,
     Gelu: unary,
@@ -67,28 +67,24 @@ const OPERATORS = new Map<string, OperatorSpec>(
     Squeeze: reshape,
     Unsqueeze: reshape,
     Transpose: reshape,
-    Gather: { ...move, kernel: true },
-    Resize: { ...move, kernel: true },
-    Slice: { ...move, kernel: true },
-    Split: { ...move, kernel: true },
+    Gather: move,
+    Resize: move,
+    Slice: move,
+    Split: move,
     DepthToSpace: move,
     SpaceToDepth: move,
   } satisfies Record<string, OperatorSpec>),
 );
 
-/** ONNX Runtime's integer AveragePool has no dilations, and miscounts a padded window that hangs over the edge. */
-export function hasFaultyKernel(node: Node): boolean {
-  if (!isOp(node, "AveragePool")) return false;
-  const overhangs = numberAttribute(node, "ceil_mode", 0) === 1 && numberAttribute(node, "count_include_pad", 0) === 1;
-  return overhangs || (listAttribute(node, "dilations") ?? []).some((dilation) => dilation !== 1);
+export function isCubicResize(node: Node): boolean {
+  return isOp(node, "Resize") && textAttribute(node, "mode", "nearest") === "cubic";
 }
 
-/** Undefined for an operator that stays float. */
+/** Returns undefined for an operator that always stays float. */
 export function operatorSpecOf(node: Node): OperatorSpec | undefined {
   if (node.domain !== "") return undefined;
-  // Cubic interpolation overshoots its input's range.
-  if (node.op === "Resize" && textAttribute(node, "mode", "nearest") === "cubic") return unary;
-  if (hasFaultyKernel(node)) return { ...unary, follows: true };
+  // Cubic interpolation overshoots its input's range, so its output needs a scale of its own.
+  if (isCubicResize(node)) return unary;
   return OPERATORS.get(node.op);
 }
 
@@ -116,7 +112,7 @@ const FLAT_OUTSIDE = new Map<string, Range>([
   ["Tanh", { min: -7, max: 7 }],
 ]);
 
-/** The inputs that an operator tells apart. Past these its output is flat, so no codes need be spent there. */
+/** The input range in which an operator's output varies. Outside it the output is flat, so codes there are wasted. */
 export function sensitiveRangeOf(node: Node): Range | undefined {
   if (node.domain !== "") return undefined;
   if (node.op !== "HardSigmoid") return FLAT_OUTSIDE.get(node.op);

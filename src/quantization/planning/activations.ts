@@ -1,3 +1,6 @@
+/*
+ * Chooses the scale and zero point of each quantized activation, from its histogram.
+ */
 import { decibels } from "../../util/math.js";
 import type { Calibrator } from "../calibration/calibrator.js";
 import { CALIBRATORS } from "../calibration/calibrators.js";
@@ -12,13 +15,13 @@ import type { Placement } from "./placement.js";
 export interface ActivationPlan {
   dataType: DataType;
   affine: TensorQuantParams;
-  /** In dB, on the calibration data. Absent for a format that needs none. */
+  /** The SQNR on the calibration data, in dB. Absent for a format that needs no calibration. */
   sqnr?: number;
 }
 
 export type Histograms = ReadonlyMap<string, Histogram>;
 
-/** The tensor's window, with a margin. */
+/** The part of the tensor's range that its readers can tell apart, with a margin. */
 function windowOf(network: Network, tensor: string, histogram: Histogram, scheme: TensorScheme): Range {
   const window = network.windowOf(tensor);
   if (!window) return histogram;
@@ -28,14 +31,14 @@ function windowOf(network: Network, tensor: string, histogram: Histogram, scheme
   return { min: min - Math.max(margin, 0), max: max + Math.max(margin, 0) };
 }
 
-const remembered = new WeakMap<Histogram, Range & { values: BinnedDistribution }>();
+const distributions = new WeakMap<Histogram, Range & { values: BinnedDistribution }>();
 
 /** Trials that share a histogram share the running totals over it. */
 function distributionOf(histogram: Histogram, { min, max }: Range): BinnedDistribution {
-  const known = remembered.get(histogram);
+  const known = distributions.get(histogram);
   if (known?.min === min && known.max === max) return known.values;
   const values = new BinnedDistribution(histogram, { min, max });
-  remembered.set(histogram, { min, max, values });
+  distributions.set(histogram, { min, max, values });
   return values;
 }
 

@@ -1,3 +1,6 @@
+/*
+ * Chooses how each constant is quantized: layers' weights and biases, embedding tables, and other operands.
+ */
 import { type Node, numberAttribute } from "../../onnx/graph.js";
 import { type FloatTensor, isFloat } from "../../onnx/tensor.js";
 import { InputError } from "../../util/errors.js";
@@ -19,7 +22,7 @@ export interface ConstantPlan {
   input: number;
   job: WeightJob;
   weight: QuantizedWeight;
-  /** Set when the constant is this layer's weights. */
+  /** The layer whose weights the constant is, if any. */
   layer?: LinearLayer;
   /** The layer's bias; finetuning may replace it. */
   bias?: Float32Array;
@@ -27,7 +30,7 @@ export interface ConstantPlan {
   inputScale?: number;
 }
 
-interface Context {
+interface PlanningContext {
   network: Network;
   params: Params;
   placement: Placement;
@@ -42,10 +45,10 @@ export function isTable(node: Node, tensor: FloatTensor): boolean {
   return rows && tensor.data.length >= SMALLEST_TABLE;
 }
 
-/** With wider products than this, an int32 leaves the bias too little room. */
+/** When input and weight have more bits than this together, an int32 has too little room left for the bias. */
 const INTEGER_BIAS_BITS = 24;
 
-function planLayer(context: Context, layer: LinearLayer, scheme: TensorScheme): ConstantPlan {
+function planLayer(context: PlanningContext, layer: LinearLayer, scheme: TensorScheme): ConstantPlan {
   const { node } = layer;
   const input = context.placement.readers.has(node) ? context.activations.get(node.inputs[0]) : undefined;
   const ungrouped = scheme.granularity !== "Group";
@@ -54,7 +57,7 @@ function planLayer(context: Context, layer: LinearLayer, scheme: TensorScheme): 
     tensor: layer.weight,
     scheme,
     axes: { channel: layer.outputAxis, group: layer.inputAxis },
-    overflowing: signedKernel && addsInPairs(layer) ? layer : undefined,
+    pairedLayer: signedKernel && addsInPairs(layer) ? layer : undefined,
   };
   const plan = { input: 1, job, layer, bias: layer.bias?.values, weight: quantizeWeight(job) };
   if (!input || !ungrouped || (node.op === "MatMul" && context.params.placement !== "all")) return plan;
@@ -66,12 +69,17 @@ function planLayer(context: Context, layer: LinearLayer, scheme: TensorScheme): 
 }
 
 /** The job for a constant that is not a layer's weights: a table, or an operand such as a position embedding. */
-function operandJob(context: Context, node: Node, tensor: FloatTensor, schemes: Assignment): WeightJob | undefined {
+function operandJob(
+  context: PlanningContext,
+  node: Node,
+  tensor: FloatTensor,
+  schemes: Assignment,
+): WeightJob | undefined {
   const { activation, weight } = schemes;
   if (!weight) return undefined;
   if (isTable(node, tensor)) return { tensor, scheme: weight, axes: { channel: 0, group: 1 } };
   if (operatorSpecOf(node)?.kind === "linear") {
-    // Which of its values the kernels pair up is not known, so the guard costs a whole bit.
+    // It is not known which of its values the kernel adds in pairs, so avoiding overflow costs a whole bit.
     const reduceRange = weight.reduceRange === "pairs" ? weight.dataType === "Int8" : weight.reduceRange;
     return { tensor, scheme: { ...weight, reduceRange } };
   }
@@ -90,7 +98,7 @@ function refuseNonFinite(node: Node, { data }: FloatTensor): void {
 
 const knownFinite = new WeakSet<FloatTensor>();
 
-export function planConstants(context: Context, schemes: Map<Node, Assignment>): Map<Node, ConstantPlan[]> {
+export function planConstants(context: PlanningContext, schemes: Map<Node, Assignment>): Map<Node, ConstantPlan[]> {
   const { graph, layers } = context.network;
   const phases = new Set(phaseNodes(context.network).filter((node) => operatorSpecOf(node)?.kind === "linear"));
   const planInput = (node: Node, input: number, assignment: Assignment): ConstantPlan[] => {

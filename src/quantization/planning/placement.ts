@@ -1,3 +1,7 @@
+/*
+ * Placement: which activations get a quantizer, and which of them share a scale.
+ */
+
 import type { Node } from "../../onnx/graph.js";
 import type { Assignment } from "../config/layer-rules.js";
 import type { Params } from "../config/params.js";
@@ -6,6 +10,8 @@ import { FORMATS } from "../formats/formats.js";
 import type { Network } from "../ops/network.js";
 import { dataInputsOf, operatorSpecOf } from "../ops/operators.js";
 import type { Range } from "../statistics/distribution.js";
+import type { Target } from "../targets/target.js";
+import { hasIntegerKernel, writesFloats } from "../targets/target.js";
 import { protectedNodes } from "./protected-nodes.js";
 
 /** Activations that share one scale and zero point. */
@@ -13,11 +19,11 @@ export interface ScaleGroup {
   scheme: TensorScheme;
   explicit: boolean;
   tensors: string[];
-  /** Those of them whose values set the range. The rest only hold values taken from these. */
+  /** The tensors whose values set the range. The others only hold values that were copied from these. */
   measured: Set<string>;
 }
 
-/** Where activations are rounded. */
+/** The activations that are quantized, and the nodes that see them so. */
 export interface Placement {
   groups: Map<string, ScaleGroup>;
   /** The nodes that read rounded activations. */
@@ -42,7 +48,15 @@ function outputsOf({ graph, graphIndex }: Network): Set<string> {
   return outputs;
 }
 
-export function place(network: Network, schemes: Map<Node, Assignment>, params: Params, rangeOf: RangeOf): Placement {
+type PlacementParams = Pick<Params, "placement" | "quantize_outputs" | "AlignSlice" | "AlignConcat">;
+
+export function place(
+  network: Network,
+  target: Target,
+  schemes: Map<Node, Assignment>,
+  params: PlacementParams,
+  rangeOf: RangeOf,
+): Placement {
   const kept = protectedNodes(network, rangeOf);
   const isFree = (node: Node): boolean => schemes.get(node)?.activation !== undefined && !kept.has(node);
   const supported = network.graph.nodes.filter(
@@ -59,7 +73,13 @@ export function place(network: Network, schemes: Map<Node, Assignment>, params: 
   const outputs = outputsOf(network);
   const mayRound = (tensor: string): boolean => params.quantize_outputs === true || !outputs.has(tensor);
   const nodes = supported.filter((node) => !folded.has(node));
-  const { readers, writers } = PLACEMENT_POLICIES[params.placement ?? "fused"]({ network, nodes, resultsOf, mayRound });
+  const { readers, writers } = PLACEMENT_POLICIES[params.placement ?? "fused"]({
+    network,
+    target,
+    nodes,
+    resultsOf,
+    mayRound,
+  });
 
   const placement: Placement = {
     groups: new Map(),
@@ -68,11 +88,12 @@ export function place(network: Network, schemes: Map<Node, Assignment>, params: 
     clamps: new Set(),
   };
   const roundResult = (tensor: string, node: Node): void => {
-    claim(placement, tensor, schemes.get(node) as Assignment);
+    requestScheme(placement, tensor, schemes.get(node) as Assignment);
     placement.roundedAtSource.add(tensor);
   };
   for (const node of readers) {
-    for (const tensor of network.activationsInto(node)) claim(placement, tensor, schemes.get(node) as Assignment);
+    for (const tensor of network.activationsInto(node))
+      requestScheme(placement, tensor, schemes.get(node) as Assignment);
   }
   for (const node of writers) {
     const results = resultsOf(node).filter(mayRound);
@@ -88,19 +109,25 @@ export function place(network: Network, schemes: Map<Node, Assignment>, params: 
 }
 
 /** Where neighbours want different schemes for one tensor, a rule beats the default, and then more bits win. */
-function adopt(group: ScaleGroup, other: Pick<ScaleGroup, "scheme" | "explicit">): void {
+function mergeScheme(group: ScaleGroup, other: Pick<ScaleGroup, "scheme" | "explicit">): void {
   const rank = ({ scheme, explicit }: typeof other): number => (explicit ? 100 : 0) + FORMATS[scheme.dataType].bits;
   if (rank(other) > rank(group)) [group.scheme, group.explicit] = [other.scheme, other.explicit];
 }
 
-function claim({ groups }: Placement, tensor: string, { activation, explicit }: Assignment): void {
-  const wish = { scheme: activation as TensorScheme, explicit };
+function requestScheme({ groups }: Placement, tensor: string, { activation, explicit }: Assignment): void {
+  const requested = { scheme: activation as TensorScheme, explicit };
   const group = groups.get(tensor);
-  if (group) adopt(group, wish);
-  else groups.set(tensor, { ...wish, tensors: [tensor], measured: new Set([tensor]) });
+  if (group) mergeScheme(group, requested);
+  else groups.set(tensor, { ...requested, tensors: [tensor], measured: new Set([tensor]) });
 }
 
-function shareScales({ groups }: Placement, params: Params, node: Node, inputs: string[], results: string[]): void {
+function shareScales(
+  { groups }: Placement,
+  params: PlacementParams,
+  node: Node,
+  inputs: string[],
+  results: string[],
+): void {
   // The runtime slices codes only if they keep their scale.
   const alignSlice = params.AlignSlice ?? params.placement !== "all";
   const moves = node.op === "Slice" ? alignSlice : operatorSpecOf(node)?.kind === "move";
@@ -109,7 +136,7 @@ function shareScales({ groups }: Placement, params: Params, node: Node, inputs: 
   for (const tensor of [...inputs, ...results]) {
     const group = groups.get(tensor) as ScaleGroup;
     if (group === into) continue;
-    adopt(into, group);
+    mergeScheme(into, group);
     into.tensors.push(...group.tensors);
     for (const member of group.measured) into.measured.add(member);
     for (const member of group.tensors) groups.set(member, into);
@@ -117,8 +144,9 @@ function shareScales({ groups }: Placement, params: Params, node: Node, inputs: 
   if (moves) for (const tensor of results) into.measured.delete(tensor);
 }
 
-export interface Candidates {
+interface PlacementCandidates {
   network: Network;
+  target: Target;
   /** The nodes that may be quantized, in graph order. */
   nodes: readonly Node[];
   /** A node's results: its outputs, or those of the Relu or Clip that is folded into it. */
@@ -127,16 +155,16 @@ export interface Candidates {
   mayRound(tensor: string): boolean;
 }
 
-export interface Selection {
+interface Selection {
   /** The nodes that read rounded activations. */
   readers: Node[];
-  /** Those of them whose results are rounded too. */
+  /** The readers whose results are rounded too. */
   writers: Node[];
 }
 
 const isLinear = (node: Node): boolean => operatorSpecOf(node)?.kind === "linear";
 
-function everyOperator({ network, nodes, resultsOf, mayRound }: Candidates): Selection {
+function everyOperator({ network, nodes, resultsOf, mayRound }: PlacementCandidates): Selection {
   const rounded = new Set<string>();
   const readers = nodes.filter((node) => {
     const input = node.inputs[dataInputsOf(node)[0]];
@@ -152,27 +180,27 @@ function everyOperator({ network, nodes, resultsOf, mayRound }: Candidates): Sel
  * The layers, and the operators that lie between two of them and have integer kernels of their own. Any other
  * operator would only add rounding error, and conversions to pay for.
  */
-function integerKernels({ network, nodes, resultsOf, mayRound }: Candidates): Selection {
-  const layers = nodes.filter((node) => isLinear(node) && operatorSpecOf(node)?.kernel);
-  const integerOutput = layers.filter((node) => !operatorSpecOf(node)?.floatOutput);
+function integerKernels({ network, target, nodes, resultsOf, mayRound }: PlacementCandidates): Selection {
+  const layers = nodes.filter((node) => isLinear(node) && hasIntegerKernel(target, node));
+  const integerOutput = layers.filter((node) => !writesFloats(target, node));
   const inputsOf = (some: Node[]): string[] => some.flatMap((node) => network.activationsInto(node));
-  let bridges = nodes.filter(
-    (node) => !isLinear(node) && operatorSpecOf(node)?.kernel && resultsOf(node).every(mayRound),
+  let between = nodes.filter(
+    (node) => !isLinear(node) && hasIntegerKernel(target, node) && resultsOf(node).every(mayRound),
   );
-  for (let before = -1; before !== bridges.length; ) {
-    before = bridges.length;
-    const available = new Set([...inputsOf(layers), ...[...integerOutput, ...bridges].flatMap(resultsOf)]);
-    const wanted = new Set(inputsOf([...layers, ...bridges]));
-    bridges = bridges.filter(
+  for (let before = -1; before !== between.length; ) {
+    before = between.length;
+    const available = new Set([...inputsOf(layers), ...[...integerOutput, ...between].flatMap(resultsOf)]);
+    const wanted = new Set(inputsOf([...layers, ...between]));
+    between = between.filter(
       (node) =>
         network.activationsInto(node).every((tensor) => available.has(tensor)) &&
         resultsOf(node).some((tensor) => wanted.has(tensor)),
     );
   }
-  return { readers: [...layers, ...bridges], writers: [...integerOutput, ...bridges] };
+  return { readers: [...layers, ...between], writers: [...integerOutput, ...between] };
 }
 
-export const PLACEMENT_POLICIES: Record<NonNullable<Params["placement"]>, (candidates: Candidates) => Selection> = {
+const PLACEMENT_POLICIES: Record<NonNullable<Params["placement"]>, (candidates: PlacementCandidates) => Selection> = {
   all: everyOperator,
   fused: integerKernels,
   inputs: ({ nodes }) => ({ readers: nodes.filter(isLinear), writers: [] }),

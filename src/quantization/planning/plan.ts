@@ -1,16 +1,59 @@
-import type { Node } from "../../onnx/graph.js";
+/*
+ * Planning decides everything about a quantized model: each node's kernel, the activations that are quantized, and the
+ * parameters of those and of the weights.
+ */
+
+import type { Model, Node } from "../../onnx/graph.js";
+import type { GraphWriter } from "../../onnx/graph-writer.js";
 import { assignSchemes, matchRules } from "../config/layer-rules.js";
 import type { Params } from "../config/params.js";
+import type { LayerScheme } from "../config/scheme.js";
 import { FORMATS } from "../formats/formats.js";
 import type { Network } from "../ops/network.js";
+import type { Target } from "../targets/target.js";
 import { type ActivationPlan, type Histograms, planActivations } from "./activations.js";
 import { type ConstantPlan, planConstants } from "./constants.js";
 import { type Placement, place } from "./placement.js";
 
-/** Every decision about a quantized model; writing it out is mechanical. */
+/** One way to run a quantized node. Each is a file in `lowering/`. */
+export interface Kernel {
+  name: string;
+  /** Whether the kernel can run this node under this scheme. */
+  takes(node: Node, scheme: LayerScheme, network: Network): boolean;
+  /** Writes the ONNX nodes that stand for the node. */
+  write(site: KernelSite): void;
+  /** Rewrites the whole model, once all its nodes are written. */
+  finish?(model: Model, plan: Plan): Model;
+}
+
+/** A node that is being lowered, and what its kernel needs to write it. */
+export interface KernelSite {
+  plan: Plan;
+  writer: GraphWriter;
+  /** The node in the float model, by which the plan knows it. */
+  source: Node;
+  /** A copy to edit and write. Its activations are already quantized where the placement says so. */
+  node: Node;
+  constants: readonly ConstantPlan[];
+  /** The model is for finetuning, so a layer's rounded weights must stay float32, under their own name. */
+  floatWeights: boolean;
+  /** Adds a constant's codes to the graph, and returns their name. */
+  store(constant: ConstantPlan): string;
+  /** Makes `name` the bias that `holder` reads: the layer itself, or the Add that follows a MatMul. */
+  setBias(holder: { node: Node; input: number }, name: string): void;
+}
+
+/** Where the model will run, and the kernels to choose from, in order of preference. */
+export interface Backend {
+  target: Target;
+  kernels: readonly Kernel[];
+}
+
+/** Every decision about a quantized model. Lowering only writes it out. */
 export interface Plan {
   network: Network;
   params: Params;
+  kernels: Map<Node, Kernel>;
   placement: Placement;
   activations: Map<string, ActivationPlan>;
   constants: Map<Node, ConstantPlan[]>;
@@ -21,17 +64,25 @@ export interface Plan {
 export async function planQuantization(
   network: Network,
   params: Params,
+  { target, kernels: known }: Backend,
   observe: () => Promise<Histograms>,
 ): Promise<Plan> {
   const schemes = assignSchemes(network.graph, params);
+  const available = known.filter(({ name }) => target.kernels.includes(name));
+  const kernels = new Map(
+    [...schemes].map(([node, scheme]) => [
+      node,
+      available.find((kernel) => kernel.takes(node, scheme, network)) as Kernel,
+    ]),
+  );
   const calibrated = [...schemes.values()].some(
     ({ activation }) => activation && FORMATS[activation.dataType].calibrated,
   );
   const histograms: Histograms = calibrated ? await observe() : new Map();
   const warnings: string[] = [];
-  const placement = place(network, schemes, params, (tensor) => histograms.get(tensor));
+  const placement = place(network, target, schemes, params, (tensor) => histograms.get(tensor));
   const activations = planActivations(network, placement, histograms, (message) => warnings.push(message));
-  const context = { network, params, placement, activations };
+  const context = { network, params, kernels, placement, activations };
   const plan = { ...context, constants: planConstants(context, schemes), warnings };
   warnings.push(...idleRules(plan));
   return plan;

@@ -1,3 +1,6 @@
+/*
+ * Quantizes one constant tensor by rounding to nearest.
+ */
 import { elementCount, type FloatTensor, type Tensor } from "../../onnx/tensor.js";
 import { canonicalJson } from "../../util/json.js";
 import { decibels } from "../../util/math.js";
@@ -16,8 +19,8 @@ export interface WeightJob {
   scheme: TensorScheme;
   /** The axis for Channel scales and the one for Group scales. Without them, there is one scale. */
   axes?: { channel: number; group: number };
-  /** The layer, if it will run on the kernels that can overflow. */
-  overflowing?: LinearLayer;
+  /** The layer, if its kernel adds pairs of products in 16 bits, which can overflow. */
+  pairedLayer?: LinearLayer;
 }
 
 export interface QuantizedWeight {
@@ -26,7 +29,7 @@ export interface QuantizedWeight {
   stored: Tensor;
   /** Its products can overflow on x86 CPUs without VNNI. */
   overflows: boolean;
-  /** In dB. */
+  /** The SQNR of the rounded weights against the float ones, in dB. */
   sqnr: number;
 }
 
@@ -42,16 +45,16 @@ function granularityOf({ tensor, scheme, axes }: WeightJob): Granularity {
 }
 
 /** The values that share each scale. */
-function partsOf({ data, dims }: FloatTensor, partition: Granularity): Float32Array[] {
-  const count = elementCount(scaleDims(dims, partition));
+function partsOf({ data, dims }: FloatTensor, granularity: Granularity): Float32Array[] {
+  const count = elementCount(scaleDims(dims, granularity));
   const length = data.length / count;
-  if (partition.groupSize === undefined && !partition.axis) {
+  if (granularity.groupSize === undefined && !granularity.axis) {
     return Array.from({ length: count }, (_, part) => data.subarray(part * length, (part + 1) * length));
   }
-  const room = partition.groupSize ?? length;
+  const room = granularity.groupSize ?? length;
   const gathered = new Float32Array(count * room);
   const filled = new Int32Array(count);
-  forEachRun(dims, partition, (start, end, first, step) => {
+  forEachRun(dims, granularity, (start, end, first, step) => {
     for (let at = start, part = first; at < end; at++, part += step) gathered[part * room + filled[part]++] = data[at];
   });
   return Array.from(filled, (size, part) => gathered.subarray(part * room, part * room + size));
@@ -62,22 +65,22 @@ function distributionOf(values: Float32Array, { method }: TensorScheme): Distrib
   return binned ? new BinnedDistribution(histogramOf(values)) : new ExactDistribution(values);
 }
 
-/** The pairs that `reduce_range: pairs` keeps from overflowing. */
-export function guardedPairs({ scheme, overflowing }: WeightJob): Int32Array | undefined {
-  return scheme.reduceRange === "pairs" && scheme.symmetric && overflowing ? overflowPartners(overflowing) : undefined;
+/** The pairs that `reduce_range: pairs` keeps from pairedLayer. */
+export function guardedPairs({ scheme, pairedLayer }: WeightJob): Int32Array | undefined {
+  return scheme.reduceRange === "pairs" && scheme.symmetric && pairedLayer ? overflowPartners(pairedLayer) : undefined;
 }
 
 /** For each scale, the largest magnitude that a pair of its weights sums to, once clipped to its range. */
 function largestPairSums(
   tensor: FloatTensor,
-  partition: Granularity,
+  granularity: Granularity,
   ranges: Range[],
   partners: Int32Array,
 ): Float32Array {
   const { data, dims } = tensor;
   const sums = new Float32Array(ranges.length);
   const clip = (value: number, { min, max }: Range): number => (value < min ? min : value > max ? max : value);
-  forEachRun(dims, partition, (start, end, first, step) => {
+  forEachRun(dims, granularity, (start, end, first, step) => {
     for (let at = start, part = first; at < end; at++, part += step) {
       if (partners[at] < at) continue;
       const sum = Math.abs(clip(data[at], ranges[part]) + clip(data[partners[at]], ranges[part]));
@@ -90,18 +93,18 @@ function largestPairSums(
 function fitQuantParams(job: WeightJob, partners: Int32Array | undefined): QuantParams {
   const { tensor } = job;
   // With a zero point the codes are off-centre, and only giving up a whole bit keeps their pairs in bounds.
-  const offCentre = job.scheme.reduceRange === "pairs" && job.overflowing && !job.scheme.symmetric;
+  const offCentre = job.scheme.reduceRange === "pairs" && job.pairedLayer && !job.scheme.symmetric;
   const scheme = offCentre ? { ...job.scheme, reduceRange: true } : job.scheme;
-  const partition = granularityOf(job);
-  const ranges = partsOf(tensor, partition).map((values) => calibrate(distributionOf(values, scheme), scheme));
+  const granularity = granularityOf(job);
+  const ranges = partsOf(tensor, granularity).map((values) => calibrate(distributionOf(values, scheme), scheme));
   const quantParams = quantParamsOf(
     ranges.map((range) => fitRange(range, scheme)),
-    partition,
+    granularity,
   );
   // Many runtimes expect symmetric int8 weights to leave out -128.
   if (scheme.dataType === "Int8" && scheme.symmetric) quantParams.min = Math.max(quantParams.min, -127);
   if (partners) {
-    const sums = largestPairSums(tensor, partition, ranges, partners);
+    const sums = largestPairSums(tensor, granularity, ranges, partners);
     quantParams.scales = quantParams.scales.map((scale, part) =>
       Math.max(scale, usableScale(sums[part] / PAIR_LIMIT, scheme.powerOfTwo)),
     );
@@ -126,7 +129,7 @@ function sqnrOf(exact: Float32Array, rounded: Float32Array): number {
 }
 
 export function storeWeight(
-  { tensor, scheme, overflowing }: WeightJob,
+  { tensor, scheme, pairedLayer }: WeightJob,
   quantParams: QuantParams,
   codes: Int32Array,
 ): QuantizedWeight {
@@ -134,21 +137,21 @@ export function storeWeight(
     dataType: scheme.dataType,
     quantParams,
     stored: FORMATS[scheme.dataType].pack(codes, tensor.dims),
-    overflows: overflowing !== undefined && scheme.reduceRange === false && canOverflow(codes, overflowing),
+    overflows: pairedLayer !== undefined && scheme.reduceRange === false && canOverflow(codes, pairedLayer),
     sqnr: sqnrOf(tensor.data, FORMATS[scheme.dataType].decode(codes, tensor.dims, quantParams).data),
   };
 }
 
-const REMEMBERED_SCHEMES = 4;
+const CACHED_SCHEMES = 4;
 
 /** Results by weight tensor: trials that differ only in their activations share them, as do tied weights. */
-const remembered = new WeakMap<Tensor, Map<string, QuantizedWeight>>();
+const cache = new WeakMap<Tensor, Map<string, QuantizedWeight>>();
 
-/** Rounds to nearest. */
+/** Chooses the quantization parameters, and rounds each weight to its nearest code. */
 export function quantizeWeight(job: WeightJob): QuantizedWeight {
-  const key = canonicalJson([job.scheme, job.axes, job.overflowing !== undefined]);
-  const results = remembered.get(job.tensor) ?? new Map<string, QuantizedWeight>();
-  remembered.set(job.tensor, results);
+  const key = canonicalJson([job.scheme, job.axes, job.pairedLayer !== undefined]);
+  const results = cache.get(job.tensor) ?? new Map<string, QuantizedWeight>();
+  cache.set(job.tensor, results);
   let result = results.get(key);
   if (!result) {
     const partners = guardedPairs(job);
@@ -157,11 +160,11 @@ export function quantizeWeight(job: WeightJob): QuantizedWeight {
   }
   results.delete(key);
   results.set(key, result);
-  if (results.size > REMEMBERED_SCHEMES) results.delete(results.keys().next().value as string);
+  if (results.size > CACHED_SCHEMES) results.delete(results.keys().next().value as string);
   return result;
 }
 
-/** Half of int32, leaving the other half for the sum of products that the bias is added to. */
+/** A bias may take half of the int32 range. The other half is for the sum of products that it is added to. */
 const LARGEST_BIAS_CODE = 2 ** 30;
 
 /** Widens any scale so fine that the bias, counted in steps of input scale × weight scale, would not fit an int32. */
