@@ -32,7 +32,7 @@ const PARTS: Record<string, (folder: string) => Promise<Section[]>> = {
 const REPORT = packagePath("reports/benchmarks.md");
 const OPENING = `# Benchmarks
 
-Written by \`npm run bench\`; [docs/architecture.md](../docs/architecture.md#benchmarks) says what it needs. Our figures
+Written by \`npm run bench\`; [CONTRIBUTING.md](../CONTRIBUTING.md#benchmarks) says what it needs. Our figures
 are measured on the hardware named under each part. Other tools' figures are marked where they were recorded elsewhere.
 `;
 
