@@ -3,8 +3,7 @@
 import { spawnSync } from "node:child_process";
 import { join } from "node:path";
 import { score } from "../src/evaluation/score.js";
-import type { SearchTrial } from "../src/execution/events.js";
-import { Reporter } from "../src/execution/events.js";
+import { Reporter, type SearchTrial } from "../src/execution/events.js";
 import { parseParams } from "../src/quantization/config/scheme.js";
 import { withSession } from "../src/runtime/session.js";
 import { loadStudyInputs } from "../src/search/setup/study-inputs.js";

@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { Worker } from "node:worker_threads";
 import { openData } from "../src/data/open.js";
 import { Reporter } from "../src/execution/events.js";
-import { Workspace } from "../src/execution/local/workspace.js";
+import { Workspace } from "../src/execution/local/pool.js";
 import type { Tensors } from "../src/runtime/session.js";
 import { loadStudyInputs } from "../src/search/setup/study-inputs.js";
 import type { StudyInputs } from "../src/trial/job.js";

@@ -16,7 +16,7 @@ import { withCancellation } from "./abort.js";
 export type SearchOptions = StudyKeys & { model_input: string } & RunOptions;
 
 /** Thrown when no trial of a search succeeded. */
-export class SearchFailed extends Error {
+class SearchFailed extends Error {
   override readonly name = "SearchFailed";
 }
 

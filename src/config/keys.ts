@@ -1,12 +1,11 @@
 // The keys of a study file. Their descriptions become the JSON Schema that editors show.
-
 import * as z from "zod";
 import type { DataSource } from "../data/pack.js";
 import { imageOptionsSchema } from "../data/sources/source.js";
 import type { EvaluatorFunction } from "../evaluation/evaluators/evaluator.js";
 import { METRIC_NAMES } from "../evaluation/metrics/metrics.js";
 import { SAMPLER_NAMES } from "../optimizer/samplers/sampler-names.js";
-import type { CustomSampler } from "../optimizer/study/custom-sampler.js";
+import type { CustomSampler } from "../optimizer/study/suggester.js";
 import { isObject } from "../util/json.js";
 import { anyCaseEnum, knownKeys } from "../util/validation.js";
 

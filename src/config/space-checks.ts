@@ -1,8 +1,7 @@
 // Finds mistakes in a search space whose values are each valid: parameters with no effect, and failing combinations.
 
 import type { Leaf, Space } from "../optimizer/space/space.js";
-import type { Observation } from "../optimizer/study/custom-sampler.js";
-import { createSuggester } from "../optimizer/study/suggester.js";
+import { createSuggester, type Observation } from "../optimizer/study/suggester.js";
 import type { Calibrator } from "../quantization/calibration/calibrator.js";
 import { CALIBRATORS, type CalibrationMethod } from "../quantization/calibration/calibrators.js";
 import { FINETUNE_METHODS, paramsSchema, type Spec } from "../quantization/config/params.js";
@@ -68,7 +67,7 @@ function unusedIn(params: JsonObject): { path: string[]; message: string }[] {
   );
 }
 
-export function idleParameters(params: JsonObject): string[] {
+export function unusedParameters(params: JsonObject): string[] {
   return unusedIn(params).map(({ path, message }) => `${path.join(".")} has no effect, as ${message}.`);
 }
 

@@ -1,12 +1,11 @@
 /* Opens a pack, which pack.ts wrote, as a `Dataset` of preprocessed batches. */
-
 import type { ValueInfo } from "../onnx/graph.js";
 import { bytesOf, type Tensor, tensorFromBytes } from "../onnx/tensor.js";
 import { InputError } from "../util/errors.js";
 import { feedType, isFloatType, type NumberType, showShape } from "./core/array.js";
-import { fitsShape, fixedBatchSize } from "./core/axes.js";
 import { transposeBytes } from "./core/bytes.js";
 import type { Batch, Dataset, Extras, Preprocess } from "./core/dataset.js";
+import { fitsShape, fixedBatchSize } from "./core/shapes.js";
 import type { PackedData } from "./pack.js";
 import { type Converter, createConverter } from "./packing/convert.js";
 import { type Field, fixedRows, type Layout } from "./packing/pack-format.js";

@@ -1,7 +1,7 @@
 // Splits the float and the quantized model's outputs on a batch into one pair for each sample and output.
 
-import { batchAxis, isBatchName, leadInput } from "../data/core/axes.js";
 import type { Batch } from "../data/core/dataset.js";
+import { batchAxis, isBatchName, primaryInput } from "../data/core/shapes.js";
 import { fromFloat16Bits } from "../onnx/float16.js";
 import type { ValueInfo } from "../onnx/graph.js";
 import { elementCount, type Tensor } from "../onnx/tensor.js";
@@ -61,7 +61,7 @@ export function labelsOf({ labels, size }: Batch, row: number): Float64Array | u
 
 /** Reads the declared axis names, as sizes can't tell [steps, samples] from [samples, steps] when they are equal. */
 export function sampleAxesOf({ inputs, outputs }: { inputs: ValueInfo[]; outputs: ValueInfo[] }): SampleAxes {
-  const lead = leadInput(inputs);
+  const lead = primaryInput(inputs);
   const batch = lead?.shape?.[batchAxis(lead, inputs) ?? -1];
   const axesOf = ({ shape = [] }: ValueInfo): number[] => {
     const free = [...shape.keys()].filter((axis) => typeof shape[axis] === "string");

@@ -1,5 +1,4 @@
 // Stops a trial's evaluation early once it is very unlikely to beat the best trial so far, the incumbent.
-
 import type { Metric } from "./metrics/metric.js";
 
 /** The best trial so far, as each sample's terms of the metric: [samples, width]. */
@@ -21,7 +20,7 @@ export function columnMeans(terms: ArrayLike<number>, width: number): number[] {
 }
 
 /** The metric's partial derivative with respect to each of its terms at `means`, by finite differences. */
-export function slopesOf(metric: Metric, means: readonly number[]): number[] {
+export function metricGradient(metric: Metric, means: readonly number[]): number[] {
   return means.map((value, at) => {
     // A metric in decibels has no derivative at zero noise.
     if (metric.unbounded && value === 0) return 0;
@@ -49,7 +48,9 @@ export class Pruner {
     private readonly samples: number,
   ) {
     this.means = columnMeans(incumbent.terms, incumbent.terms.length / samples);
-    this.slopes = slopesOf(metric, this.means).map((slope) => (incumbent.direction === "maximize" ? slope : -slope));
+    this.slopes = metricGradient(metric, this.means).map((slope) =>
+      incumbent.direction === "maximize" ? slope : -slope,
+    );
     this.differences = this.means.map(() => 0);
     this.sums = this.means.map(() => 0);
   }

@@ -2,7 +2,7 @@
 
 import { randomBytes } from "node:crypto";
 import { closeSync, openSync, readSync, renameSync, rmSync, statSync, writeFileSync } from "node:fs";
-import { type Dataset, finishWith } from "../data/core/dataset.js";
+import { type Dataset, releaseBatch } from "../data/core/dataset.js";
 import { bytesOf, type ElementType, tensorFromBytes } from "../onnx/tensor.js";
 import { discard, type Session, type Tensors } from "../runtime/session.js";
 import type { Control } from "../util/control.js";
@@ -100,7 +100,7 @@ async function writeShard(path: string, session: Session, batches: number[], job
       job.control.progress("running the float model", index, job.data.batchCount);
       const batch = job.data.batch(index);
       const results = await session.run(batch.feeds, names);
-      finishWith(batch);
+      releaseBatch(batch);
       const outputs = names.map((name) => {
         const { type, dims, data } = results[name];
         writeFileSync(file, bytesOf({ data }));

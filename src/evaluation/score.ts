@@ -1,4 +1,4 @@
-import { type Batch, type Dataset, finishWith } from "../data/core/dataset.js";
+import { type Batch, type Dataset, releaseBatch } from "../data/core/dataset.js";
 import type { Tensors } from "../runtime/session.js";
 import type { Control } from "../util/control.js";
 import type { Metric } from "./metrics/metric.js";
@@ -45,7 +45,7 @@ export async function score({ run, data, reference, metrics, incumbent, control 
       pruner?.add(each[0]);
     });
     samples += batch.size;
-    finishWith(batch);
+    releaseBatch(batch);
     if (pruner?.shouldPrune()) return { values: { [metrics[0]]: pruner.estimate() }, terms: {}, samples, pruned: true };
   }
   const valueAt = (at: number): number => table[at].value(columnMeans(terms[at], terms[at].length / samples));

@@ -19,8 +19,6 @@ import type { ExternalDataInfo } from "./encode.js";
 import type { Attribute, Graph, Model, ValueInfo } from "./graph.js";
 import { byteCount, ELEMENT_TYPES, elementTypeOf, type Tensor, tensorFromBytes } from "./tensor.js";
 
-export { encodeModel } from "./encode.js";
-
 /** Thrown when a valid file holds something that `Model` can't represent. The message names that thing. */
 export class Unsupported extends Error {}
 

@@ -27,7 +27,7 @@ export function fromFloat16Bits(bits: number): number {
   return sign * (exponent ? (1024 + fraction) * (1 << exponent) : 2 * fraction) * 2 ** -25;
 }
 
-export function toHalves(values: Float32Array): Uint16Array {
+export function toFloat16Array(values: Float32Array): Uint16Array {
   const words = new Uint32Array(values.buffer, values.byteOffset, values.length);
   const halves = new Uint16Array(values.length);
   for (let at = 0; at < words.length; at++) halves[at] = float32BitsToFloat16(words[at]);

@@ -1,5 +1,4 @@
 /* An editable ONNX model as plain data. It survives structured cloning, so it can be cached and sent to workers. */
-
 import type { ElementType, Tensor } from "./tensor.js";
 
 export type Attribute =

@@ -4,7 +4,7 @@ import { type FoundLayer, type GraphView, isDequantize, isQuantize } from "./fin
 import { isOp, type Node, numberAttribute } from "./graph.js";
 import { ELEMENT_TYPES, type ElementType, elementCount, elementTypeOf, isFloat, type Tensor } from "./tensor.js";
 
-export interface Rounding {
+export interface TensorQuantization {
   type: ElementType;
   /** This field and those below are absent for a type that has no scale, such as float16. */
   symmetric?: boolean;
@@ -16,16 +16,16 @@ export interface Rounding {
 }
 
 /** A layer with the formats of its weight and its input activation. A format is absent where the tensor is float32. */
-export interface ReadLayer extends FoundLayer {
-  weight?: Rounding;
-  activation?: Rounding;
+export interface LayerQuantization extends FoundLayer {
+  weight?: TensorQuantization;
+  activation?: TensorQuantization;
 }
 
 const bitsOf = (type: ElementType): number =>
   type.endsWith("int4") ? 4 : 8 * ELEMENT_TYPES[type].array.BYTES_PER_ELEMENT;
 
 /** Returns the values of an integer tensor, unpacking 4-bit types. */
-export function codesOf({ type, dims, data }: Tensor): Int32Array {
+export function integersOf({ type, dims, data }: Tensor): Int32Array {
   if (bitsOf(type) !== 4) return Int32Array.from(data as ArrayLike<number>);
   return new Int32Array(elementCount(dims)).map((_, at) => {
     const nibble = (Number(data[at >> 1]) >> (4 * (at & 1))) & 15;
@@ -33,7 +33,7 @@ export function codesOf({ type, dims, data }: Tensor): Int32Array {
   });
 }
 
-function affineRounding(view: GraphView, dequantize: Node): Rounding {
+function affineRounding(view: GraphView, dequantize: Node): TensorQuantization {
   const [codes, scales, zeroPoints] = [0, 1, 2].map((input) => view.stored(dequantize.inputs[input]));
   const source = view.producer(dequantize.inputs[0]);
   const made = isQuantize(source) ? elementTypeOf(numberAttribute(source, "output_dtype", 0)) : codes?.type;
@@ -42,7 +42,8 @@ function affineRounding(view: GraphView, dequantize: Node): Rounding {
   const groupSize = numberAttribute(dequantize, "block_size", 0) || undefined;
   return {
     type,
-    symmetric: !type.includes("int") || [...(zeroPoints ? codesOf(zeroPoints) : [0])].every((zero) => zero === middle),
+    symmetric:
+      !type.includes("int") || [...(zeroPoints ? integersOf(zeroPoints) : [0])].every((zero) => zero === middle),
     powerOfTwo: isFloat(scales) && scales.data.every((scale) => Number.isInteger(Math.log2(scale))),
     granularity: groupSize ? "Group" : elementCount(scales?.dims ?? []) > 1 ? "Channel" : "Tensor",
     groupSize,
@@ -50,7 +51,7 @@ function affineRounding(view: GraphView, dequantize: Node): Rounding {
 }
 
 /** Reads weights that are written as Cast, perhaps Sub, and Mul as the equivalent DequantizeLinear. */
-function roundingOnLoad(view: GraphView, mul: Node): Rounding | undefined {
+function roundingOnLoad(view: GraphView, mul: Node): TensorQuantization | undefined {
   const codes = view.stored(mul.outputs[0]);
   if (!codes?.type.includes("int")) return undefined;
   const shift = view.producer(mul.inputs[0]);
@@ -59,7 +60,7 @@ function roundingOnLoad(view: GraphView, mul: Node): Rounding | undefined {
   return { ...affineRounding(view, { ...mul, inputs }), onLoad: true };
 }
 
-function roundingOf(view: GraphView, tensor: string): Rounding | undefined {
+function roundingOf(view: GraphView, tensor: string): TensorQuantization | undefined {
   let node = view.producer(tensor);
   const passes = (): boolean => isOp(node, "Identity", "Sum") && node?.inputs.length === 1;
   if (node && passes()) node = view.producer(node.inputs[0]);
@@ -73,7 +74,7 @@ function roundingOf(view: GraphView, tensor: string): Rounding | undefined {
   return isDequantize(node) ? affineRounding(view, node) : undefined;
 }
 
-export function readLayers(view: GraphView): ReadLayer[] {
+export function readLayers(view: GraphView): LayerQuantization[] {
   return view.layers().map((layer) => {
     const [first, second] = [0, layer.weightInput].map((input) => roundingOf(view, layer.node.inputs[input]));
     return layer.weights ? { ...layer, activation: first, weight: second } : { ...layer, activation: second && first };
@@ -81,7 +82,7 @@ export function readLayers(view: GraphView): ReadLayer[] {
 }
 
 /** Counts where activations are quantized: how often each operator writes to a Q, and reads from a DQ. */
-export function roundingSites(view: GraphView): Map<string, number> {
+export function countQdqSites(view: GraphView): Map<string, number> {
   const sites = view.graph.nodes.flatMap((node) => {
     if (!node.inputs[0] || view.stored(node.inputs[0])) return [];
     if (node.op.endsWith("QuantizeLinear")) return [`${view.producer(node.inputs[0])?.op ?? "input"} Q`];

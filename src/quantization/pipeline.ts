@@ -11,7 +11,6 @@
  *
  * Each step is pure, and its result is cached under the parameters that it depends on.
  */
-
 import type { Dataset } from "../data/core/dataset.js";
 import type { Model } from "../onnx/graph.js";
 import { createSession, type Session, type Tensors } from "../runtime/session.js";
@@ -143,7 +142,7 @@ export class Quantizer {
     const observer = observerFor(data);
     let session: Session | undefined;
     const run = async (feeds: Tensors): Promise<Tensors> => {
-      session ??= await createSession(observer.model, { runtime, brief: true });
+      session ??= await createSession(observer.model, { runtime, shortLived: true });
       return session.run(feeds);
     };
     try {

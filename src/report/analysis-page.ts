@@ -1,5 +1,5 @@
 import { basename } from "node:path";
-import type { Spread } from "../sensitivity/layer-statistics.js";
+import type { ValueHistogram } from "../sensitivity/layer-statistics.js";
 import { findingsOf, noiseShare, rankedLayers, wholeRows } from "../tools/analysis-findings.js";
 import type { Analysis } from "../tools/analyze.js";
 import { counted, showNumber } from "../util/words.js";
@@ -62,7 +62,7 @@ function sensitivitySection(analysis: Analysis): Section {
 function layerTable(analysis: Analysis): Table {
   const fixed = (value: number | null | undefined, digits = 1): Cell =>
     typeof value === "number" ? { text: value.toFixed(digits), order: value } : null;
-  const range = (spread: Spread | null): Cell =>
+  const range = (spread: ValueHistogram | null): Cell =>
     spread && { text: `${showNumber(spread.min)} to ${showNumber(spread.max)}`, order: spread.max - spread.min };
   const { name } = analysis.metric;
   const scored = analysis.subset.both.value !== null;

@@ -3,8 +3,9 @@
 import { MessageChannel } from "node:worker_threads";
 import type * as Ort from "onnxruntime-web";
 import { encodeModel } from "../onnx/encode.js";
-import type { Model, ValueInfo } from "../onnx/graph.js";
+import { createNode, type Model, type ValueInfo } from "../onnx/graph.js";
 import type { ElementType, Tensor, TensorData } from "../onnx/tensor.js";
+import { InputError, messageOf } from "../util/errors.js";
 import { loadEngine } from "./engine.js";
 
 export type Tensors = Record<string, Tensor>;
@@ -17,7 +18,7 @@ export interface SessionOptions {
   /** The graph optimization level. The default is `all`, which users get when they deploy. */
   optimize?: "disabled" | "basic" | "extended" | "all";
   /** Skips memory planning, which pays off only in a long-lived session. The results are the same. */
-  brief?: boolean;
+  shortLived?: boolean;
   /** ONNX Runtime's `session.*` settings, such as `{ x64quantprecision: "1" }`. */
   settings?: Record<string, string>;
   /** Where the runtime should save the graph that it really runs. */
@@ -49,7 +50,7 @@ export async function createSession(
     executionProviders: [provider],
     intraOpNumThreads: options.threads ?? 1,
     interOpNumThreads: 1,
-    enableMemPattern: !options.brief,
+    enableMemPattern: !options.shortLived,
     graphOptimizationLevel: options.optimize ?? "all",
     // Failures arrive as exceptions, so the runtime's own log would only repeat them over the progress bar.
     logSeverityLevel: 4,
@@ -111,4 +112,47 @@ export function discard(tensors: Iterable<Tensor>): void {
     if (whole && data.buffer instanceof ArrayBuffer) buffers.add(data.buffer);
   }
   if (buffers.size > 0) closedPort.postMessage(null, [...buffers]);
+}
+
+/** What each execution provider of onnxruntime-node requires of the machine. */
+const NEEDS = new Map([
+  ["cuda", "It needs Linux on x64, CUDA and cuDNN, and an install without ONNXRUNTIME_NODE_INSTALL=skip."],
+  ["tensorrt", "It needs Linux on x64, CUDA and TensorRT, and an install without ONNXRUNTIME_NODE_INSTALL=skip."],
+  ["coreml", "It needs macOS."],
+  ["dml", "It needs Windows with DirectX 12."],
+  ["webgpu", "It needs a GPU with a Vulkan, Metal or Direct3D driver."],
+]);
+
+function smallestModel(): Model {
+  const port = (name: string): Model["graph"]["inputs"] => [{ name, type: "float32", shape: [1] }];
+  const nodes = [createNode("Relu", ["x"], ["y"])];
+  const graph = { name: "probe", nodes, inputs: port("x"), outputs: port("y"), initializers: new Map() };
+  return { graph, opset: 17, domains: {}, metadata: {}, functions: [] };
+}
+
+async function whyUnavailable(runtime: string): Promise<string | undefined> {
+  try {
+    const { ort } = loadEngine(runtime);
+    if (runtime === "cpu" || runtime === "wasm") return undefined;
+    // Silence the runtime, which would otherwise print the failure in red before it is explained.
+    ort.env.logLevel = "fatal";
+    return await withSession(smallestModel(), { runtime }, async () => undefined);
+  } catch (error) {
+    if (error instanceof InputError) return error.message;
+    const needs = NEEDS.get(runtime);
+    const names = ["cpu", "wasm", ...NEEDS.keys()].join(", ");
+    if (!needs) return `"${runtime}" is no provider of this ONNX Runtime. The usual ones are ${names}.`;
+    const said = messageOf(error)
+      .trim()
+      .split(/: |\] /)
+      .at(-1)
+      ?.replace(/\.$/, "");
+    return `the ${runtime} provider is not available here (${said}). ${needs} Otherwise use cpu or wasm.`;
+  }
+}
+
+/** Throws unless models can run on `runtime` here. Call it on the main thread, which reports a fallback to wasm. */
+export async function checkRuntime(runtime: string, place: string): Promise<void> {
+  const problem = await whyUnavailable(runtime);
+  if (problem) throw new InputError(`${place}: ${problem}`);
 }

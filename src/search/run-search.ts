@@ -8,23 +8,24 @@ import { type Config, hasGoal } from "../config/config.js";
 import { databasePath, FILES, type StudyLocation } from "../config/output-files.js";
 import { Reporter, type RunOptions } from "../execution/events.js";
 import { LocalRunner } from "../execution/local/local-runner.js";
-import { Workspace } from "../execution/local/workspace.js";
+import { Workspace } from "../execution/local/pool.js";
 import type { Coordinator } from "../execution/redis/coordinator.js";
 import type { Storage } from "../optimizer/storage/storage.js";
+import type { RuleMatch } from "../trial/build-and-score.js";
 import { explainDiskError } from "../util/errors.js";
 import { makeFolder, unmakeFolder } from "../util/files.js";
+import type { JsonObject } from "../util/json.js";
 import { counted } from "../util/words.js";
 import { Deadline, runStages } from "./loop/run-stages.js";
-import { writeNote } from "./results/notes.js";
+import { type Setup, writeNote } from "./results/notes.js";
 import { settingsOf } from "./results/stored-settings.js";
 import { scoreFloat } from "./setup/baseline.js";
-import { identityOf, openStudy } from "./setup/open-study.js";
+import { identityOf, openStudy, previewStudy } from "./setup/open-study.js";
 import { type PreflightResult, preflight, setupOf } from "./setup/preflight.js";
 import type { SearchContext } from "./setup/search-context.js";
-import { warmStartTrials } from "./setup/warm-start.js";
+import { previewWarmStart, warmStartTrials } from "./setup/warm-start.js";
 import { goalStrategy, previewGoalStages } from "./strategies/goal/goal-strategy.js";
-import { singleStage } from "./strategies/sampled.js";
-import type { Stage, Strategy } from "./strategies/strategy.js";
+import { type Stage, type Strategy, singleStage } from "./strategies/strategy.js";
 import { calibrationStage, finetuneStage, finetunes, twoStages } from "./strategies/two-stage.js";
 
 /**
@@ -118,10 +119,53 @@ async function strategyFor(search: SearchContext): Promise<Strategy> {
 }
 
 /** Lists the stages as far as they are known before any trial. Throws `InputError` if the sampler doesn't suit them. */
-export function previewStages(config: Config): Stage[] {
+function previewStages(config: Config): Stage[] {
   if (hasGoal(config)) return previewGoalStages(config);
   if (!config.two_stage_search) return [...(singleStage(config, config.first_trials).stages() as Stage[])];
   const { stage } = calibrationStage(config, config.first_trials);
   const example = { params: stage.propose([])?.params ?? {}, state: "running", values: null } as const;
   return finetunes(config.space) ? [stage, finetuneStage(config, example)] : [stage];
+}
+
+export interface DryRun {
+  study: Setup;
+  layers: number;
+  /** The number of configurations, as a string because it can exceed 2^53. Null if the space has a continuous range. */
+  space_size: string | null;
+  /** A stage's `trials` is null when the number is known only once the search runs. */
+  stages: { name: string; trials: number | null }[];
+  first_trial: JsonObject | null;
+  rules: RuleMatch[];
+  output_dir: string;
+  warnings: string[];
+}
+
+/** Checks a study as a real run does, and says what that would do. Writes nothing to `output_dir`. */
+export async function dryRun(config: Config, { signal, onProgress }: RunOptions): Promise<DryRun> {
+  const reporter = new Reporter(onProgress);
+  previewStages(config);
+  for (const warning of config.warnings) reporter.warn(warning);
+  const workspace = new Workspace({ jobs: 1 });
+  try {
+    const checked = await preflight(config, workspace.pool, reporter, signal);
+    const { studyInputs } = checked;
+    previewStudy(config, identityOf(config, checked), reporter);
+    const warm = await previewWarmStart({ config, studyInputs, pool: workspace.pool, reporter, signal });
+    const stages = previewStages({ ...config, first_trials: [...warm, ...config.first_trials] });
+    return {
+      study: setupOf(config, checked),
+      layers: checked.description.layers,
+      space_size: config.space.size?.toString() ?? null,
+      stages: stages.map(({ name, budget, expected = Infinity }) => {
+        const trials = Math.min(budget, expected);
+        return { name, trials: Number.isFinite(trials) ? trials : null };
+      }),
+      first_trial: stages[0].propose([])?.params ?? null,
+      rules: checked.description.rules,
+      output_dir: config.output_dir,
+      warnings: reporter.warnings,
+    };
+  } finally {
+    await workspace.close();
+  }
 }

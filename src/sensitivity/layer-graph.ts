@@ -1,5 +1,4 @@
 // Graph queries for sensitivity analysis: the layers, the blocks that they form, and where to measure their noise.
-
 import { isOp, type Model, type Node, readsOf } from "../onnx/graph.js";
 import { isFloat } from "../onnx/tensor.js";
 import { downstreamOf, type Network } from "../quantization/ops/network.js";

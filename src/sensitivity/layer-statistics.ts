@@ -17,7 +17,7 @@ import { layerOutputOf, layersOf, withExtraOutputs } from "./layer-graph.js";
 import { roundedToNearest } from "./variants.js";
 
 /** The range and histogram of a tensor's values, for charts. */
-export interface Spread extends Range {
+export interface ValueHistogram extends Range {
   /** The counts in bins of equal width from `min` to `max`. */
   histogram: number[];
   /** The range that the quantized tensor can represent, if it has a single scale. */
@@ -27,14 +27,14 @@ export interface Spread extends Range {
 export interface LayerStatistics extends LayerPrecision {
   /** Compares the layer's output in the quantized and float models, so it includes the error of earlier layers. */
   output: { sqnr: number; cosine: number };
-  weights: Spread | null;
+  weights: ValueHistogram | null;
   /** The layer's input, as observed on the calibration data. */
-  input: Spread | null;
+  input: ValueHistogram | null;
 }
 
 const BINS = 48;
 
-function spreadOf(histogram: Histogram): Spread {
+function spreadOf(histogram: Histogram): ValueHistogram {
   const values = new BinnedDistribution(histogram);
   const { min, max, count } = values;
   const upTo = (edge: number): number =>
@@ -46,7 +46,7 @@ function inputOf(
   { network, placement, activations }: Plan,
   node: Node,
   histograms: ReadonlyMap<string, Histogram>,
-): Spread | null {
+): ValueHistogram | null {
   const [tensor] = network.activationsInto(node);
   const histogram = tensor === undefined ? undefined : histograms.get(network.observedAs(tensor));
   if (!histogram) return null;

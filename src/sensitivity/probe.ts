@@ -25,7 +25,7 @@ export interface ProbeJob {
   metric?: MetricName;
 }
 
-export interface Reading {
+export interface ProbeResult {
   /** The outputs' SQNR in dB. Both this and `value` are null if the variant gave NaN or could not be run. */
   sqnr: number | null;
   /** The value of the job's metric. */
@@ -36,7 +36,7 @@ export interface Reading {
 const meanTerms = (terms: number[][]) => columnMeans(terms.flat(), terms[0].length);
 
 /** A worker task that runs each variant of a scheme on ONNX Runtime, and compares it with the float model. */
-export async function probe(context: TrialContext, job: ProbeJob, control: Control): Promise<Reading[]> {
+export async function probe(context: TrialContext, job: ProbeJob, control: Control): Promise<ProbeResult[]> {
   const params = parseParams(roundedToNearest(job.params));
   const { network } = await context.quantizer.plan(params, control);
   const measured = noiseTensorsOf(network);
@@ -59,7 +59,7 @@ export async function probe(context: TrialContext, job: ProbeJob, control: Contr
   const metric: Metric | undefined = job.metric && measured.outputs ? METRICS[job.metric] : undefined;
   const hints = metric && (await context.reference(control)).hints;
 
-  const measure = async (variant: Variant): Promise<Reading> => {
+  const measure = async (variant: Variant): Promise<ProbeResult> => {
     const plan = await context.quantizer.plan(variantOf(network.graph, params, variant), control);
     const [noise, scores]: number[][][] = [[], []];
     await runOn(lowerModel(plan), (outputs, index, axes) => {
@@ -71,10 +71,10 @@ export async function probe(context: TrialContext, job: ProbeJob, control: Contr
     });
     return { sqnr: pooledDecibels(noise), value: metric ? metric.value(meanTerms(scores)) : null };
   };
-  const readings: Reading[] = [];
+  const readings: ProbeResult[] = [];
   for (const variant of job.variants) {
     control.progress("probing", readings.length, job.variants.length);
-    const failed = (error: unknown): Reading => {
+    const failed = (error: unknown): ProbeResult => {
       if (error instanceof Cancelled || isDiskError(error)) throw error;
       return { sqnr: null, value: null, error: messageOf(error) };
     };

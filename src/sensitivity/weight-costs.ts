@@ -25,7 +25,7 @@ function bytesOf({ weight: { dataType, stored, quantParams } }: ConstantPlan): n
 }
 
 /** A worker task that finds the size and rounding error of the named layers' weights under these parameters. */
-export async function weigh(
+export async function weightCosts(
   context: TrialContext,
   { params, layers }: { params: JsonObject; layers: string[] },
   control: Control,

@@ -3,14 +3,14 @@ import { DEFAULT_RECIPE } from "../config/recipe.js";
 import type { MetricName } from "../evaluation/metrics/metrics.js";
 import { Reporter, type RunOptions } from "../execution/events.js";
 import { LocalRunner } from "../execution/local/local-runner.js";
-import { Workspace } from "../execution/local/workspace.js";
+import { Workspace } from "../execution/local/pool.js";
 import { parseParams } from "../quantization/config/scheme.js";
 import type { MetricInfo } from "../search/results/notes.js";
 import { asInputError, type PreflightResult, preflight, setupOf } from "../search/setup/preflight.js";
-import { type ProbeContext, runProbes, subsetFor } from "../search/strategies/probing.js";
+import { type ProbeContext, probeSampleCount, runProbes } from "../search/strategies/probing.js";
 import type { LayerStatistics } from "../sensitivity/layer-statistics.js";
 import type { Outline } from "../sensitivity/outline.js";
-import type { Reading } from "../sensitivity/probe.js";
+import type { ProbeResult } from "../sensitivity/probe.js";
 import { oneSided, type Variant } from "../sensitivity/variants.js";
 import { scoresOf } from "../trial/job.js";
 import { InputError } from "../util/errors.js";
@@ -20,9 +20,9 @@ export interface AnalyzedLayer extends LayerStatistics {
   /** The rank by sensitivity, 1 being the most sensitive. It is null, as are `only` and `except`, for a float layer. */
   rank: number | null;
   /** The model's scores with only this layer quantized. */
-  only: Reading | null;
+  only: ProbeResult | null;
   /** The model's scores with every layer but this one quantized. */
-  except: Reading | null;
+  except: ProbeResult | null;
 }
 
 export interface Analysis {
@@ -31,9 +31,9 @@ export interface Analysis {
   params: JsonObject;
   metric: MetricInfo;
   /** The scores on all the evaluation data. `weights` or `activations` is absent if the scheme leaves them float. */
-  whole: { samples: number; float: Reading; weights?: Reading; activations?: Reading; both: Reading };
+  whole: { samples: number; float: ProbeResult; weights?: ProbeResult; activations?: ProbeResult; both: ProbeResult };
   /** The baselines for the layers' scores, on the same samples and likewise with weights rounded to nearest. */
-  subset: { samples: number; measured_at: "outputs" | "last layers"; float: Reading; both: Reading };
+  subset: { samples: number; measured_at: "outputs" | "last layers"; float: ProbeResult; both: ProbeResult };
   /** Every layer, in the model's order. */
   layers: AnalyzedLayer[];
   warnings: string[];
@@ -62,7 +62,7 @@ async function scoreWhole(
 ): Promise<Analysis["whole"]> {
   const runner = new LocalRunner(context.pool, context.studyInputs, evaluator);
   const metrics = [...new Set<MetricName>([...job.metrics.slice(0, 1), ...(watchesOutputs ? ["sqnr" as const] : [])])];
-  const read = async (scheme: JsonObject | null): Promise<Reading> => {
+  const read = async (scheme: JsonObject | null): Promise<ProbeResult> => {
     const trial = { ...job, metrics, timed: false, params: scheme };
     const result = await runner.run(trial, { signal: context.signal });
     const { value = null } = scoresOf(trial, result);
@@ -71,7 +71,7 @@ async function scoreWhole(
   };
   const hasWeights = layers.some(({ weight }) => weight);
   const hasActivations = layers.some(({ activation }) => activation);
-  const scoreSide = (name: "weight" | "activation"): Promise<Reading> | undefined =>
+  const scoreSide = (name: "weight" | "activation"): Promise<ProbeResult> | undefined =>
     hasWeights && hasActivations ? read(oneSided(parseParams(params), name) as JsonObject) : undefined;
   const trials = [read(null), read(params), scoreSide("weight"), scoreSide("activation")] as const;
   const [float, both, weights, activations] = await Promise.all(trials);
@@ -95,7 +95,9 @@ async function rankLayers(
   const names = outline.layers.filter(({ weight, activation }) => weight || activation).map(({ name }) => name);
   const variants: Variant[] = [{ only: null }, {}, ...names.flatMap((name) => [{ only: name }, { except: name }])];
   const available = evaluation?.samples ?? 0;
-  const batches = Math.ceil(Math.min(available, wanted ?? subsetFor(outline, variants.length)) / studyInputs.batchSize);
+  const batches = Math.ceil(
+    Math.min(available, wanted ?? probeSampleCount(outline, variants.length)) / studyInputs.batchSize,
+  );
   const samples = Math.min(available, batches * studyInputs.batchSize);
   reporter.note(`Ranking ${names.length} of ${outline.layers.length} layers on ${samples} samples.`);
   const metric = job.evaluator || job.metrics[0] === "sqnr" ? undefined : job.metrics[0];

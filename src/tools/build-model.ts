@@ -3,10 +3,10 @@ import { dirname, resolve } from "node:path";
 import type { Config } from "../config/config.js";
 import { locateStudy } from "../config/output-files.js";
 import { type Recipe, writeModel } from "../config/recipe.js";
-import { idleParameters } from "../config/space-checks.js";
+import { unusedParameters } from "../config/space-checks.js";
 import type { DataSource } from "../data/pack.js";
 import { Reporter, type RunOptions } from "../execution/events.js";
-import { Workspace } from "../execution/local/workspace.js";
+import { Workspace } from "../execution/local/pool.js";
 import { openStorageReadOnly } from "../optimizer/storage/sqlite.js";
 import type { Coverage } from "../quantization/planning/coverage.js";
 import { readNote } from "../search/results/notes.js";
@@ -93,7 +93,7 @@ export async function buildModel(request: BuildRequest, { signal, onProgress }: 
       reporter.warn("The recipe was found with other calibration data, so the model will differ from the study's.");
     }
     // Warn of unused parameters only in a user's own recipe: a study's may hold some that only its other trials used.
-    if (!recipe.model_hash) for (const warning of idleParameters(recipe.params ?? {})) reporter.warn(warning);
+    if (!recipe.model_hash) for (const warning of unusedParameters(recipe.params ?? {})) reporter.warn(warning);
     const step = (name: string, done: number, total: number): void =>
       reporter.emit({ type: "step", number: 0, step: name, done, total });
     const task = scales ? "buildWithScales" : "build";

@@ -7,7 +7,7 @@ import { resolveConfig } from "../config/config.js";
 import type { ConfigSource } from "../config/config-source.js";
 import { presetNames } from "../config/search-space.js";
 import { isFloatType, showShape } from "../data/core/array.js";
-import { fixedBatchSize } from "../data/core/axes.js";
+import { fixedBatchSize } from "../data/core/shapes.js";
 import { CHANNELS, type ImageTarget, imageTarget } from "../data/sources/images.js";
 import { METRIC_NAMES } from "../evaluation/metrics/metrics.js";
 import type { ValueInfo } from "../onnx/graph.js";

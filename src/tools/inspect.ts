@@ -3,7 +3,7 @@
 import { GraphView } from "../onnx/find-layers.js";
 import { allGraphs, type Dimension, type Model, type Node, type ValueInfo } from "../onnx/graph.js";
 import { loadModel, quantizedOperator } from "../onnx/load.js";
-import { type Rounding, readLayers } from "../onnx/read-quantization.js";
+import { readLayers, type TensorQuantization } from "../onnx/read-quantization.js";
 import { elementCount } from "../onnx/tensor.js";
 import type { Params } from "../quantization/config/params.js";
 import { DEFAULT_BACKEND } from "../quantization/lowering/lower.js";
@@ -102,7 +102,7 @@ function contentsOf({ graph }: Model): Pick<Inspection, "operators" | "weights">
   };
 }
 
-function showRounding({ type, granularity, groupSize }: Rounding): string {
+function showRounding({ type, granularity, groupSize }: TensorQuantization): string {
   return groupSize ? `${type} in groups of ${groupSize}` : granularity === "Channel" ? `${type} per channel` : type;
 }
 

@@ -3,7 +3,7 @@
 import { threadId } from "node:worker_threads";
 import { type Timing, timeAgainst } from "../evaluation/latency.js";
 import { type Score, type ScoreJob, score } from "../evaluation/score.js";
-import { encodeModel } from "../onnx/decode.js";
+import { encodeModel } from "../onnx/encode.js";
 import { assignSchemes, matchRules } from "../quantization/config/layer-rules.js";
 import { parseParams } from "../quantization/config/scheme.js";
 import { operatorSpecOf } from "../quantization/ops/operators.js";
@@ -23,7 +23,7 @@ export interface RuleMatch {
   layers: string[];
 }
 
-export interface Description {
+export interface ModelDescription {
   /** The number of Conv, Gemm and MatMul layers in the prepared model. */
   layers: number;
   rules: RuleMatch[];
@@ -36,7 +36,7 @@ export async function describe(
   context: TrialContext,
   configurations: JsonObject[],
   control: Control,
-): Promise<Description> {
+): Promise<ModelDescription> {
   const rules = new Map<string, RuleMatch>();
   const warnings = new Set<string>();
   let layers = 0;

@@ -1,6 +1,6 @@
 import { readFileSync } from "node:fs";
 import { hostname } from "node:os";
-import { type Dataset, keepingBatches, type StoredFile } from "../data/core/dataset.js";
+import { type Dataset, type StoredFile, withBatchCache } from "../data/core/dataset.js";
 import { openData } from "../data/open.js";
 import { computeReference, type Reference } from "../evaluation/reference.js";
 import { decodeModel } from "../onnx/decode.js";
@@ -59,14 +59,18 @@ export class TrialContext {
 
   /** Opens a session for one pass over the data, with the same kernels that a deployment would use. */
   openSession(model: Uint8Array | string): Promise<Session> {
-    return createSession(model, { runtime: this.studyInputs.runtime, threads: this.environment.threads, brief: true });
+    return createSession(model, {
+      runtime: this.studyInputs.runtime,
+      threads: this.environment.threads,
+      shortLived: true,
+    });
   }
 
   /** Returns the evaluation data in a fixed shuffled order, so that any prefix of it is a fair sample. */
   evaluation(): Dataset {
     const { evaluation } = this.studyInputs;
     if (!evaluation) throw new InputError("there is no evaluation data. Give it with --eval.");
-    this.evaluationData ??= keepingBatches(this.open(evaluation, { shuffle: true }), KEPT_EVALUATION_BYTES);
+    this.evaluationData ??= withBatchCache(this.open(evaluation, { shuffle: true }), KEPT_EVALUATION_BYTES);
     return this.evaluationData;
   }
 

@@ -8,7 +8,7 @@ import { parseAddress } from "../../src/config/queue-address.js";
 import { outcomeSchema, read, write } from "../../src/execution/redis/messages.js";
 import { QUEUE_NAME, STUDIES, StudyKeys } from "../../src/execution/redis/redis-keys.js";
 import { checkSelfContained } from "../../src/execution/redis/worker-host.js";
-import { encodeModel } from "../../src/onnx/decode.js";
+import { encodeModel } from "../../src/onnx/encode.js";
 import { hashBytes } from "../../src/util/hash.js";
 import { classifier } from "../support/classifier.js";
 import { until } from "../support/cli.js";

@@ -11,8 +11,7 @@ import {
 import { join } from "node:path";
 import { zipSync } from "fflate";
 import { describe, expect, it } from "vitest";
-import { encodeModel } from "../../src/onnx/decode.js";
-import { saveModel } from "../../src/onnx/encode.js";
+import { encodeModel, saveModel } from "../../src/onnx/encode.js";
 import { LARGEST_MODEL_BYTES, loadModel, refuseQuantized } from "../../src/onnx/load.js";
 import { floatTensor } from "../../src/onnx/tensor.js";
 import { InputError } from "../../src/util/errors.js";

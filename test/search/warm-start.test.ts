@@ -6,7 +6,7 @@ import { search } from "../../src/api/search.js";
 import { resolveConfig } from "../../src/config/config.js";
 import { sourceFromCode } from "../../src/config/config-source.js";
 import { openStorageReadOnly } from "../../src/optimizer/storage/sqlite.js";
-import { dryRun } from "../../src/search/dry-run.js";
+import { dryRun } from "../../src/search/run-search.js";
 import { InputError } from "../../src/util/errors.js";
 import { classifier, foreignQdq, renamed, save, saveSamples } from "../support/classifier.js";
 import { randomTensor } from "../support/models.js";

@@ -7,7 +7,7 @@ import { type Sketch, sketch } from "./sketch.js";
 
 /* Miniatures of common networks, spelt as their exporters spell them, with random weights. */
 
-export interface Example {
+interface Example {
   model: Model;
   batches: Tensors[];
 }

@@ -4,7 +4,7 @@ import { packagePath } from "../../src/util/files.js";
 export const BIN = packagePath("dist/cli/main.js");
 
 /** The bundled example's files. */
-export const fashion = (name: string) => packagePath(`studies/fashion/${name}`);
+const fashion = (name: string) => packagePath(`studies/fashion/${name}`);
 
 /** Starts the built command line. `ended` resolves however it ends. */
 export function startCli(

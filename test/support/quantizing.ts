@@ -1,5 +1,5 @@
 import { join } from "node:path";
-import { encodeModel } from "../../src/onnx/decode.js";
+import { encodeModel } from "../../src/onnx/encode.js";
 import type { Model } from "../../src/onnx/graph.js";
 import { loadModel } from "../../src/onnx/load.js";
 import type { Params } from "../../src/quantization/config/params.js";

@@ -8,7 +8,7 @@ import { parse } from "yaml";
 import { resolveConfig } from "../../src/config/config.js";
 import { sourceFromCode, sourceFromFile } from "../../src/config/config-source.js";
 import { studyJsonSchema } from "../../src/config/json-schema.js";
-import { dryRun } from "../../src/search/dry-run.js";
+import { dryRun } from "../../src/search/run-search.js";
 import { writeStudyFile } from "../../src/tools/init.js";
 import { readDocument } from "../../src/util/documents/document.js";
 import { packagePath } from "../../src/util/files.js";

@@ -39,12 +39,12 @@ export interface Dataset {
 const keptBatches = new WeakSet<Batch>();
 
 /** Frees the feeds of a batch that is not cached. Left to the garbage collector, they pile up by hundreds of MB. */
-export function finishWith(batch: Batch): void {
+export function releaseBatch(batch: Batch): void {
   if (!keptBatches.has(batch)) discard(Object.values(batch.feeds));
 }
 
 /** Keeps the first batches read in memory, up to `budgetBytes`. Callers share them, so must not change them. */
-export function keepingBatches(data: Dataset, budgetBytes: number): Dataset {
+export function withBatchCache(data: Dataset, budgetBytes: number): Dataset {
   const kept = new Map<number, Batch>();
   let room = budgetBytes;
   const batch = (index: number): Batch => {

@@ -17,8 +17,7 @@ import {
   type ValueCheck,
   valueCheck,
 } from "../core/array.js";
-import { leadInput } from "../core/axes.js";
-import { type SampleView, splitIntoSamples } from "../core/shapes.js";
+import { primaryInput, type SampleView, splitIntoSamples } from "../core/shapes.js";
 import type { Field } from "./pack-format.js";
 
 /** An array together with its role: an input, the labels or an extra. */
@@ -55,7 +54,7 @@ export async function bindPart(part: Part, context: BindContext): Promise<BoundP
   const labelsName = LABEL_NAMES.find((name) => isNumberType(others.get(name)?.type));
   const labels = labelsName === undefined ? undefined : others.get(labelsName);
 
-  const lead = inputs.indexOf(leadInput(inputs));
+  const lead = inputs.indexOf(primaryInput(inputs));
   if (arrays[lead].dims.includes(0)) {
     throw new InputError(
       `${origin}: the data is empty: its shape is ${showShape(arrays[lead].dims)}. Give it samples.`,

@@ -1,6 +1,6 @@
 /* Casts stored samples to the input's type, and applies the scale, mean and std of `Preprocess`. */
 
-import { toHalves } from "../../onnx/float16.js";
+import { toFloat16Array } from "../../onnx/float16.js";
 import { ELEMENT_TYPES, elementCount, type TensorData, tensorFromBytes } from "../../onnx/tensor.js";
 import { InputError } from "../../util/errors.js";
 import { isFloatType, type NumberType, numbersIn, showShape, sizeOfType } from "../core/array.js";
@@ -43,7 +43,7 @@ export function createConverter(field: Field, to: NumberType, preprocess: Prepro
     const table = compute(numbersIn(from, everyByte), { ...rounded, run: 256 });
     toFloats = (bytes) => lookUp(bytes, table, affine.run, new FloatArray(bytes.length));
   }
-  return to === "float16" ? (bytes) => toHalves(toFloats(bytes) as Float32Array) : toFloats;
+  return to === "float16" ? (bytes) => toFloat16Array(toFloats(bytes) as Float32Array) : toFloats;
 }
 
 /** Works in place. Each step is stored in the array, so that it rounds as float32 arithmetic does. */

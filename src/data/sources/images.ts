@@ -5,7 +5,7 @@ import type { Sharp } from "sharp";
 import type { Dimension, ValueInfo } from "../../onnx/graph.js";
 import { InputError, messageOf } from "../../util/errors.js";
 import { numberArray, type Part, type SourceArray, showShape, textArray, untypedArray } from "../core/array.js";
-import { isChannelCount, looksUnbatched } from "../core/axes.js";
+import { isChannelCount, looksUnbatched } from "../core/shapes.js";
 import { checkedStart } from "./numpy.js";
 import type { ImageOptions, SourceContext } from "./source.js";
 

@@ -1,5 +1,4 @@
 /* Reads batches that JavaScript code provides, either as a module's default export or through the library. */
-
 import { randomUUID } from "node:crypto";
 import { pathToFileURL } from "node:url";
 import { elementCount, type TensorData } from "../../onnx/tensor.js";
@@ -92,7 +91,7 @@ function isTensorLike(value: unknown): value is Record<string, unknown> {
 }
 
 /** Converts a JavaScript value to an array. If it can't, it returns the reason as a string. */
-export function arrayOf(value: unknown): SourceArray | string {
+function arrayOf(value: unknown): SourceArray | string {
   if (!isTensorLike(value)) return ArrayBuffer.isView(value) ? typedArray(value) : nestedArray(value);
   const dims = [...((value.dims ?? value.shape) as number[])];
   const { data, type } = value;

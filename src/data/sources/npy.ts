@@ -1,5 +1,4 @@
 /* NumPy's .npy format, versions 1 to 3: a magic string, a Python dict that describes the array, then its bytes. */
-
 import { elementCount } from "../../onnx/tensor.js";
 import { InputError } from "../../util/errors.js";
 import { ByteReader, blocksOf, isNumberType, type SourceArray, showShape } from "../core/array.js";

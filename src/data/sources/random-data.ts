@@ -1,11 +1,10 @@
 /* Makes up random samples that fit the model's inputs, for smoke tests. */
-
 import type { ValueInfo } from "../../onnx/graph.js";
 import { ELEMENT_TYPES, elementCount } from "../../onnx/tensor.js";
 import { InputError } from "../../util/errors.js";
 import { createRandom, type Random } from "../../util/random.js";
 import { feedType, isFloatType, numberArray, type Part, type SourceArray } from "../core/array.js";
-import { batchAxis, fixedBatchSize, leadInput } from "../core/axes.js";
+import { batchAxis, fixedBatchSize, primaryInput } from "../core/shapes.js";
 import type { SourceContext } from "./source.js";
 
 const SAMPLES = 32;
@@ -21,7 +20,7 @@ export function* randomParts({ inputs, seed, role, warnings }: SourceContext): G
   const draw = (input: ValueInfo): SourceArray => randomArray(input, feedDims(input, inputs), random);
   // An input with no batch axis keeps one value, because otherwise no two samples could share a batch.
   const constants = inputs.map((input) =>
-    input !== leadInput(inputs) && batchAxis(input, inputs) === undefined ? draw(input) : undefined,
+    input !== primaryInput(inputs) && batchAxis(input, inputs) === undefined ? draw(input) : undefined,
   );
   for (let done = 0; done < SAMPLES; done += fixedBatchSize(inputs) ?? 1) {
     yield { origin: "random", arrays: new Map(inputs.map((input, at) => [input.name, constants[at] ?? draw(input)])) };

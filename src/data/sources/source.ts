@@ -1,5 +1,4 @@
 /* What users can give as data, and the context that the reader of each format receives. */
-
 import * as z from "zod";
 import type { ValueInfo } from "../../onnx/graph.js";
 import type { TensorData } from "../../onnx/tensor.js";

@@ -20,7 +20,7 @@ export interface EvaluatorContext {
 }
 
 /** A score, or a score as `value` with other named numbers to show beside it. */
-export type EvaluatorResult = number | { value: number; metrics?: Record<string, number>; [name: string]: unknown };
+type EvaluatorResult = number | { value: number; metrics?: Record<string, number>; [name: string]: unknown };
 
 /**
  * Scores a model with your own code. Pass it as `search_evaluator`, or make it the default export of a module.

@@ -4,12 +4,12 @@ import { parentPort } from "node:worker_threads";
 import { layerStatistics } from "../../sensitivity/layer-statistics.js";
 import { outline } from "../../sensitivity/outline.js";
 import { probe } from "../../sensitivity/probe.js";
-import { weigh } from "../../sensitivity/weight-costs.js";
+import { weightCosts } from "../../sensitivity/weight-costs.js";
 import { build, buildWithScales, describe, runFloat, time, trial } from "../../trial/build-and-score.js";
 import type { StudyInputs } from "../../trial/job.js";
 import { TrialContext, type WorkerEnvironment } from "../../trial/trial-context.js";
-import { imitateModel } from "../../trial/warm-start/from-model.js";
-import { carryTrials } from "../../trial/warm-start/from-study.js";
+import { inferParamsFromModel } from "../../trial/warm-start/from-model.js";
+import { transferTrials } from "../../trial/warm-start/from-study.js";
 import type { Control } from "../../util/control.js";
 import { Cancelled, codeOf, messageOf } from "../../util/errors.js";
 import { canonicalJson } from "../../util/json.js";
@@ -22,11 +22,11 @@ const TASKS = {
   buildWithScales,
   trial,
   time,
-  carryTrials,
-  imitateModel,
+  transferTrials,
+  inferParamsFromModel,
   outline,
   probe,
-  weigh,
+  weightCosts,
   layerStatistics,
 };
 

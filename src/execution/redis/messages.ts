@@ -1,6 +1,5 @@
 // The JSON messages between the coordinator and its workers. Anyone who can write to Redis can forge them, so each is
 // validated when it is read, and none holds a path, a command or code.
-
 import * as z from "zod";
 import { METRIC_NAMES } from "../../evaluation/metrics/metrics.js";
 import type { Score } from "../../evaluation/score.js";

@@ -1,5 +1,4 @@
 // The Gaussian-process surrogate that the TPE and GP samplers share (Rasmussen and Williams, 2006).
-
 import type { Axes, Position } from "./encoding.js";
 import { fitKernel, type Kernel, KernelDistance, matern } from "./gp-kernel.js";
 import { choleskyInPlace, dot, solveInPlace, subsample, sum, triangle } from "./numeric.js";

@@ -1,5 +1,4 @@
 // The Gaussian process's Matérn 5/2 kernel with automatic relevance determination, and its fit to the trials.
-
 import type { Axis, Position } from "./encoding.js";
 import { choleskyInPlace, dot, solveInPlace, type Triangle, triangle } from "./numeric.js";
 

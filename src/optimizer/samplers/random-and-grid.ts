@@ -1,5 +1,4 @@
 // Random search and grid search, and the means by which every sampler avoids repeating a configuration.
-
 import type { Random } from "../../util/random.js";
 import type { Layout, Point } from "../space/layout.js";
 import { type Space, SpaceError } from "../space/space.js";

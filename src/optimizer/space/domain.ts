@@ -1,5 +1,4 @@
 // The values that one parameter can take: a list of choices, a stepped range or a continuous range.
-
 import { canonicalJson, type Json } from "../../util/json.js";
 
 export interface Range {

@@ -7,8 +7,7 @@ import { SAMPLER_NAMES, type SamplerName } from "../samplers/sampler-names.js";
 import { parseSpace, type Space } from "../space/space.js";
 import { openStorage } from "../storage/sqlite.js";
 import { InMemoryStorage, type Storage, type TrialRecord, type TrialState } from "../storage/storage.js";
-import type { CustomSampler } from "./custom-sampler.js";
-import { createSuggester, type Suggester, type SuggesterOptions } from "./suggester.js";
+import { type CustomSampler, createSuggester, type Suggester, type SuggesterOptions } from "./suggester.js";
 
 /** The options of {@link createStudy}. */
 export interface StudyOptions {
@@ -33,7 +32,7 @@ export interface Trial {
 }
 
 /** A trial with its state, and with its values (one per objective) or its error once it has ended. */
-export interface TrialResult extends Trial {
+interface TrialResult extends Trial {
   readonly state: TrialState;
   /** The first of `values`. */
   readonly value: number | null;
@@ -42,7 +41,7 @@ export interface TrialResult extends Trial {
 }
 
 /** A value (one per objective), the error that the trial failed with, or an estimate for a trial stopped early. */
-export type Outcome = number | readonly number[] | Error | { pruned: number | readonly number[] };
+type Outcome = number | readonly number[] | Error | { pruned: number | readonly number[] };
 
 /** An optimization that the caller drives: `ask` for a trial, evaluate it, and `tell` the outcome. */
 export interface Study {

@@ -1,6 +1,5 @@
 // Layer-wise reconstruction: runs the float model and the quantized one side by side on calibration data, and fits each
 // layer's weights and bias so that its output matches the float one. fit-layer.ts does the fitting.
-
 import type { Batch, Dataset } from "../../data/core/dataset.js";
 import { cloneModel, type Model, type Node, tensorNamer } from "../../onnx/graph.js";
 import { GraphIndex } from "../../onnx/graph-index.js";

@@ -4,8 +4,16 @@
 import type { FloatTensor } from "../../onnx/tensor.js";
 import { DEFAULT_DAMPING, type Finetune } from "../config/params.js";
 import { dequantize, type QuantParams, quantize } from "../formats/quant-params.js";
-import type { TensorEngine } from "../linalg/matrix.js";
-import { block, columnsOf, type Matrix, setBlock, spansOf, subtractFromRows, zeros } from "../linalg/matrix.js";
+import {
+  block,
+  columnsOf,
+  type Matrix,
+  setBlock,
+  spansOf,
+  subtractFromRows,
+  type TensorEngine,
+  zeros,
+} from "../linalg/matrix.js";
 import type { LinearLayer } from "../ops/linear-layer.js";
 import { limitPairs } from "../targets/overflow.js";
 import { adaquant, refitScales } from "./adaquant.js";

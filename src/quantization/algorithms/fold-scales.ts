@@ -1,5 +1,4 @@
 // Folds SmoothQuant's per-channel factors into the constants before a tensor, so that no Mul has to be added.
-
 import { type Graph, isOp, type Node, numberAttribute, tensorNamer } from "../../onnx/graph.js";
 import { GraphIndex } from "../../onnx/graph-index.js";
 import { floatTensor, isFloat } from "../../onnx/tensor.js";

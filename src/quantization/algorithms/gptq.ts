@@ -5,8 +5,7 @@
 
 import { roundHalfEven } from "../../util/math.js";
 import { factorize, PANEL } from "../linalg/cholesky.js";
-import type { TensorEngine } from "../linalg/matrix.js";
-import { block, type Matrix, type Span, spansOf, zeros } from "../linalg/matrix.js";
+import { block, type Matrix, type Span, spansOf, type TensorEngine, zeros } from "../linalg/matrix.js";
 import { type Problem, type SolverContext, writeDelta, writeLossGradient } from "./reconstruction/problem.js";
 
 const clamp = (value: number, low: number, high: number): number => Math.max(low, Math.min(value, high));

@@ -1,6 +1,5 @@
 // Entropy calibration clips at the threshold that minimises the KL divergence between the histograms of the float and
 // the quantized values (Migacz 2017, "8-bit inference with TensorRT").
-
 import { type Distribution, magnitude } from "../statistics/distribution.js";
 import { type Calibrator, clipTo } from "./calibrator.js";
 

@@ -1,5 +1,4 @@
 // Applies the per-layer rules (`exclude`, `specific_layer_config` and `layer_type_config`) to a model's nodes.
-
 import { allGraphs, type Graph, type Node } from "../../onnx/graph.js";
 import { didYouMean, InputError, messageOf } from "../../util/errors.js";
 import { canonicalJson, isObject } from "../../util/json.js";

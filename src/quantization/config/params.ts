@@ -1,5 +1,4 @@
 // The schema of one trial's parameters, under the names that users write in a search space or a recipe.
-
 import * as z from "zod";
 import { anyCaseEnum, knownKeys } from "../../util/validation.js";
 import { CALIBRATORS, type CalibrationMethod } from "../calibration/calibrators.js";

@@ -1,5 +1,4 @@
-import type { TensorEngine } from "./matrix.js";
-import { block, type Matrix, setBlock, spansOf, zeros } from "./matrix.js";
+import { block, type Matrix, setBlock, spansOf, type TensorEngine, zeros } from "./matrix.js";
 
 /** A Hessian factored as L·Lᵀ, with its inputs in `order`. */
 export interface Factored {

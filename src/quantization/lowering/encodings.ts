@@ -7,12 +7,9 @@ import { int, ints } from "../../onnx/graph.js";
 import type { GraphWriter } from "../../onnx/graph-writer.js";
 import { ELEMENT_TYPES, floatTensor, int64Tensor } from "../../onnx/tensor.js";
 import { BFP_BLOCK, BFP_LARGEST_CODE, BFP_STEP } from "../formats/block-float.js";
-import type { Format, TensorQuantParams } from "../formats/format.js";
-import { usableScale } from "../formats/format.js";
-import type { DataType } from "../formats/formats.js";
-import { FORMATS } from "../formats/formats.js";
-import type { QuantParams } from "../formats/quant-params.js";
-import { scaleDims } from "../formats/quant-params.js";
+import { type Format, type TensorQuantParams, usableScale } from "../formats/format.js";
+import { type DataType, FORMATS } from "../formats/formats.js";
+import { type QuantParams, scaleDims } from "../formats/quant-params.js";
 
 /** An activation to round, with the name that the rounded tensor is to get. */
 interface ActivationSite {

@@ -3,7 +3,6 @@
  * weights and biases to do so, and does not check that the kernel can do the job. A fusion barrier, which is a Sum of
  * one term, keeps a node as it was planned.
  */
-
 import { createNode, isOp, type Model, type Node, tensorNamer } from "../../onnx/graph.js";
 import { GraphIndex } from "../../onnx/graph-index.js";
 import { FORMATS } from "../formats/formats.js";

@@ -3,7 +3,6 @@
  * QuantizeLinear and DequantizeLinear with calibrated scales, and the runtime fuses them into an integer kernel. A
  * 16-bit float takes the same way, with Casts in place of the pairs.
  */
-
 import { int, type Node } from "../../onnx/graph.js";
 import { floatTensor } from "../../onnx/tensor.js";
 import { roundHalfEven } from "../../util/math.js";

@@ -1,7 +1,6 @@
 /*
  * Weight-only quantization: the weights are stored as codes, and the layer computes in float.
  */
-
 import {
   cloneModel,
   createNode,

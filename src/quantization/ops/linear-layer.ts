@@ -1,5 +1,4 @@
 // One view of Conv, ConvTranspose, Gemm and MatMul nodes with constant weights, and per-channel edits of them.
-
 import { type Graph, isOp, type Node, numberAttribute } from "../../onnx/graph.js";
 import type { GraphIndex } from "../../onnx/graph-index.js";
 import { elementCount, type FloatTensor, floatTensor, isFloat } from "../../onnx/tensor.js";

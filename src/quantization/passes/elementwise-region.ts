@@ -1,5 +1,4 @@
 // Evaluates a small subgraph in JavaScript, so that a pass can test which function the subgraph computes.
-
 import { isOp, type Node, numberAttribute } from "../../onnx/graph.js";
 import type { GraphEditor } from "../../onnx/graph-editor.js";
 import { numbersOf, type Tensor } from "../../onnx/tensor.js";

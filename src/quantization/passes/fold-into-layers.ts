@@ -1,5 +1,4 @@
 // Folds BatchNorm, arithmetic with constants, and padding into the neighbouring Conv, Gemm or MatMul.
-
 import { ints, isOp, listAttribute, type Node, numberAttribute, textAttribute } from "../../onnx/graph.js";
 import { editNodes, type GraphEditor } from "../../onnx/graph-editor.js";
 import { floatTensor, numbersOf } from "../../onnx/tensor.js";

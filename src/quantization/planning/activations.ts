@@ -1,6 +1,7 @@
 /*
  * Chooses the scale and zero point of each quantized activation, from its histogram.
  */
+
 import { decibels } from "../../util/math.js";
 import type { Calibrator } from "../calibration/calibrator.js";
 import { CALIBRATORS } from "../calibration/calibrators.js";
@@ -78,7 +79,7 @@ export function fitRange(
   return FORMATS[dataType].fit(range, { symmetric, powerOfTwo, reduced: reduceRange === true });
 }
 
-export function levelsOf({ dataType, reduceRange }: TensorScheme): number {
+function levelsOf({ dataType, reduceRange }: TensorScheme): number {
   return 2 ** (FORMATS[dataType].bits - (reduceRange === true ? 1 : 0));
 }
 

@@ -10,12 +10,11 @@ import { FORMATS } from "../formats/formats.js";
 import type { Network } from "../ops/network.js";
 import { dataInputsOf, operatorSpecOf } from "../ops/operators.js";
 import type { Range } from "../statistics/distribution.js";
-import type { Target } from "../targets/target.js";
-import { hasIntegerKernel, writesFloats } from "../targets/target.js";
+import { hasIntegerKernel, type Target, writesFloats } from "../targets/target.js";
 import { protectedNodes } from "./protected-nodes.js";
 
 /** Activations that share one scale and zero point. */
-export interface ScaleGroup {
+interface ScaleGroup {
   scheme: TensorScheme;
   explicit: boolean;
   tensors: string[];

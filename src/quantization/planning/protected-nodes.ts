@@ -1,6 +1,5 @@
 // Finds the nodes that must stay float. Most handle a tensor that mixes values of very different sizes, where any
 // single scale would erase the small ones. The rest compute values that must be exact.
-
 import { type Graph, isOp, type Node, readsOf, subgraphsOf } from "../../onnx/graph.js";
 import { isFloat } from "../../onnx/tensor.js";
 import { downstreamOf, type Network } from "../ops/network.js";

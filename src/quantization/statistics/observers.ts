@@ -1,6 +1,6 @@
 // Observers collect activation statistics for calibration, by adding nodes to the model that reduce each tensor.
 
-import { type Dataset, finishWith } from "../../data/core/dataset.js";
+import { type Dataset, releaseBatch } from "../../data/core/dataset.js";
 import { int, type Model } from "../../onnx/graph.js";
 import { GraphWriter } from "../../onnx/graph-writer.js";
 import { int64Tensor } from "../../onnx/tensor.js";
@@ -28,7 +28,7 @@ export async function* resultsOf(
     control.progress("calibrating", index, data.batchCount);
     const batch = data.batch(index);
     yield await run(batch.feeds);
-    finishWith(batch);
+    releaseBatch(batch);
   }
 }
 

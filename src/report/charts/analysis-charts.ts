@@ -1,6 +1,6 @@
 /* The charts of analysis.html: SQNR by layer, and the ranges and histograms of weights and inputs. */
 
-import type { Spread } from "../../sensitivity/layer-statistics.js";
+import type { ValueHistogram } from "../../sensitivity/layer-statistics.js";
 import type { Analysis, AnalyzedLayer } from "../../tools/analyze.js";
 import { showNumber } from "../../util/words.js";
 import type { Chart } from "../page/blocks.js";
@@ -37,7 +37,8 @@ export function profileChart({ layers }: Analysis, { sqnrOf, reference, ...text 
   return [{ kind: "chart", span: "half", ...text, spec: { height: 200, layer: [...lines, points] } }];
 }
 
-const showRange = ({ min, max }: Pick<Spread, "min" | "max">): string => `${showNumber(min)} to ${showNumber(max)}`;
+const showRange = ({ min, max }: Pick<ValueHistogram, "min" | "max">): string =>
+  `${showNumber(min)} to ${showNumber(max)}`;
 
 export function rangeChart({ layers }: Analysis, side: "weights" | "input"): Chart[] {
   const values = layers.flatMap((layer, at) => {

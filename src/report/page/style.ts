@@ -12,7 +12,7 @@ export const COLORS = {
 
 export const CATEGORIES = [COLORS.accent, COLORS.good, "#a66cf2", "#e8679f", "#1fb2cc", "#b08a4f", COLORS.muted];
 
-export const FONT = 'Inter, "Segoe UI", "Helvetica Neue", Roboto, "Liberation Sans", Arial, sans-serif';
+const FONT = 'Inter, "Segoe UI", "Helvetica Neue", Roboto, "Liberation Sans", Arial, sans-serif';
 
 const text = { labelColor: COLORS.ink, labelOpacity: 0.75, labelFontSize: 11, titleColor: COLORS.ink };
 const title = { titleOpacity: 0.75, titleFontSize: 11, titleFontWeight: 500 } as const;

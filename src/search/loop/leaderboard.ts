@@ -12,7 +12,7 @@ import { hashBytes } from "../../util/hash.js";
 import { detailsOf, readNote, writeNote } from "../results/notes.js";
 import { beats, bestOf } from "../results/ranking.js";
 import type { ContextWith, SearchContext } from "../setup/search-context.js";
-import type { Strategy, Verdict } from "../strategies/strategy.js";
+import type { Answer, Strategy } from "../strategies/strategy.js";
 
 const TIMING_BUDGET_MS = 150;
 
@@ -22,7 +22,7 @@ type LeaderboardContext = SaveContext & ContextWith<"job", Pick<Config, "directi
 
 /** Tracks the best trial so far, which pruning compares new trials with, and keeps `best_model.onnx` up to date. */
 export class Leaderboard {
-  private cached?: { trials: readonly TrialRecord[]; contenders: TrialRecord[]; verdict?: Verdict };
+  private cached?: { trials: readonly TrialRecord[]; contenders: TrialRecord[]; answer?: Answer };
 
   /** `onAnswer` is called whenever the study has a model that it could return. */
   constructor(
@@ -30,15 +30,15 @@ export class Leaderboard {
     private readonly strategy: Strategy,
     private readonly onAnswer: () => void,
   ) {
-    if (this.verdict()) onAnswer();
+    if (this.answer()) onAnswer();
   }
 
   applies(trial: TrialRecord): boolean {
     return this.strategy.applies(trial);
   }
 
-  verdict(): Verdict | undefined {
-    return this.ranking().verdict;
+  answer(): Answer | undefined {
+    return this.ranking().answer;
   }
 
   /** Returns the per-sample terms of the best trial numbered below `number`, for the pruner. */
@@ -72,7 +72,7 @@ export class Leaderboard {
 
   saveIfBest(trial: TrialRecord, { model }: TrialResult): void {
     const { bytes } = model;
-    if (bytes && this.verdict()?.trial?.number === trial.number) saveBest(this.search, trial, { ...model, bytes });
+    if (bytes && this.answer()?.trial?.number === trial.number) saveBest(this.search, trial, { ...model, bytes });
     this.onAnswer();
   }
 
@@ -81,14 +81,14 @@ export class Leaderboard {
     return bestOf(earlier, this.search.config.direction);
   }
 
-  private ranking(): { contenders: TrialRecord[]; verdict?: Verdict } {
+  private ranking(): { contenders: TrialRecord[]; answer?: Answer } {
     const trials = this.search.store.trials();
     if (this.cached?.trials !== trials) {
       const complete = trials.filter(({ state }) => state === "complete");
       const contenders = complete.filter((trial) => this.applies(trial));
       // If every complete trial has left the space, an outdated answer is better than none.
-      const verdict = this.strategy.verdict(contenders.length > 0 ? contenders : complete);
-      this.cached = { trials, contenders, verdict };
+      const answer = this.strategy.answer(contenders.length > 0 ? contenders : complete);
+      this.cached = { trials, contenders, answer };
     }
     return this.cached;
   }

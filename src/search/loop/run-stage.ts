@@ -126,7 +126,7 @@ export class StageRun {
       .then((ended) => {
         trials[index] = ended;
         if (ended.state === "running") return;
-        const best = leaderboard.verdict()?.trial;
+        const best = leaderboard.answer()?.trial;
         const counts = { done: ++this.done, total: this.total };
         search.reporter.emit({ type: "trial", trial: viewOf(ended), best: best ? viewOf(best) : null, ...counts });
       })

@@ -29,9 +29,9 @@ export async function runStages(
     if (reason === "interrupted") break;
   }
   if (reason === "interrupted" && deadline.signal.aborted) reason = "timeout";
-  const verdict = leaderboard.verdict();
-  if (verdict) await finalizeBest(search, verdict.trial, reason !== "interrupted");
-  record({ stop_reason: reason, goal: verdict?.goal, seconds: seconds + (performance.now() - started) / 1000 });
+  const answer = leaderboard.answer();
+  if (answer) await finalizeBest(search, answer.trial, reason !== "interrupted");
+  record({ stop_reason: reason, goal: answer?.goal, seconds: seconds + (performance.now() - started) / 1000 });
   return reason;
 }
 

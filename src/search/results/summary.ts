@@ -9,8 +9,15 @@ import type { Cpu } from "../../util/cpu.js";
 import { InputError } from "../../util/errors.js";
 import type { JsonObject } from "../../util/json.js";
 import { counted } from "../../util/words.js";
-import type { Best, GoalOutcome, Measures, Setup, StopReason } from "./notes.js";
-import { detailsOf, readNote } from "./notes.js";
+import {
+  type Best,
+  detailsOf,
+  type GoalOutcome,
+  type Measures,
+  readNote,
+  type Setup,
+  type StopReason,
+} from "./notes.js";
 import { directionsOf } from "./ranking.js";
 import { viewOf } from "./trial-view.js";
 

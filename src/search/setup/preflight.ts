@@ -6,7 +6,7 @@ import type { Metric } from "../../evaluation/metrics/metric.js";
 import { METRICS, type MetricName } from "../../evaluation/metrics/metrics.js";
 import type { Reporter } from "../../execution/events.js";
 import type { Pool } from "../../execution/local/pool.js";
-import type { Description } from "../../trial/build-and-score.js";
+import type { ModelDescription } from "../../trial/build-and-score.js";
 import { Cancelled, InputError, isDiskError, messageOf } from "../../util/errors.js";
 import { VERSION } from "../../util/files.js";
 import type { JsonObject } from "../../util/json.js";
@@ -16,7 +16,7 @@ import { type InputSettings, type LoadedInputs, loadStudyInputs } from "./study-
 import { checkWarmStart, type WarmStartSettings } from "./warm-start.js";
 
 export interface PreflightResult extends LoadedInputs {
-  description: Description;
+  description: ModelDescription;
   job: SearchContext["job"];
 }
 

@@ -5,7 +5,7 @@ import type { Config, KeyLocator, StorageSettings } from "../../config/config.js
 import { databasePath, locateStudy } from "../../config/output-files.js";
 import { openStorageReadOnly } from "../../optimizer/storage/sqlite.js";
 import type { StorageReader, TrialRecord } from "../../optimizer/storage/storage.js";
-import type { Derived, EarlierTrials } from "../../trial/warm-start/from-study.js";
+import type { EarlierTrials, WarmStartTrials } from "../../trial/warm-start/from-study.js";
 import { InputError } from "../../util/errors.js";
 import { canonicalJson, type JsonObject } from "../../util/json.js";
 import { counted } from "../../util/words.js";
@@ -87,12 +87,12 @@ export function checkWarmStart(config: WarmStartSettings): void {
 
 async function derive(context: WarmStartContext, source: string): Promise<JsonObject[]> {
   const { config, studyInputs, pool, reporter, signal } = context;
-  let derived: Derived;
+  let derived: WarmStartTrials;
   refuseMissing(config, source);
   try {
     derived = isStudy(source)
-      ? await pool.run(studyInputs, "carryTrials", readStudy(source), { signal })
-      : await pool.run(studyInputs, "imitateModel", source, { signal });
+      ? await pool.run(studyInputs, "transferTrials", readStudy(source), { signal })
+      : await pool.run(studyInputs, "inferParamsFromModel", source, { signal });
     if (derived.trials.length === 0) throw new InputError(`${source} gives nothing to try. ${derived.notes[0]}`);
   } catch (error) {
     throw error instanceof InputError ? new InputError(`${config.place("warm_start")}: ${error.message}`) : error;

@@ -1,5 +1,5 @@
 import type { Outline } from "../../sensitivity/outline.js";
-import type { ProbeJob, Reading } from "../../sensitivity/probe.js";
+import type { ProbeJob, ProbeResult } from "../../sensitivity/probe.js";
 import type { SearchContext } from "../setup/search-context.js";
 
 export type ProbeContext = Pick<SearchContext, "pool" | "studyInputs" | "reporter"> & { signal?: AbortSignal };
@@ -17,7 +17,7 @@ export function workOf({ macs, results }: { macs: number; results: number }): nu
 }
 
 /** Returns how many samples to probe on. A large model with many layers gets fewer. */
-export function subsetFor({ layers }: Outline, probes: number): number {
+export function probeSampleCount({ layers }: Outline, probes: number): number {
   const affordable = MAC_BUDGET / (probes * layers.reduce((sum, layer) => sum + workOf(layer), 0));
   return Math.floor(Math.max(MIN_SAMPLES, Math.min(MAX_SAMPLES, affordable)));
 }
@@ -26,7 +26,7 @@ export function subsetFor({ layers }: Outline, probes: number): number {
 export async function runProbes(
   { pool, studyInputs, reporter, signal }: ProbeContext,
   job: ProbeJob,
-): Promise<Reading[]> {
+): Promise<ProbeResult[]> {
   const total = job.variants.length;
   const parts = Math.min(pool.size, total);
   const done = new Array<number>(parts).fill(0);
@@ -45,6 +45,6 @@ export async function runProbes(
 }
 
 /** Converts an SQNR to noise ÷ signal. A variant that broke the model counts as 0 dB. */
-export function noiseOf({ sqnr }: Pick<Reading, "sqnr">): number {
+export function noiseOf({ sqnr }: Pick<ProbeResult, "sqnr">): number {
   return 10 ** (-(sqnr ?? 0) / 10);
 }

@@ -1,5 +1,4 @@
 // The two-stage strategy: search calibration with finetuning off, then search the finetuning of the winner.
-
 import type { SamplerSettings } from "../../config/config.js";
 import type { Space } from "../../optimizer/space/space.js";
 import type { TrialRecord } from "../../optimizer/storage/storage.js";
@@ -8,8 +7,7 @@ import type { JsonObject } from "../../util/json.js";
 import { counted } from "../../util/words.js";
 import { beats, bestOf } from "../results/ranking.js";
 import type { ContextWith } from "../setup/search-context.js";
-import { bestScore, membership, sampledStage } from "./sampled.js";
-import type { Stage, Strategy } from "./strategy.js";
+import { bestScore, membership, type Stage, type Strategy, sampledStage } from "./strategy.js";
 
 type Settings = SamplerSettings & { space: Space };
 
@@ -94,6 +92,6 @@ export function twoStages(search: ContextWith<"store" | "reporter", Settings>, f
       yield finetuneStage(config, base);
     },
     applies: (trial) => (trial.stage === "calibration" ? inFirstStage(trial) : inSpace(trial) || refinesGiven(trial)),
-    verdict: bestScore(config),
+    answer: bestScore(config),
   };
 }

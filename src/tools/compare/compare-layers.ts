@@ -4,7 +4,7 @@ import { allowance, Difference, type Tolerance } from "../../evaluation/differen
 import { asFloats } from "../../evaluation/output-pairs.js";
 import { type FoundLayer, GraphView, type Match, matchLayers } from "../../onnx/find-layers.js";
 import { createNode, isOp, type Model, type Node, tensorNamer } from "../../onnx/graph.js";
-import { codesOf } from "../../onnx/read-quantization.js";
+import { integersOf } from "../../onnx/read-quantization.js";
 import { isFloat, type Tensor } from "../../onnx/tensor.js";
 import type { Tensors } from "../../runtime/session.js";
 import { ChannelFit } from "./channel-fit.js";
@@ -106,7 +106,7 @@ class TappedModel {
     if (!isFloat(scale) || !zero) return undefined;
     const raw = this.unique("tap");
     this.added.push(createNode("DequantizeLinear", [outputs[0], scaleName, zeroName], [raw]));
-    const lowest = (zero.type === "int8" ? -128 : 0) - codesOf(zero)[0];
+    const lowest = (zero.type === "int8" ? -128 : 0) - integersOf(zero)[0];
     return { raw, folded: raw, bounds: [lowest * scale.data[0], (lowest + 255) * scale.data[0]] };
   }
 

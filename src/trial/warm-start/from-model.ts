@@ -2,7 +2,13 @@
 
 import { GraphView, isDequantize, matchLayers } from "../../onnx/find-layers.js";
 import { loadModel, quantizedOperator } from "../../onnx/load.js";
-import { codesOf, type ReadLayer, type Rounding, readLayers, roundingSites } from "../../onnx/read-quantization.js";
+import {
+  countQdqSites,
+  integersOf,
+  type LayerQuantization,
+  readLayers,
+  type TensorQuantization,
+} from "../../onnx/read-quantization.js";
 import { parseParams } from "../../quantization/config/scheme.js";
 import { FORMATS } from "../../quantization/formats/formats.js";
 import { lowerModel } from "../../quantization/lowering/lower.js";
@@ -13,16 +19,16 @@ import { InputError } from "../../util/errors.js";
 import { canonicalJson, type JsonObject } from "../../util/json.js";
 import { counted } from "../../util/words.js";
 import type { TrialContext } from "../trial-context.js";
-import type { Derived } from "./from-study.js";
+import type { WarmStartTrials } from "./from-study.js";
 
 /** A layer of the study's model (`ours`) and the matching layer of the quantized model (`theirs`). */
 interface LayerPair {
   name: string;
   ours?: LinearLayer;
-  theirs: ReadLayer;
+  theirs: LayerQuantization;
 }
 
-const specOf = ({ type }: Rounding): string | undefined =>
+const specOf = ({ type }: TensorQuantization): string | undefined =>
   Object.entries(FORMATS)
     .filter(([, { name }]) => name === type || type === `${name}e4m3fn`)
     .map(([dataType]) => `${dataType}Spec`)[0];
@@ -65,7 +71,7 @@ function reducedRange(type: string, pairs: LayerPair[]): boolean | "pairs" {
     weights?.type === type ? [{ ours, weights, activation }] : [],
   );
   for (const { ours, weights, activation } of stored) {
-    const codes = codesOf(weights);
+    const codes = integersOf(weights);
     sevenBits &&= codes.every((code) => (type === "int8" ? Math.abs(code) <= 64 : code < 128));
     if (type !== "int8" || !ours || !addsInPairs(ours) || String(ours.weight.dims) !== String(weights.dims)) continue;
     if (!activation?.type.endsWith("int8")) continue;
@@ -119,11 +125,11 @@ async function placementOf(
   view: GraphView,
   control: Control,
 ): Promise<string> {
-  const wanted = roundingSites(view);
+  const wanted = countQdqSites(view);
   const distances = new Map<string, number>();
   for (const placement of ["fused", "all", "inputs"]) {
     const plan = await context.quantizer.plan(parseParams({ ...params, placement, calib_size: 1 }), control);
-    const sites = roundingSites(new GraphView(lowerModel(plan).graph));
+    const sites = countQdqSites(new GraphView(lowerModel(plan).graph));
     const gaps = [...new Set([...wanted.keys(), ...sites.keys()])].map((environment) =>
       Math.abs((wanted.get(environment) ?? 0) - (sites.get(environment) ?? 0)),
     );
@@ -134,7 +140,11 @@ async function placementOf(
 }
 
 /** Returns the parameters that come closest to reproducing the Q/DQ model at `path`. */
-export async function imitateModel(context: TrialContext, path: string, control: Control): Promise<Derived> {
+export async function inferParamsFromModel(
+  context: TrialContext,
+  path: string,
+  control: Control,
+): Promise<WarmStartTrials> {
   const { model } = loadModel(path);
   const view = new GraphView(model.graph);
   const layers = readLayers(view);

@@ -16,7 +16,7 @@ export interface EarlierTrials {
   layers: Pick<LayerPrecision, "name" | "op" | "parameters">[];
 }
 
-export interface Derived {
+export interface WarmStartTrials {
   trials: JsonObject[];
   /** Messages for the user about what could not be transferred. */
   notes: string[];
@@ -83,8 +83,12 @@ function translateRules(
 }
 
 /** Warm start from a study: returns its trials, with their per-layer rules translated to this model's names. */
-export async function carryTrials(context: TrialContext, earlier: EarlierTrials, control: Control): Promise<Derived> {
-  const derived: Derived = { trials: [], notes: [] };
+export async function transferTrials(
+  context: TrialContext,
+  earlier: EarlierTrials,
+  control: Control,
+): Promise<WarmStartTrials> {
+  const derived: WarmStartTrials = { trials: [], notes: [] };
   const unmatched = new Set<string>();
   for (const { number, params } of earlier.trials) {
     try {

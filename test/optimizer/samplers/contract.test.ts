@@ -2,8 +2,7 @@ import fc from "fast-check";
 import { describe, expect, it } from "vitest";
 import { SAMPLER_NAMES } from "../../../src/optimizer/samplers/sampler-names.js";
 import { parseSpace } from "../../../src/optimizer/space/space.js";
-import type { Observation } from "../../../src/optimizer/study/custom-sampler.js";
-import { createSuggester, type SuggesterOptions } from "../../../src/optimizer/study/suggester.js";
+import { createSuggester, type Observation, type SuggesterOptions } from "../../../src/optimizer/study/suggester.js";
 import type { JsonObject } from "../../../src/util/json.js";
 import { conditionalSpaces, sortedTexts } from "../../support/spaces.js";
 

@@ -4,8 +4,7 @@ import { bestSoFar, hypervolume, median } from "../../../bench/sampler-runs.js";
 import { bestFirst } from "../../../src/optimizer/samplers/pareto.js";
 import type { SamplerName } from "../../../src/optimizer/samplers/sampler-names.js";
 import { parseSpace } from "../../../src/optimizer/space/space.js";
-import type { Observation } from "../../../src/optimizer/study/custom-sampler.js";
-import { createSuggester } from "../../../src/optimizer/study/suggester.js";
+import { createSuggester, type Observation } from "../../../src/optimizer/study/suggester.js";
 
 const SEEDS = [0, 1, 2, 3, 4];
 const unit = { type: "float", low: 0, high: 1 };

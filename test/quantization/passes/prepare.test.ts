@@ -2,8 +2,8 @@ import { deserialize, serialize } from "node:v8";
 import { create, fromBinary, toBinary } from "@bufbuild/protobuf";
 import { AttributeProto_AttributeType as AttributeType, FunctionProtoSchema, ModelProtoSchema } from "onnx-buf";
 import { describe, expect, it } from "vitest";
-import { encodeModel } from "../../../src/onnx/decode.js";
-import { fromFloat16Bits, toHalves } from "../../../src/onnx/float16.js";
+import { encodeModel } from "../../../src/onnx/encode.js";
+import { fromFloat16Bits, toFloat16Array } from "../../../src/onnx/float16.js";
 import { allGraphs, createNode, float, int, ints } from "../../../src/onnx/graph.js";
 import { loadModel } from "../../../src/onnx/load.js";
 import { type FloatTensor, floatTensor, int64Tensor, numbersOf, type Tensor } from "../../../src/onnx/tensor.js";
@@ -16,7 +16,7 @@ import { expectSameOutputs, opsOf, prepared, randomFeeds, scalar } from "./suppo
 
 const options = { optimize: true, runtime: "cpu" };
 const constant = (name: string, value: Tensor) => node("Constant", [], name, { value: { kind: "tensor", value } });
-const halves = ({ dims, data }: FloatTensor): Tensor => ({ type: "float16", dims, data: toHalves(data) });
+const halves = ({ dims, data }: FloatTensor): Tensor => ({ type: "float16", dims, data: toFloat16Array(data) });
 const dense = () =>
   buildModel({
     inputs: { x: ["n", 4] },

@@ -119,24 +119,24 @@ describe("the acceptance test", () => {
       acceptance.record(trial, { score: { values: {}, terms, samples, pruned: false } });
       return trial;
     });
-    return acceptance.verdict(trials);
+    return acceptance.answer(trials);
   }
 
   test("prefers the model that clears the bound safely, and gives its interval", () => {
-    const verdict = verdictOn(1000, [
+    const answer = verdictOn(1000, [
       { size_bytes: 100, lost: 25, won: 20 },
       { size_bytes: 200, lost: 4, won: 1 },
       { size_bytes: 300, lost: 0 },
     ]);
-    expect(verdict?.trial?.number).toBe(1);
+    expect(answer?.trial?.number).toBe(1);
     // 5 disagreements: (1.645 × √(5 + 1.645² ÷ 4) + 1.645² ÷ 2) ÷ 1000.
-    expect(verdict?.goal?.interval?.map((end) => end.toFixed(4))).toEqual(["0.8917", "0.9023"]);
-    expect(verdict?.goal?.message).toContain("expect 0.8917 to 0.9023");
+    expect(answer?.goal?.interval?.map((end) => end.toFixed(4))).toEqual(["0.8917", "0.9023"]);
+    expect(answer?.goal?.message).toContain("expect 0.8917 to 0.9023");
   });
 
   test("goes by the estimate on too little data, and says so", () => {
-    const verdict = verdictOn(100, [{ size_bytes: 100, lost: 3, won: 2 }]);
-    expect(verdict?.goal).toEqual({
+    const answer = verdictOn(100, [{ size_bytes: 100, lost: 3, won: 2 }]);
+    expect(answer?.goal).toEqual({
       optimize: "size",
       bound: GOAL.bound,
       met: true,
@@ -145,13 +145,13 @@ describe("the acceptance test", () => {
   });
 
   test("distrusts a pass when less noisy models fail", () => {
-    const verdict = verdictOn(100, [
+    const answer = verdictOn(100, [
       { size_bytes: 100, lost: 0, metrics: { sqnr: 15 } },
       { size_bytes: 110, lost: 4, metrics: { sqnr: 16 } },
       { size_bytes: 120, lost: 3, metrics: { sqnr: 17 } },
       { size_bytes: 200, lost: 1, metrics: { sqnr: 30 } },
     ]);
-    expect(verdict?.trial?.number).toBe(3);
+    expect(answer?.trial?.number).toBe(3);
   });
 
   test("returns the float model when nothing is faster, judging by a second timing", () => {

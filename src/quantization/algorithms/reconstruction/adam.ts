@@ -5,8 +5,7 @@ import { createNode, int } from "../../../onnx/graph.js";
 import { floatTensor, int64Tensor, type Tensor } from "../../../onnx/tensor.js";
 import type { Tensors } from "../../../runtime/session.js";
 import type { FinetuneOptions } from "../../config/params.js";
-import type { Formula } from "../../linalg/matrix.js";
-import { type Matrix, zeros } from "../../linalg/matrix.js";
+import { type Formula, type Matrix, zeros } from "../../linalg/matrix.js";
 import { type Choices, type Problem, type SolverContext, writeDelta, writeLossGradient } from "./problem.js";
 
 /** A continuous relaxation of the choice of integer codes, which Adam can optimize. */

@@ -100,7 +100,7 @@ export class LayerwiseRunner {
       };
       removeUnused(graph);
       // Q/DQ fusion is off, because integer kernels would round the simulation's float weights again.
-      const options = { runtime: this.resources.runtime, brief: true, settings: { disable_quant_qdq: "1" } };
+      const options = { runtime: this.resources.runtime, shortLived: true, settings: { disable_quant_qdq: "1" } };
       const session = await createSession({ ...this.model, graph }, options);
       const unstorable = session.outputs.filter(({ name, type }) => name !== target && !STORABLE_TYPE.test(type ?? ""));
       if (unstorable.length === 0) return { session, sources, live };

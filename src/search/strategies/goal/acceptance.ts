@@ -5,7 +5,7 @@ import { median } from "../../../util/math.js";
 import { counted, showNumber } from "../../../util/words.js";
 import { detailsOf, type GoalOutcome } from "../../results/notes.js";
 import { bestOf } from "../../results/ranking.js";
-import type { Verdict } from "../strategy.js";
+import type { Answer } from "../strategy.js";
 import { type FloatSamples, type Goal, marginOf, samplesNeeded, slackOf } from "./goal.js";
 
 /** A model counts as faster than float only below this latency ratio, because a smaller gain is timing noise. */
@@ -92,11 +92,11 @@ export class AcceptanceTest {
     for (const { trial } of cheapestFirst) if (this.accepts(trial, models)) yield trial;
   }
 
-  verdict(trials: readonly TrialRecord[]): Verdict | undefined {
+  answer(trials: readonly TrialRecord[]): Answer | undefined {
     const { goal, needed } = this;
     const models = latestPerModel(trials);
     if (models.length === 0) return undefined;
-    const conclude = (finding: Finding, trial?: TrialRecord): Verdict => {
+    const conclude = (finding: Finding, trial?: TrialRecord): Answer => {
       const score = trial && { value: scoreOf(trial), margin: this.marginFor(trial) };
       const data = this.options.floatSamples && { ...this.options.floatSamples, needed: needed as number };
       return { trial, goal: outcomeOf(goal, finding, score, data) };

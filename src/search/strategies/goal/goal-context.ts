@@ -1,10 +1,10 @@
 import type { TrialRecord } from "../../../optimizer/storage/storage.js";
 import type { Outline } from "../../../sensitivity/outline.js";
-import type { Reading } from "../../../sensitivity/probe.js";
+import type { ProbeResult } from "../../../sensitivity/probe.js";
 import type { Variant } from "../../../sensitivity/variants.js";
 import { canonicalJson, type JsonObject } from "../../../util/json.js";
 import type { SearchContext } from "../../setup/search-context.js";
-import { runProbes, subsetFor } from "../probing.js";
+import { probeSampleCount, runProbes } from "../probing.js";
 import type { Stage } from "../strategy.js";
 import type { AcceptanceTest } from "./acceptance.js";
 
@@ -32,10 +32,10 @@ export async function probeLayers(
   outline: Outline,
   params: JsonObject,
   variants: Variant[],
-): Promise<{ readings: Reading[]; samples: number }> {
+): Promise<{ readings: ProbeResult[]; samples: number }> {
   const { batchSize } = search.studyInputs;
   const available = search.samples;
-  const batches = Math.ceil(Math.min(available, subsetFor(outline, variants.length)) / batchSize);
+  const batches = Math.ceil(Math.min(available, probeSampleCount(outline, variants.length)) / batchSize);
   const samples = Math.min(available, batches * batchSize);
   search.reporter.note(`Measuring how sensitive each layer is, on ${samples} samples.`);
   return { readings: await runProbes(search, { params, variants, batches }), samples };

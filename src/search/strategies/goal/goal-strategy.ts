@@ -8,8 +8,7 @@ import type { JsonObject } from "../../../util/json.js";
 import { counted } from "../../../util/words.js";
 import { type GoalPlan, readNote, writeNote } from "../../results/notes.js";
 import type { SearchContext } from "../../setup/search-context.js";
-import { membership } from "../sampled.js";
-import type { Stage, Strategy } from "../strategy.js";
+import { membership, type Stage, type Strategy } from "../strategy.js";
 import { AcceptanceTest } from "./acceptance.js";
 import { baseStage, chooseBase, trialBudgetOf } from "./base-scheme.js";
 import { goalOf } from "./goal.js";
@@ -68,8 +67,8 @@ class GoalStrategy implements Strategy {
     return trial.stage === "base" ? this.inSpace(trial) : trial.number >= (this.plan?.since ?? Infinity);
   }
 
-  verdict(trials: readonly TrialRecord[]): ReturnType<Strategy["verdict"]> {
-    return this.acceptance.verdict(trials);
+  answer(trials: readonly TrialRecord[]): ReturnType<Strategy["answer"]> {
+    return this.acceptance.answer(trials);
   }
 
   async *stages(): AsyncGenerator<Stage> {

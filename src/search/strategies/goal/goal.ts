@@ -3,7 +3,7 @@
 import type { Config } from "../../../config/config.js";
 import type { Metric } from "../../../evaluation/metrics/metric.js";
 import { isRate, METRICS, type MetricName } from "../../../evaluation/metrics/metrics.js";
-import { columnMeans, slopesOf } from "../../../evaluation/pruner.js";
+import { columnMeans, metricGradient } from "../../../evaluation/pruner.js";
 import type { Direction } from "../../../optimizer/samplers/pareto.js";
 import { InputError } from "../../../util/errors.js";
 import type { Measures } from "../../results/notes.js";
@@ -67,7 +67,7 @@ export function marginOf(
 ): number {
   const metric: Metric = METRICS[name];
   const width = terms.length / samples;
-  const slopes = slopesOf(metric, columnMeans(terms, width));
+  const slopes = metricGradient(metric, columnMeans(terms, width));
   const effects = Array.from({ length: samples }, (_, sample) =>
     slopes.reduce((sum, slope, column) => {
       const at = sample * width + column;

@@ -106,7 +106,7 @@ async function estimateLayerCosts(context: GoalContext, precisions: readonly Pre
   };
   const weightCosts = await Promise.all(
     precisions.map((precision) =>
-      pool.run(studyInputs, "weigh", { params: paramsAt(precision), layers: names }, { signal }),
+      pool.run(studyInputs, "weightCosts", { params: paramsAt(precision), layers: names }, { signal }),
     ),
   );
   const variants = layers.flatMap((layer) =>
