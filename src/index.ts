@@ -1,7 +1,6 @@
 // The public API of the library. Whatever is exported here must stay supported, so add to it with care.
 
-export { type QuantizeOptions, quantize } from "./api/quantize.js";
-export { type SearchOptions, search } from "./api/search.js";
+export { type QuantizeOptions, quantize, type SearchOptions, search } from "./api/library.js";
 export type { EvaluatorContext, EvaluatorFunction } from "./evaluation/evaluators/evaluator.js";
 export type { SearchEvent } from "./execution/events.js";
 export { createStudy, type Study, type StudyOptions, type Trial } from "./optimizer/study/study.js";

@@ -6,8 +6,7 @@ import { VERSION } from "../util/files.js";
 import * as model from "./commands/model-commands.js";
 import * as search from "./commands/search-commands.js";
 import * as study from "./commands/study-commands.js";
-import { exitCodeOf, reportError } from "./terminal/exit.js";
-import { flushOutput } from "./terminal/print.js";
+import { exitCodeOf, flushOutput, reportError } from "./terminal/print.js";
 
 /** The commands, in the order that `--help` lists them. */
 const COMMANDS = [

@@ -1,4 +1,5 @@
-/* Opens a pack, which pack.ts wrote, as a `Dataset` of preprocessed batches. */
+// Opens a pack, which pack.ts wrote, as a `Dataset` of preprocessed batches.
+
 import type { ValueInfo } from "../onnx/graph.js";
 import { bytesOf, type Tensor, tensorFromBytes } from "../onnx/tensor.js";
 import { InputError } from "../util/errors.js";

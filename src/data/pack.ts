@@ -1,4 +1,4 @@
-/* Converts data of any format into a pack: one checked file, named by its hash, that every trial reads. */
+// Converts data of any format into a pack: one checked file, named by its hash, that every trial reads.
 
 import { mkdirSync, mkdtempSync, rmSync } from "node:fs";
 import { join } from "node:path";

@@ -2,9 +2,8 @@
 
 import type { Batch } from "../data/core/dataset.js";
 import { batchAxis, isBatchName, primaryInput } from "../data/core/shapes.js";
-import { fromFloat16Bits } from "../onnx/float16.js";
 import type { ValueInfo } from "../onnx/graph.js";
-import { elementCount, type Tensor } from "../onnx/tensor.js";
+import { elementCount, fromFloat16Bits, type Tensor } from "../onnx/tensor.js";
 import type { Tensors } from "../runtime/session.js";
 import { OutputPair } from "./metrics/metric.js";
 

@@ -47,6 +47,7 @@ export interface SearchTrial {
 export interface RunOptions {
   /** Aborting this signal stops the search cleanly, so that it can be resumed. */
   signal?: AbortSignal;
+  /** Receives each note, warning and step as it happens. */
   onProgress?(event: SearchEvent): void;
 }
 

@@ -1,4 +1,5 @@
-/* Makes a model's file smaller without changing what it computes. The saving matters for small models. */
+// Makes a model's file smaller without changing what it computes. The saving matters for small models.
+
 import { allGraphs, cloneModel, type Graph, isOp, type Model, type Node, removeUnused, uniqueNamer } from "./graph.js";
 
 /** The defaults of convolution and pooling attributes, which are the same along every axis. */

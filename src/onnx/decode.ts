@@ -1,4 +1,4 @@
-/* Decodes ONNX's protobuf messages into the plain `Model` of graph.ts. */
+// Decodes ONNX's protobuf messages into the plain `Model` of graph.ts.
 
 import { fromBinary, toBinary } from "@bufbuild/protobuf";
 import {

@@ -1,4 +1,4 @@
-/* Encodes a `Model` as ONNX protobuf, and saves it with or without external data. */
+// Encodes a `Model` as ONNX protobuf, and saves it with or without external data.
 
 import { basename } from "node:path";
 import { AttributeProto_AttributeType as AttributeType, TensorProto_DataLocation as DataLocation } from "onnx-buf";

@@ -1,4 +1,5 @@
-/* Finds the convolutions and matrix products of a model from any tool, and pairs them between two models. */
+// Finds the convolutions and matrix products of a model from any tool, and pairs them between two models.
+
 import { type Graph, isOp, type Node } from "./graph.js";
 import { GraphIndex } from "./graph-index.js";
 import { elementCount, type Tensor } from "./tensor.js";

@@ -1,4 +1,5 @@
-/* An editable ONNX model as plain data. It survives structured cloning, so it can be cached and sent to workers. */
+// An editable ONNX model as plain data. It survives structured cloning, so it can be cached and sent to workers.
+
 import type { ElementType, Tensor } from "./tensor.js";
 
 export type Attribute =

@@ -1,4 +1,4 @@
-/* Loads an ONNX file with its external data, and explains what is wrong with a file that can't be used. */
+// Loads an ONNX file with its external data, and explains what is wrong with a file that can't be used.
 
 import { createHash } from "node:crypto";
 import { readFileSync, realpathSync, statSync } from "node:fs";

@@ -1,4 +1,4 @@
-/* Reads from a Q/DQ model, made by any tool, how each of its layers was quantized. */
+// Reads from a Q/DQ model, made by any tool, how each of its layers was quantized.
 
 import { type FoundLayer, type GraphView, isDequantize, isQuantize } from "./find-layers.js";
 import { isOp, type Node, numberAttribute } from "./graph.js";

@@ -1,16 +1,15 @@
-/*
- * The steps that turn a float model and one set of parameters into a quantized model:
- *
- *   prepare    passes/        rewrite the float graph into a standard form
- *   equalize   algorithms/    cross-layer equalization
- *   smooth     algorithms/    SmoothQuant and channel balancing
- *   observe    statistics/    a histogram of each activation
- *   plan       planning/      kernels, placement, ranges, rounded weights
- *   finetune   algorithms/    GPTQ, AdaRound, AdaQuant, bias correction
- *   lower      lowering/      ONNX nodes
- *
- * Each step is pure, and its result is cached under the parameters that it depends on.
- */
+// The steps that turn a float model and one set of parameters into a quantized model:
+//
+//   prepare    passes/        rewrite the float graph into a standard form
+//   equalize   algorithms/    cross-layer equalization
+//   smooth     algorithms/    SmoothQuant and channel balancing
+//   observe    statistics/    a histogram of each activation
+//   plan       planning/      kernels, placement, ranges, rounded weights
+//   finetune   algorithms/    GPTQ, AdaRound, AdaQuant, bias correction
+//   lower      lowering/      ONNX nodes
+//
+// Each step is pure, and its result is cached under the parameters that it depends on.
+
 import type { Dataset } from "../data/core/dataset.js";
 import type { Model } from "../onnx/graph.js";
 import { createSession, type Session, type Tensors } from "../runtime/session.js";

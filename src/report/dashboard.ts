@@ -1,4 +1,4 @@
-/* A read-only HTTP server on the loopback address that shows a study's report while the search runs. */
+// A read-only HTTP server on the loopback address that shows a study's report while the search runs.
 
 import { createHash } from "node:crypto";
 import { once } from "node:events";

@@ -1,4 +1,4 @@
-/* The report's "What mattered" section, which shows how each parameter affects the score. */
+// The report's "What mattered" section, which shows how each parameter affects the score.
 
 import { outlierNote, TOOLTIP } from "./charts/marks.js";
 import { parallelChart, sliceChart } from "./charts/parameter-charts.js";

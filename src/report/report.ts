@@ -1,4 +1,4 @@
-/* Assembles a study's report from its sections. */
+// Assembles a study's report from its sections.
 
 import { basename, join } from "node:path";
 import { FILES, type StudyLocation } from "../config/output-files.js";

@@ -1,4 +1,4 @@
-/* The report's opening section: the best model against the float one, its recipe, and the commands to run next. */
+// The report's opening section: the best model against the float one, its recipe, and the commands to run next.
 
 import { existsSync, realpathSync } from "node:fs";
 import { basename, isAbsolute, join, parse, relative, resolve, sep } from "node:path";

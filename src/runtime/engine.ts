@@ -1,4 +1,4 @@
-/* Loads the native or the WebAssembly build of ONNX Runtime. */
+// Loads the native or the WebAssembly build of ONNX Runtime.
 
 import { createRequire } from "node:module";
 import { isMainThread } from "node:worker_threads";

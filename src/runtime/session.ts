@@ -1,4 +1,4 @@
-/* Creates and runs ONNX Runtime sessions, and checks that an execution provider works on this machine. */
+// Creates and runs ONNX Runtime sessions, and checks that an execution provider works on this machine.
 
 import { MessageChannel } from "node:worker_threads";
 import type * as Ort from "onnxruntime-web";

@@ -1,5 +1,4 @@
 // Runs a study from start to end: checks the inputs, opens the database, scores the float model and runs the stages.
-
 import { setMaxListeners } from "node:events";
 import { existsSync, rmSync } from "node:fs";
 import { availableParallelism } from "node:os";

@@ -1,4 +1,4 @@
-/* Turns the figures of an analysis into advice, for both the terminal and the HTML page. */
+// Turns the figures of an analysis into advice, for both the terminal and the HTML page.
 
 import { noiseOf } from "../search/strategies/probing.js";
 import type { Analysis, AnalyzedLayer } from "./analyze.js";

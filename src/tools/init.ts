@@ -1,4 +1,4 @@
-/* The `init` command's work: writes a study file whose comments are tailored to the model's inputs. */
+// The `init` command's work: writes a study file whose comments are tailored to the model's inputs.
 
 import { existsSync, statSync } from "node:fs";
 import { dirname, isAbsolute, relative, resolve, sep } from "node:path";

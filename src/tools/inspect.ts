@@ -1,4 +1,4 @@
-/* The `inspect` command's work: lists a model's contents, and asks the planner which nodes it would quantize. */
+// The `inspect` command's work: lists a model's contents, and asks the planner which nodes it would quantize.
 
 import { GraphView } from "../onnx/find-layers.js";
 import { allGraphs, type Dimension, type Model, type Node, type ValueInfo } from "../onnx/graph.js";

@@ -1,4 +1,4 @@
-/* Cancellation, progress and timeouts for long-running work. */
+// Cancellation, progress and timeouts for long-running work.
 
 import { setTimeout as sleep } from "node:timers/promises";
 import { Cancelled } from "./errors.js";

@@ -1,6 +1,11 @@
 import { distance } from "fastest-levenshtein";
 
-/** A mistake in the user's input. Its message names the file, the place and the fix, and no stack is shown. */
+/**
+ * A mistake in the user's input. Its message names the file, the place and the fix, and no stack is shown.
+ *
+ * @example
+ * await search(options).catch((error) => console.error(error instanceof InputError ? error.message : error));
+ */
 export class InputError extends Error {
   override readonly name = "InputError";
 }

@@ -1,4 +1,5 @@
-/* Caches the results of deterministic steps in memory or on disk, and lets threads share the work of a step. */
+// Caches the results of deterministic steps in memory or on disk, and lets threads share the work of a step.
+
 import { mkdirSync, readdirSync, readFileSync, rmSync, statSync, utimesSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";

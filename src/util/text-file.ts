@@ -1,4 +1,4 @@
-/* Reads users' text files in UTF-8 or UTF-16, with any line ends, and explains those that can't be read. */
+// Reads users' text files in UTF-8 or UTF-16, with any line ends, and explains those that can't be read.
 
 import { createReadStream, readFileSync, type Stats, statSync } from "node:fs";
 import { codeOf, InputError, messageOf } from "./errors.js";

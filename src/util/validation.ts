@@ -1,4 +1,4 @@
-/* Zod schemas for settings that people type: they accept any letter case and suggest fixes for misspellings. */
+// Zod schemas for settings that people type: they accept any letter case and suggest fixes for misspellings.
 
 import * as z from "zod";
 import { didYouMean } from "./errors.js";

@@ -1,4 +1,4 @@
-/* Formats numbers, lists and shell arguments for messages. */
+// Formats numbers, lists and shell arguments for messages.
 
 /** Formats a count with its noun, such as "1 trial" or "1,200 trials". */
 export function counted(count: number | bigint, noun: string): string {

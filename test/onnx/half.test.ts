@@ -1,7 +1,13 @@
 import { describe, expect, it } from "vitest";
-import { fromBFloat16Bits, fromFloat16Bits, toBFloat16Bits, toFloat16Bits } from "../../src/onnx/float16.js";
 import { int } from "../../src/onnx/graph.js";
-import { ELEMENT_TYPES, floatTensor } from "../../src/onnx/tensor.js";
+import {
+  ELEMENT_TYPES,
+  floatTensor,
+  fromBFloat16Bits,
+  fromFloat16Bits,
+  toBFloat16Bits,
+  toFloat16Bits,
+} from "../../src/onnx/tensor.js";
 import { buildModel, node, runModel } from "../support/models.js";
 
 describe("16-bit floats", () => {

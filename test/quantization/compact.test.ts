@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { quantize } from "../../src/api/quantize.js";
+import { quantize } from "../../src/api/library.js";
 import { GraphView } from "../../src/onnx/find-layers.js";
 import { loadModel } from "../../src/onnx/load.js";
 import type { JsonObject } from "../../src/util/json.js";

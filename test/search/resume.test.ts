@@ -2,7 +2,7 @@ import { chmodSync, mkdirSync, readdirSync, readFileSync, renameSync, statSync }
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
-import { searchAndReport } from "../../src/api/search.js";
+import { searchAndReport } from "../../src/api/library.js";
 import { resolveConfig } from "../../src/config/config.js";
 import { sourceFromCode } from "../../src/config/config-source.js";
 import type { EvaluatorContext, SearchOptions } from "../../src/index.js";

@@ -1,8 +1,7 @@
 import { existsSync, readFileSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { quantize } from "../../src/api/quantize.js";
-import { search } from "../../src/api/search.js";
+import { quantize, search } from "../../src/api/library.js";
 import { resolveConfig } from "../../src/config/config.js";
 import { sourceFromCode } from "../../src/config/config-source.js";
 import { openStorageReadOnly } from "../../src/optimizer/storage/sqlite.js";

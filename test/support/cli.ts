@@ -4,7 +4,6 @@ import { packagePath } from "../../src/util/files.js";
 export const BIN = packagePath("dist/cli/main.js");
 
 /** The bundled example's files. */
-const fashion = (name: string) => packagePath(`studies/fashion/${name}`);
 
 /** Starts the built command line. `ended` resolves however it ends. */
 export function startCli(

@@ -1,8 +1,8 @@
 import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { type SearchOptions, search } from "../../src/api/search.js";
+import { type SearchOptions, search } from "../../src/api/library.js";
 import { openStorageReadOnly } from "../../src/optimizer/storage/sqlite.js";
-import { listTrials } from "../../src/search/results/trial-view.js";
+import { listTrials } from "../../src/search/results/trials.js";
 import { hashBytes } from "../../src/util/hash.js";
 import { classifier, save, saveSamples } from "./classifier.js";
 import { randomTensor } from "./models.js";

@@ -1,7 +1,7 @@
 import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
-import { quantize } from "../../src/api/quantize.js";
+import { quantize } from "../../src/api/library.js";
 import { resolveConfig } from "../../src/config/config.js";
 import { sourceFromCode } from "../../src/config/config-source.js";
 import { int, type Model } from "../../src/onnx/graph.js";

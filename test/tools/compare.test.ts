@@ -1,6 +1,6 @@
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { quantize } from "../../src/api/quantize.js";
+import { quantize } from "../../src/api/library.js";
 import { createNode, type Model } from "../../src/onnx/graph.js";
 import { floatTensor, int64Tensor, type Tensor } from "../../src/onnx/tensor.js";
 import { type CompareRequest, compareModels } from "../../src/tools/compare/compare.js";

@@ -1,6 +1,6 @@
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { quantize } from "../../src/api/quantize.js";
+import { quantize } from "../../src/api/library.js";
 import { inspectModel } from "../../src/tools/inspect.js";
 import { classifier, foreignQdq, save, saveSamples } from "../support/classifier.js";
 import { buildModel, node, randomTensor } from "../support/models.js";

@@ -1,4 +1,4 @@
-/* The `analyze` command: runs the analysis, saves it as HTML and JSON, and prints its tables. */
+// The `analyze` command: runs the analysis, saves it as HTML and JSON, and prints its tables.
 
 import { join } from "node:path";
 import { type Config, resolveConfig } from "../../config/config.js";
@@ -13,8 +13,7 @@ import { makeFolder, writeAtomically } from "../../util/files.js";
 import type { JsonObject } from "../../util/json.js";
 import { counted } from "../../util/words.js";
 import { sourcesFor } from "../flags/flag-sources.js";
-import { EXIT } from "../terminal/exit.js";
-import { print, printJson, shortPath, showOptional, table } from "../terminal/print.js";
+import { EXIT, print, printJson, shortPath, showOptional, table } from "../terminal/print.js";
 import { withProgress } from "../terminal/progress.js";
 
 type Request = { study: string; params?: string; samples?: number; all?: boolean; json?: boolean; quiet?: boolean };

@@ -1,4 +1,4 @@
-/* The work of the `quantize` and `export` commands, which build models without searching. */
+// The work of the `quantize` and `export` commands, which build models without searching.
 
 import { statSync } from "node:fs";
 import { join, parse, resolve } from "node:path";
@@ -8,8 +8,7 @@ import { Cancelled, InputError, messageOf } from "../../util/errors.js";
 import { showBytes } from "../../util/words.js";
 import { recipeFromFlags, type SchemeArgs } from "../flags/scheme-flags.js";
 import { FLAG_NAMES } from "../flags/study-flags.js";
-import { EXIT, exitCodeOf, reportError } from "../terminal/exit.js";
-import { print, printable, printJson, shortPath } from "../terminal/print.js";
+import { EXIT, exitCodeOf, print, printable, printJson, reportError, shortPath } from "../terminal/print.js";
 import { withProgress } from "../terminal/progress.js";
 
 export type QuantizeArgs = SchemeArgs & { models: string[]; output: string; scales?: string; json?: boolean };

@@ -1,7 +1,7 @@
-/* The work of the `run`, `resume` and `demo` commands, and the summaries that they print. */
+// The work of the `run`, `resume` and `demo` commands, and the summaries that they print.
 
 import { dirname } from "node:path";
-import { searchAndReport } from "../../api/search.js";
+import { searchAndReport } from "../../api/library.js";
 import { resolveConfig } from "../../config/config.js";
 import type { ConfigSource } from "../../config/config-source.js";
 import { showCoverage, showMilliseconds, showParams } from "../../report/insight/show-params.js";
@@ -9,8 +9,7 @@ import type { StopReason } from "../../search/results/notes.js";
 import type { BestModel, Summary } from "../../search/results/summary.js";
 import { type DryRun, dryRun } from "../../search/run-search.js";
 import { counted, shellWord, showBytes, showNumber, showSeconds } from "../../util/words.js";
-import { EXIT } from "../terminal/exit.js";
-import { print, printJson, shortPath, showOptional, table } from "../terminal/print.js";
+import { EXIT, print, printJson, shortPath, showOptional, table } from "../terminal/print.js";
 import { withProgress } from "../terminal/progress.js";
 
 interface OutputFlags {

@@ -1,4 +1,4 @@
-/* The commands that work on a model without searching: init, inspect, analyze, quantize, compare and schema. */
+// The commands that work on a model without searching: init, inspect, analyze, quantize, compare and schema.
 
 import type { Tolerance } from "../../evaluation/difference.js";
 import { InputError } from "../../util/errors.js";
@@ -6,8 +6,7 @@ import { shellWord } from "../../util/words.js";
 import type { QuantizeArgs } from "../actions/build-action.js";
 import { defineCommand, JSON_FLAG, numeric, text, toggle } from "../flags/command.js";
 import { DATA_FLAGS, studyFlags } from "../flags/study-flags.js";
-import { EXIT } from "../terminal/exit.js";
-import { print, printJson, shortPath } from "../terminal/print.js";
+import { EXIT, print, printJson, shortPath } from "../terminal/print.js";
 import { RUN_FLAGS } from "./search-commands.js";
 
 export const initCommand = defineCommand({

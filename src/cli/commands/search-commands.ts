@@ -1,11 +1,11 @@
-/* The commands that run trials: run, resume, demo and worker. */
+// The commands that run trials: run, resume, demo and worker.
 
 import { availableParallelism } from "node:os";
 import { InputError } from "../../util/errors.js";
 import { packagePath } from "../../util/files.js";
 import { defineCommand, JSON_FLAG, text, toggle } from "../flags/command.js";
 import { ALL_STUDY_FLAGS, FLAG_NAMES, studyFlags } from "../flags/study-flags.js";
-import { EXIT } from "../terminal/exit.js";
+import { EXIT } from "../terminal/print.js";
 
 export const RUN_FLAGS = { ...JSON_FLAG, quiet: toggle("Print no progress, only warnings and the result") };
 

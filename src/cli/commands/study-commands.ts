@@ -1,12 +1,11 @@
-/* The commands that read a stored study: trials, report, dashboard and export. */
+// The commands that read a stored study: trials, report, dashboard and export.
 
 import { once } from "node:events";
 import { statSync } from "node:fs";
 import { join } from "node:path";
 import { explainDiskError, InputError, messageOf } from "../../util/errors.js";
 import { defineCommand, JSON_FLAG, text, toggle } from "../flags/command.js";
-import { EXIT, untilInterrupted } from "../terminal/exit.js";
-import { print, printable, printExactly, printJson, shortPath } from "../terminal/print.js";
+import { EXIT, print, printable, printExactly, printJson, shortPath, untilInterrupted } from "../terminal/print.js";
 
 export const trialsCommand = defineCommand({
   usage: "trials <dir>",
@@ -18,7 +17,7 @@ export const trialsCommand = defineCommand({
     const { openStorageReadOnly } = await import("../../optimizer/storage/sqlite.js");
     const { locateStudy } = await import("../../config/output-files.js");
     const { readNote } = await import("../../search/results/notes.js");
-    const { listTrials } = await import("../../search/results/trial-view.js");
+    const { listTrials } = await import("../../search/results/trials.js");
     const { trialsAsCsv, trialsAsTable } = await import("../actions/show-trials.js");
     const store = openStorageReadOnly(locateStudy(dir).database);
     const trials = listTrials(store);

@@ -1,4 +1,4 @@
-/* Turns flags into sources of settings. Commands import this lazily, because it loads the study schema. */
+// Turns flags into sources of settings. Commands import this lazily, because it loads the study schema.
 
 import { statSync } from "node:fs";
 import { type ConfigSource, sourceFromCode, sourceFromFile } from "../../config/config-source.js";

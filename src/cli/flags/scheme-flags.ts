@@ -1,4 +1,4 @@
-/* Applies the flags of `quantize`, such as `--bits` and `--per-channel`, to a recipe. */
+// Applies the flags of `quantize`, such as `--bits` and `--per-channel`, to a recipe.
 
 import { DEFAULT_RECIPE, type Recipe, readRecipe } from "../../config/recipe.js";
 import { NAMED_VALUES } from "../../quantization/config/params.js";

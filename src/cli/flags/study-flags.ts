@@ -1,4 +1,4 @@
-/* The flags that stand for keys of a study file. */
+// The flags that stand for keys of a study file.
 
 import { type Flags, numeric, text, toggle } from "./command.js";
 

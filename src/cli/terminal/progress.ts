@@ -1,7 +1,6 @@
 import { describeTrial, type RunOptions, type SearchEvent } from "../../execution/events.js";
 import { showNumber, showSeconds } from "../../util/words.js";
-import { untilInterrupted } from "./exit.js";
-import { printable } from "./print.js";
+import { printable, untilInterrupted } from "./print.js";
 
 const BAR_WIDTH = 20;
 const REDRAW_MS = 100;

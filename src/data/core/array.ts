@@ -1,8 +1,7 @@
-/* The arrays that every data source produces, and the checks that their values fit a model's input. */
+// The arrays that every data source produces, and the checks that their values fit a model's input.
 
-import { fromFloat16Bits } from "../../onnx/float16.js";
 import type { ValueInfo } from "../../onnx/graph.js";
-import { bytesOf, ELEMENT_TYPES, type Tensor, tensorFromBytes } from "../../onnx/tensor.js";
+import { bytesOf, ELEMENT_TYPES, fromFloat16Bits, type Tensor, tensorFromBytes } from "../../onnx/tensor.js";
 import { InputError } from "../../util/errors.js";
 
 const NUMBER_TYPES = [

@@ -1,4 +1,4 @@
-/* Reads files by offset, and transposes arrays that may be larger than memory. */
+// Reads files by offset, and transposes arrays that may be larger than memory.
 
 import { randomUUID } from "node:crypto";
 import { closeSync, openSync, readSync, rmSync, writeFileSync } from "node:fs";

@@ -1,7 +1,6 @@
-/*
- * Finds the batch axis of each input, and how an array divides into samples. ONNX doesn't mark the batch axis, so it is
- * inferred from the names and sizes of the inputs' dimensions.
- */
+// Finds the batch axis of each input, and how an array divides into samples. ONNX doesn't mark the batch axis, so it is
+// inferred from the names and sizes of the inputs' dimensions.
+
 import type { Dimension, ValueInfo } from "../../onnx/graph.js";
 import { elementCount } from "../../onnx/tensor.js";
 import { InputError } from "../../util/errors.js";

@@ -1,4 +1,4 @@
-/* Decides which array feeds which input of the model, which holds the labels, and which are extras. */
+// Decides which array feeds which input of the model, which holds the labels, and which are extras.
 
 import type { ValueInfo } from "../../onnx/graph.js";
 import { bytesOf, elementCount } from "../../onnx/tensor.js";

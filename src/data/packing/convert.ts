@@ -1,7 +1,6 @@
-/* Casts stored samples to the input's type, and applies the scale, mean and std of `Preprocess`. */
+// Casts stored samples to the input's type, and applies the scale, mean and std of `Preprocess`.
 
-import { toFloat16Array } from "../../onnx/float16.js";
-import { ELEMENT_TYPES, elementCount, type TensorData, tensorFromBytes } from "../../onnx/tensor.js";
+import { ELEMENT_TYPES, elementCount, type TensorData, tensorFromBytes, toFloat16Array } from "../../onnx/tensor.js";
 import { InputError } from "../../util/errors.js";
 import { isFloatType, type NumberType, numbersIn, showShape, sizeOfType } from "../core/array.js";
 import type { Preprocess } from "../core/dataset.js";

@@ -1,9 +1,7 @@
-/*
- * The file format of a pack: records, heap, index (JSON), the index's length (uint32), MAGIC. Numbers are
- * little-endian. Each sample has one record, whose size its layout fixes. The record holds the inputs and labels, and
- * then the offset and length (two doubles) of any extras in the heap, so reading batches never touches the extras. In
- * the heap, each field is a uint32 length and that many bytes, and text is a JSON array.
- */
+// The file format of a pack: records, heap, index (JSON), the index's length (uint32), MAGIC. Numbers are
+// little-endian. Each sample has one record, whose size its layout fixes. The record holds the inputs and labels, and
+// then the offset and length (two doubles) of any extras in the heap, so reading batches never touches the extras. In
+// the heap, each field is a uint32 length and that many bytes, and text is a JSON array.
 
 import { fstatSync } from "node:fs";
 import type { ValueInfo } from "../../onnx/graph.js";

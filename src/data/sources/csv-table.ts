@@ -1,4 +1,4 @@
-/* Splits CSV text into rows, and detects a file's delimiter, header and decimal mark from its first rows. */
+// Splits CSV text into rows, and detects a file's delimiter, header and decimal mark from its first rows.
 
 import { finished } from "node:stream/promises";
 import { codeOf, InputError } from "../../util/errors.js";

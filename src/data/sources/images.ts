@@ -1,4 +1,4 @@
-/* Decodes images with sharp, and resizes and arranges their pixels to fit the model's input. */
+// Decodes images with sharp, and resizes and arranges their pixels to fit the model's input.
 
 import { relative, sep } from "node:path";
 import type { Sharp } from "sharp";

@@ -1,4 +1,5 @@
-/* Reads batches that JavaScript code provides, either as a module's default export or through the library. */
+// Reads batches that JavaScript code provides, either as a module's default export or through the library.
+
 import { randomUUID } from "node:crypto";
 import { pathToFileURL } from "node:url";
 import { elementCount, type TensorData } from "../../onnx/tensor.js";

@@ -1,4 +1,5 @@
-/* NumPy's .npy format, versions 1 to 3: a magic string, a Python dict that describes the array, then its bytes. */
+// NumPy's .npy format, versions 1 to 3: a magic string, a Python dict that describes the array, then its bytes.
+
 import { elementCount } from "../../onnx/tensor.js";
 import { InputError } from "../../util/errors.js";
 import { ByteReader, blocksOf, isNumberType, type SourceArray, showShape } from "../core/array.js";

@@ -1,4 +1,5 @@
-/* Makes up random samples that fit the model's inputs, for smoke tests. */
+// Makes up random samples that fit the model's inputs, for smoke tests.
+
 import type { ValueInfo } from "../../onnx/graph.js";
 import { ELEMENT_TYPES, elementCount } from "../../onnx/tensor.js";
 import { InputError } from "../../util/errors.js";

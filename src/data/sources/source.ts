@@ -1,4 +1,5 @@
-/* What users can give as data, and the context that the reader of each format receives. */
+// What users can give as data, and the context that the reader of each format receives.
+
 import * as z from "zod";
 import type { ValueInfo } from "../../onnx/graph.js";
 import type { TensorData } from "../../onnx/tensor.js";

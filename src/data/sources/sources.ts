@@ -1,4 +1,4 @@
-/* Picks the reader for a data source. To add a file format, write its reader and list it in `READERS`. */
+// Picks the reader for a data source. To add a file format, write its reader and list it in `READERS`.
 
 import { extname } from "node:path";
 import { InputError } from "../../util/errors.js";

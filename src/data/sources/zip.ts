@@ -1,4 +1,4 @@
-/* Reads as much of the zip format (PKWARE's APPNOTE, with zip64) as NumPy writes. Members are streamed. */
+// Reads as much of the zip format (PKWARE's APPNOTE, with zip64) as NumPy writes. Members are streamed.
 
 import { pipeline, Readable } from "node:stream";
 import { crc32, createInflateRaw, inflateRawSync } from "node:zlib";

@@ -16,12 +16,10 @@ import type { Reporter } from "../events.js";
 import { TIMING_BUDGET_MS } from "../local/local-runner.js";
 import type { Pool } from "../local/pool.js";
 import { ReadWriteLock, type TaskHooks, type TrialRunner } from "../runner.js";
-import { type Connection, connect } from "./connection.js";
-import { Dispatcher, type PublishedStudy } from "./dispatcher.js";
+import { type Connection, connect, StudyKeys } from "./connection.js";
+import { Dispatcher, type PublishedStudy, WorkerRegistry } from "./dispatcher.js";
 import { jobSchema, type Manifest, outcomeSchema, read, type SharedFile, write } from "./messages.js";
-import { StudyKeys } from "./redis-keys.js";
 import { receiveBytes } from "./transfer.js";
-import { WorkerRegistry } from "./worker-registry.js";
 
 type CoordinatorSettings = Pick<Config, "study_name" | "search_evaluator" | "n_jobs" | "place">;
 

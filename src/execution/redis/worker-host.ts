@@ -18,8 +18,8 @@ import type { Reporter } from "../events.js";
 import { LocalRunner } from "../local/local-runner.js";
 import { Workspace } from "../local/pool.js";
 import type { TrialRunner } from "../runner.js";
+import type { StudyKeys } from "./connection.js";
 import type { Manifest, SharedFile } from "./messages.js";
-import type { StudyKeys } from "./redis-keys.js";
 import { receiveFile } from "./transfer.js";
 import type { Host } from "./worker-server.js";
 

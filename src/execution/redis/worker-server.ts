@@ -7,9 +7,8 @@ import { isDiskError, messageOf } from "../../util/errors.js";
 import { VERSION } from "../../util/files.js";
 import type { Reporter } from "../events.js";
 import type { TrialRunner } from "../runner.js";
-import type { Connection } from "./connection.js";
+import { type Connection, ENDINGS, keptStudies, type StudyKeys } from "./connection.js";
 import { type Manifest, manifestSchema, read, versionSchema, type WorkerStatus } from "./messages.js";
-import { ENDINGS, keptStudies, type StudyKeys } from "./redis-keys.js";
 import { CorruptFileError } from "./transfer.js";
 import { WorkerSession } from "./worker-session.js";
 

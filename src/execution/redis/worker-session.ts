@@ -10,8 +10,8 @@ import { isDiskError, messageOf } from "../../util/errors.js";
 import { showNumber, showSeconds } from "../../util/words.js";
 import type { Reporter } from "../events.js";
 import type { TaskHooks, TrialRunner } from "../runner.js";
+import { QUEUE_NAME, type StudyKeys } from "./connection.js";
 import { jobSchema, type Outcome, outcomeSchema, read, type WorkerMessage, write } from "./messages.js";
-import { QUEUE_NAME, type StudyKeys } from "./redis-keys.js";
 import { sendBytes } from "./transfer.js";
 
 /** A trial fails after this many worker crashes, so that one bad trial can't bring down every worker. */

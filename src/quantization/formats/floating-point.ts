@@ -1,8 +1,13 @@
-/*
- * Floating-point formats: float16, bfloat16 and float8.
- */
-import { fromBFloat16Bits, fromFloat16Bits, toBFloat16Bits, toFloat16Bits } from "../../onnx/float16.js";
-import { floatTensor, type Tensor } from "../../onnx/tensor.js";
+// Floating-point formats: float16, bfloat16 and float8.
+
+import {
+  floatTensor,
+  fromBFloat16Bits,
+  fromFloat16Bits,
+  type Tensor,
+  toBFloat16Bits,
+  toFloat16Bits,
+} from "../../onnx/tensor.js";
 import { roundHalfEven } from "../../util/math.js";
 import { magnitude } from "../statistics/distribution.js";
 import { type Format, usableScale } from "./format.js";

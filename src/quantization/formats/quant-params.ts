@@ -1,6 +1,5 @@
-/*
- * Quantization parameters: a tensor's scales and zero points, and the elements that share each of them.
- */
+// Quantization parameters: a tensor's scales and zero points, and the elements that share each of them.
+
 import { elementCount, type FloatTensor, floatTensor } from "../../onnx/tensor.js";
 import { roundHalfEven } from "../../util/math.js";
 

@@ -1,7 +1,6 @@
-/*
- * Embedding tables. Rows are looked up while they are still codes, and only those are dequantized: dequantizing a whole
- * vocabulary on every run would be slow.
- */
+// Embedding tables. Rows are looked up while they are still codes, and only those are dequantized: dequantizing a whole
+// vocabulary on every run would be slow.
+
 import { floatTensor, isFloat } from "../../onnx/tensor.js";
 import { FORMATS } from "../formats/formats.js";
 import { scaleDims } from "../formats/quant-params.js";

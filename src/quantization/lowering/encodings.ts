@@ -1,7 +1,5 @@
-/*
- * How each number format is written in standard ONNX operators: Q/DQ where the standard has the type, Cast for 16-bit
- * floats, and plain arithmetic that simulates the rest.
- */
+// How each number format is written in standard ONNX operators: Q/DQ where the standard has the type, Cast for 16-bit
+// floats, and plain arithmetic that simulates the rest.
 
 import { int, ints } from "../../onnx/graph.js";
 import type { GraphWriter } from "../../onnx/graph-writer.js";

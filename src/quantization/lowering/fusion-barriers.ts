@@ -1,8 +1,7 @@
-/*
- * As it loads a model, ONNX Runtime turns whatever follows a DequantizeLinear into an integer kernel. It quantizes float
- * weights and biases to do so, and does not check that the kernel can do the job. A fusion barrier, which is a Sum of
- * one term, keeps a node as it was planned.
- */
+// As it loads a model, ONNX Runtime turns whatever follows a DequantizeLinear into an integer kernel. It quantizes float
+// weights and biases to do so, and does not check that the kernel can do the job. A fusion barrier, which is a Sum of
+// one term, keeps a node as it was planned.
+
 import { createNode, isOp, type Model, type Node, tensorNamer } from "../../onnx/graph.js";
 import { GraphIndex } from "../../onnx/graph-index.js";
 import { FORMATS } from "../formats/formats.js";

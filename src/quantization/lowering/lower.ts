@@ -1,7 +1,5 @@
-/*
- * Turns a plan into an ONNX model. This file writes the quantizers that lie between nodes, and hands each node to its
- * kernel.
- */
+// Turns a plan into an ONNX model. This file writes the quantizers that lie between nodes, and hands each node to its
+// kernel.
 
 import { compactModel } from "../../onnx/compact.js";
 import { isOp, type Model, type Node } from "../../onnx/graph.js";

@@ -1,8 +1,7 @@
-/*
- * Static quantization in the Q/DQ form (Jacob et al. 2018). The float operator stays in the graph between pairs of
- * QuantizeLinear and DequantizeLinear with calibrated scales, and the runtime fuses them into an integer kernel. A
- * 16-bit float takes the same way, with Casts in place of the pairs.
- */
+// Static quantization in the Q/DQ form (Jacob et al. 2018). The float operator stays in the graph between pairs of
+// QuantizeLinear and DequantizeLinear with calibrated scales, and the runtime fuses them into an integer kernel. A
+// 16-bit float takes the same way, with Casts in place of the pairs.
+
 import { int, type Node } from "../../onnx/graph.js";
 import { floatTensor } from "../../onnx/tensor.js";
 import { roundHalfEven } from "../../util/math.js";

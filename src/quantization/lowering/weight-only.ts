@@ -1,6 +1,5 @@
-/*
- * Weight-only quantization: the weights are stored as codes, and the layer computes in float.
- */
+// Weight-only quantization: the weights are stored as codes, and the layer computes in float.
+
 import {
   cloneModel,
   createNode,

@@ -1,6 +1,5 @@
-/*
- * The table of operators that can be quantized: which inputs carry data, and what happens to their values.
- */
+// The table of operators that can be quantized: which inputs carry data, and what happens to their values.
+
 import { type Graph, isOp, type Node, numberAttribute, textAttribute } from "../../onnx/graph.js";
 import type { Range } from "../statistics/distribution.js";
 

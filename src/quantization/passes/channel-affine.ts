@@ -1,7 +1,7 @@
 // Helpers for folding passes: reads a node as a per-channel scale and shift, and edits a layer's constants safely.
 
 import { isOp, type Node, numberAttribute } from "../../onnx/graph.js";
-import { editNodes, type GraphEditor } from "../../onnx/graph-editor.js";
+import { editNodes, type GraphEditor } from "../../onnx/graph-index.js";
 import { type FloatTensor, floatTensor } from "../../onnx/tensor.js";
 import { acceptsBias, type LinearLayer, linearLayer } from "../ops/linear-layer.js";
 import type { PassContext, TensorInfoMap } from "./pass.js";

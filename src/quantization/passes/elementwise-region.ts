@@ -1,6 +1,6 @@
 // Evaluates a small subgraph in JavaScript, so that a pass can test which function the subgraph computes.
 import { isOp, type Node, numberAttribute } from "../../onnx/graph.js";
-import type { GraphEditor } from "../../onnx/graph-editor.js";
+import type { GraphEditor } from "../../onnx/graph-index.js";
 import { numbersOf, type Tensor } from "../../onnx/tensor.js";
 import { mean } from "../../util/math.js";
 import { isNumeric, type TensorInfoMap } from "./pass.js";

@@ -1,5 +1,5 @@
 import { allGraphs, type Graph, isOp, type Node, numberAttribute, subgraphsOf } from "../../onnx/graph.js";
-import { editNodes, GraphEditor } from "../../onnx/graph-editor.js";
+import { editNodes, GraphEditor } from "../../onnx/graph-index.js";
 import { ELEMENT_TYPES, elementCount, floatTensor, int64Tensor, type Tensor } from "../../onnx/tensor.js";
 import { withSession } from "../../runtime/session.js";
 import { isNumeric, type PassContext, type TensorInfoMap } from "./pass.js";

@@ -1,6 +1,6 @@
 // Folds BatchNorm, arithmetic with constants, and padding into the neighbouring Conv, Gemm or MatMul.
 import { ints, isOp, listAttribute, type Node, numberAttribute, textAttribute } from "../../onnx/graph.js";
-import { editNodes, type GraphEditor } from "../../onnx/graph-editor.js";
+import { editNodes, type GraphEditor } from "../../onnx/graph-index.js";
 import { floatTensor, numbersOf } from "../../onnx/tensor.js";
 import {
   acceptsBias,

@@ -1,7 +1,7 @@
 // Exporters decompose HardSwish, GELU and LayerNorm in many ways. Instead of matching each pattern, these passes
 // evaluate the nodes that depend on a single tensor on test inputs, and see which function they compute.
 import { float, isOp, type Node, text } from "../../onnx/graph.js";
-import { GraphEditor } from "../../onnx/graph-editor.js";
+import { GraphEditor } from "../../onnx/graph-index.js";
 import { floatTensor } from "../../onnx/tensor.js";
 import { mean } from "../../util/math.js";
 import { clamp, ElementwiseRegion, erf, maxError, possibleRoots, type Row } from "./elementwise-region.js";

@@ -1,5 +1,5 @@
 import { isOp, numberAttribute } from "../../onnx/graph.js";
-import { editNodes } from "../../onnx/graph-editor.js";
+import { editNodes } from "../../onnx/graph-index.js";
 import { floatTensor } from "../../onnx/tensor.js";
 import { unsharedLayer } from "./channel-affine.js";
 import type { PassContext } from "./pass.js";

@@ -1,9 +1,8 @@
 // Rewrites a float model into the form that the quantizer expects, and checks that it still computes the same outputs.
 
-import { fromFloat16Bits } from "../../onnx/float16.js";
 import { allGraphs, cloneModel, type Model } from "../../onnx/graph.js";
 import { nameNodes, sortNodes } from "../../onnx/graph-index.js";
-import type { ElementType, Tensor } from "../../onnx/tensor.js";
+import { type ElementType, fromFloat16Bits, type Tensor } from "../../onnx/tensor.js";
 import type { Tensors } from "../../runtime/session.js";
 import { InputError, messageOf } from "../../util/errors.js";
 import { unshareWeights } from "./channel-affine.js";

@@ -1,6 +1,5 @@
 import { isOp, listAttribute, type Node } from "../../onnx/graph.js";
-import { editNodes, type GraphEditor } from "../../onnx/graph-editor.js";
-import { sortNodes } from "../../onnx/graph-index.js";
+import { editNodes, type GraphEditor, sortNodes } from "../../onnx/graph-index.js";
 import { floatTensor } from "../../onnx/tensor.js";
 import type { PassContext, TensorInfoMap } from "./pass.js";
 

@@ -1,6 +1,5 @@
-import { fromFloat16Bits } from "../../onnx/float16.js";
 import { allGraphs, createNode, type Graph, int, isOp, type Node, tensorNamer } from "../../onnx/graph.js";
-import { ELEMENT_TYPES, floatTensor, type Tensor } from "../../onnx/tensor.js";
+import { ELEMENT_TYPES, floatTensor, fromFloat16Bits, type Tensor } from "../../onnx/tensor.js";
 import type { PassContext } from "./pass.js";
 
 const [FLOAT16, FLOAT32] = [ELEMENT_TYPES.float16.code, ELEMENT_TYPES.float32.code];

@@ -1,6 +1,4 @@
-/*
- * Chooses the scale and zero point of each quantized activation, from its histogram.
- */
+// Chooses the scale and zero point of each quantized activation, from its histogram.
 
 import { decibels } from "../../util/math.js";
 import type { Calibrator } from "../calibration/calibrator.js";

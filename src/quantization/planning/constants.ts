@@ -1,6 +1,4 @@
-/*
- * Chooses how each constant is quantized: layers' weights and biases, embedding tables, and other operands.
- */
+// Chooses how each constant is quantized: layers' weights and biases, embedding tables, and other operands.
 
 import { type Node, numberAttribute } from "../../onnx/graph.js";
 import { type FloatTensor, isFloat } from "../../onnx/tensor.js";

@@ -1,6 +1,5 @@
-/*
- * Describes a plan for the summary and the report: each layer's precision, and what stayed float.
- */
+// Describes a plan for the summary and the report: each layer's precision, and what stayed float.
+
 import { allGraphs, type Node, readsOf } from "../../onnx/graph.js";
 import { isFloat, type Tensor } from "../../onnx/tensor.js";
 import { type DataType, FORMATS, isByteInteger } from "../formats/formats.js";

@@ -1,6 +1,4 @@
-/*
- * Placement: which activations get a quantizer, and which of them share a scale.
- */
+// Placement: which activations get a quantizer, and which of them share a scale.
 
 import type { Node } from "../../onnx/graph.js";
 import type { Assignment } from "../config/layer-rules.js";

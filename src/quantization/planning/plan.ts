@@ -1,7 +1,6 @@
-/*
- * Planning decides everything about a quantized model: each node's kernel, the activations that are quantized, and the
- * parameters of those and of the weights.
- */
+// Planning decides everything about a quantized model: each node's kernel, the activations that are quantized, and the
+// parameters of those and of the weights.
+
 import type { Model, Node } from "../../onnx/graph.js";
 import type { GraphWriter } from "../../onnx/graph-writer.js";
 import { assignSchemes, matchRules } from "../config/layer-rules.js";

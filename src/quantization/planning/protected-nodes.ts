@@ -135,10 +135,8 @@ export function phaseNodes(network: Network): Node[] {
   return network.graph.nodes.flatMap((node) => (isOp(node, "Sin", "Cos") ? angleSourcesOf(network, node) : []));
 }
 
-/*
- * Some floats are settings rather than signals: a size worked out in floats, Resize's scales, token ids, a temperature.
- * They must be exact, and the calibration data says nothing of the values that they will take.
- */
+// Some floats are settings rather than signals: a size worked out in floats, Resize's scales, token ids, a temperature.
+// They must be exact, and the calibration data says nothing of the values that they will take.
 
 /** The nodes that read a size or a scalar input, or a short list computed from those alone. */
 function sizeReaders(network: Network): Node[] {

@@ -1,6 +1,5 @@
-/*
- * The table of scales and zero points that `quantize --scales` writes.
- */
+// The table of scales and zero points that `quantize --scales` writes.
+
 import type { Node } from "../../onnx/graph.js";
 import { FORMATS } from "../formats/formats.js";
 import { scaleDims } from "../formats/quant-params.js";

@@ -1,6 +1,5 @@
-/*
- * Quantizes one constant tensor by rounding to nearest.
- */
+// Quantizes one constant tensor by rounding to nearest.
+
 import { elementCount, type FloatTensor, type Tensor } from "../../onnx/tensor.js";
 import { canonicalJson } from "../../util/json.js";
 import { decibels } from "../../util/math.js";

@@ -1,6 +1,4 @@
-/*
- * ONNX Runtime's CPU provider. Its list of Q/DQ fusions is in qdq_selector_action_transformer.cc.
- */
+// ONNX Runtime's CPU provider. Its list of Q/DQ fusions is in qdq_selector_action_transformer.cc.
 
 import { isOp, listAttribute, type Node, numberAttribute } from "../../onnx/graph.js";
 import { isCubicResize } from "../ops/operators.js";

@@ -1,7 +1,6 @@
-/*
- * What a deployment runtime can execute. A target is data: planning reads it to decide where quantizers go, and which
- * kernel each layer gets.
- */
+// What a deployment runtime can execute. A target is data: planning reads it to decide where quantizers go, and which
+// kernel each layer gets.
+
 import type { Node } from "../../onnx/graph.js";
 
 export interface Target {

@@ -1,4 +1,4 @@
-/* Runs in the browser: the <report-chart> element, which draws the Vega-Lite spec inside it at its own width. */
+// Runs in the browser: the <report-chart> element, which draws the Vega-Lite spec inside it at its own width.
 
 /// <reference lib="dom" />
 import type * as Vega from "vega";

@@ -1,4 +1,4 @@
-/* Runs in the browser: polls the dashboard's server, and replaces the parts of the page that changed. */
+// Runs in the browser: polls the dashboard's server, and replaces the parts of the page that changed.
 
 /// <reference lib="dom" />
 import type { Part } from "../page/markup.js";

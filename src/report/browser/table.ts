@@ -1,4 +1,4 @@
-/* Runs in the browser: the <report-table> element, which sorts, filters and pages the rows inside it. */
+// Runs in the browser: the <report-table> element, which sorts, filters and pages the rows inside it.
 
 /// <reference lib="dom" />
 import type { Cell, Table } from "../page/blocks.js";

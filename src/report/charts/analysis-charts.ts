@@ -1,4 +1,4 @@
-/* The charts of analysis.html: SQNR by layer, and the ranges and histograms of weights and inputs. */
+// The charts of analysis.html: SQNR by layer, and the ranges and histograms of weights and inputs.
 
 import type { ValueHistogram } from "../../sensitivity/layer-statistics.js";
 import type { Analysis, AnalyzedLayer } from "../../tools/analyze.js";

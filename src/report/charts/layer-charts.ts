@@ -1,4 +1,5 @@
-/* Charts with a mark for each layer: its precision, its rounding noise and its sensitivity. */
+// Charts with a mark for each layer: its precision, its rounding noise and its sensitivity.
+
 import type { LayerPrecision } from "../../quantization/planning/coverage.js";
 import type { Sensitivity } from "../../search/results/notes.js";
 import { showNumber } from "../../util/words.js";

@@ -1,7 +1,6 @@
-/*
- * The Vega-Lite marks and axes that the charts of trials share. To prevent injection, text from users goes only into
- * data and titles, never into a field's name or an expression.
- */
+// The Vega-Lite marks and axes that the charts of trials share. To prevent injection, text from users goes only into
+// data and titles, never into a field's name or an expression.
+
 import type { TopLevelSpec } from "vega-lite";
 import { describeTrial, type ScoredTrial, type StudyView, showScore } from "../insight/study-view.js";
 import { COLORS } from "../page/style.js";

@@ -1,4 +1,4 @@
-/* Charts of the score against the parameters: a slice plot for each one, and parallel coordinates for several. */
+// Charts of the score against the parameters: a slice plot for each one, and parallel coordinates for several.
 
 import { gain } from "../../evaluation/metrics/metric.js";
 import { median } from "../../util/math.js";

@@ -1,4 +1,5 @@
-/* Charts of the trials' scores: against the trial's number, and against the model's size and latency. */
+// Charts of the trials' scores: against the trial's number, and against the model's size and latency.
+
 import { gain } from "../../evaluation/metrics/metric.js";
 import type { SearchTrial } from "../../execution/events.js";
 import { showBytes } from "../../util/words.js";

@@ -1,4 +1,4 @@
-/* The chart of which worker ran which trial, and when. */
+// The chart of which worker ran which trial, and when.
 
 import type { SearchTrial } from "../../execution/events.js";
 import { median } from "../../util/math.js";

@@ -1,4 +1,4 @@
-/* Finds rules of thumb, such as "Channel beats Tensor", from the splits of a shallow regression tree. */
+// Finds rules of thumb, such as "Channel beats Tensor", from the splits of a shallow regression tree.
 
 import { mean, median } from "../../util/math.js";
 import { showNumber } from "../../util/words.js";

@@ -1,10 +1,8 @@
-/*
- * Parameter importance by fANOVA (Hutter, Hoos and Leyton-Brown, "An Efficient Approach for Assessing Hyperparameter
- * Importance", 2014): fit a random forest to the scores ([trials]), and measure the variance of each parameter's main
- * effect ([bins]). The other parameters are averaged over the trials' own distribution (Friedman's weighted traversal,
- * 2001), which holds only valid configurations. A conditional parameter's effect is measured where it is active, and
- * weighted by how often it is.
- */
+// Parameter importance by fANOVA (Hutter, Hoos and Leyton-Brown, "An Efficient Approach for Assessing Hyperparameter
+// Importance", 2014): fit a random forest to the scores ([trials]), and measure the variance of each parameter's main
+// effect ([bins]). The other parameters are averaged over the trials' own distribution (Friedman's weighted traversal,
+// 2001), which holds only valid configurations. A conditional parameter's effect is measured where it is active, and
+// weighted by how often it is.
 
 import { mean } from "../../util/math.js";
 import { createRandom, permutation, type Random } from "../../util/random.js";

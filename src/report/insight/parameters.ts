@@ -1,4 +1,5 @@
-/* Turns the trials' nested parameters into flat columns, for charts, tables and statistics. */
+// Turns the trials' nested parameters into flat columns, for charts, tables and statistics.
+
 import { flatten, isObject, type Json, type JsonObject } from "../../util/json.js";
 import { counted } from "../../util/words.js";
 import { showValue } from "./show-params.js";

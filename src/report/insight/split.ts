@@ -1,7 +1,5 @@
-/*
- * Splits a node of a regression tree on binned parameters (Breiman et al., "Classification and Regression Trees",
- * 1984). A row is a trial's index, and `scores` is [trials].
- */
+// Splits a node of a regression tree on binned parameters (Breiman et al., "Classification and Regression Trees",
+// 1984). A row is a trial's index, and `scores` is [trials].
 
 import type { Parameter } from "./parameters.js";
 import { extent } from "./statistics.js";

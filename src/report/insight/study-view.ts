@@ -1,11 +1,11 @@
-/* Reads a stored study into the form that the report uses, and chooses the score axis that its charts share. */
+// Reads a stored study into the form that the report uses, and chooses the score axis that its charts share.
 
 import type { StudyLocation } from "../../config/output-files.js";
 import type { SearchTrial } from "../../execution/events.js";
 import type { StorageReader } from "../../optimizer/storage/storage.js";
 import { type MetricInfo, readNote, type Sensitivity } from "../../search/results/notes.js";
 import { type Summary, summarize } from "../../search/results/summary.js";
-import { listTrials } from "../../search/results/trial-view.js";
+import { listTrials } from "../../search/results/trials.js";
 import { decibels } from "../../util/math.js";
 import { showBytes, showNumber } from "../../util/words.js";
 import { showMilliseconds } from "./show-params.js";

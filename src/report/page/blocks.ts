@@ -1,4 +1,4 @@
-/* The content of a page, as data. Every string is plain text, which is escaped when the page is rendered. */
+// The content of a page, as data. Every string is plain text, which is escaped when the page is rendered.
 
 import type { TopLevelSpec } from "vega-lite";
 

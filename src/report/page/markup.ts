@@ -1,4 +1,4 @@
-/* Renders a `Page` as HTML, with its styles, scripts and data inlined. */
+// Renders a `Page` as HTML, with its styles, scripts and data inlined.
 
 import { createHash } from "node:crypto";
 import { readFileSync } from "node:fs";

@@ -10,7 +10,7 @@ import type { BuiltModel, TrialResult } from "../../trial/job.js";
 import { writeAtomically } from "../../util/files.js";
 import { hashBytes } from "../../util/hash.js";
 import { detailsOf, readNote, writeNote } from "../results/notes.js";
-import { beats, bestOf } from "../results/ranking.js";
+import { beats, bestOf } from "../results/trials.js";
 import type { ContextWith, SearchContext } from "../setup/search-context.js";
 import type { Answer, Strategy } from "../strategies/strategy.js";
 

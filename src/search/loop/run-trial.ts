@@ -5,7 +5,7 @@ import { scoresOf, type TrialJob, type TrialResult } from "../../trial/job.js";
 import { Cancelled, isDiskError, messageOf } from "../../util/errors.js";
 import type { JsonObject } from "../../util/json.js";
 import { detailsOf, type Measures, type TrialDetails } from "../results/notes.js";
-import { valuesOf } from "../results/ranking.js";
+import { valuesOf } from "../results/trials.js";
 import type { ContextWith } from "../setup/search-context.js";
 import type { Stage } from "../strategies/strategy.js";
 import { CrashTracker } from "./crashes.js";

@@ -18,8 +18,7 @@ import {
   type Setup,
   type StopReason,
 } from "./notes.js";
-import { directionsOf } from "./ranking.js";
-import { viewOf } from "./trial-view.js";
+import { directionsOf, viewOf } from "./trials.js";
 
 /** The model that a study saved as `best_model.onnx`. */
 export interface BestModel extends Measures {

@@ -10,7 +10,7 @@ import { InputError } from "../../util/errors.js";
 import { canonicalJson, type JsonObject } from "../../util/json.js";
 import { counted } from "../../util/words.js";
 import { detailsOf, readNote, writeNote } from "../results/notes.js";
-import { beats } from "../results/ranking.js";
+import { beats } from "../results/trials.js";
 import type { ContextWith, SearchContext } from "./search-context.js";
 
 export type WarmStartSettings = StorageSettings & Pick<Config, "warm_start" | "place">;

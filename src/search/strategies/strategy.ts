@@ -11,7 +11,7 @@ import type { TrialJob, TrialResult } from "../../trial/job.js";
 import { InputError } from "../../util/errors.js";
 import { canonicalJson, type JsonObject } from "../../util/json.js";
 import { detailsOf, type GoalOutcome } from "../results/notes.js";
-import { bestOf, directionsOf } from "../results/ranking.js";
+import { bestOf, directionsOf } from "../results/trials.js";
 
 export interface Proposal {
   params: JsonObject;

@@ -5,7 +5,7 @@ import type { TrialRecord } from "../../optimizer/storage/storage.js";
 import { FINETUNE_METHODS } from "../../quantization/config/params.js";
 import type { JsonObject } from "../../util/json.js";
 import { counted } from "../../util/words.js";
-import { beats, bestOf } from "../results/ranking.js";
+import { beats, bestOf } from "../results/trials.js";
 import type { ContextWith } from "../setup/search-context.js";
 import { bestScore, membership, type Stage, type Strategy, sampledStage } from "./strategy.js";
 

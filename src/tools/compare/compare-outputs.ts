@@ -1,4 +1,4 @@
-/* Compares two models' outputs: their numeric difference, their top-1 agreement, and each model's accuracy. */
+// Compares two models' outputs: their numeric difference, their top-1 agreement, and each model's accuracy.
 
 import { showShape } from "../../data/core/array.js";
 import type { Batch } from "../../data/core/dataset.js";

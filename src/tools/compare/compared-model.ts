@@ -1,4 +1,4 @@
-/* Pairs the inputs and outputs of two models, and opens sessions that take the same feeds. */
+// Pairs the inputs and outputs of two models, and opens sessions that take the same feeds.
 
 import { showShape } from "../../data/core/array.js";
 import type { Dataset } from "../../data/core/dataset.js";

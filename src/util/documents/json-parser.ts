@@ -1,4 +1,5 @@
-/* Reads JSON with comments and trailing commas, and also a dict as Python prints it. */
+// Reads JSON with comments and trailing commas, and also a dict as Python prints it.
+
 import type * as Jsonc from "jsonc-parser";
 import { lineAt } from "../text-file.js";
 import { type KeyPath, load, MAX_DEPTH, type Parsed, type Refuse, repeatedKey, TOO_DEEP } from "./parser.js";

@@ -1,7 +1,6 @@
-/*
- * Reads TOML with two libraries. smol-toml gives the values, and its syntax errors name the line with the mistake.
- * It gives no positions of keys, so those come from toml-eslint-parser, which is loaded only when one is asked for.
- */
+// Reads TOML with two libraries. smol-toml gives the values, and its syntax errors name the line with the mistake.
+// It gives no positions of keys, so those come from toml-eslint-parser, which is loaded only when one is asked for.
+
 import type * as Toml from "smol-toml";
 import type * as TomlTree from "toml-eslint-parser";
 import { isObject } from "../json.js";

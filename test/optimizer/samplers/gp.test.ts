@@ -1,7 +1,11 @@
 import { expect, it } from "vitest";
 import { Axes } from "../../../src/optimizer/samplers/encoding.js";
-import { logStandardEi, posterior } from "../../../src/optimizer/samplers/gaussian-process.js";
-import { fitKernel, KernelDistance } from "../../../src/optimizer/samplers/gp-kernel.js";
+import {
+  fitKernel,
+  KernelDistance,
+  logStandardEi,
+  posterior,
+} from "../../../src/optimizer/samplers/gaussian-process.js";
 import { parseSpace } from "../../../src/optimizer/space/space.js";
 import { createRandom } from "../../../src/util/random.js";
 

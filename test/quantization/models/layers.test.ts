@@ -1,7 +1,6 @@
 import { describe, expect, it } from "vitest";
-import { toFloat16Bits } from "../../../src/onnx/float16.js";
 import { float, int, ints, type Model, type Node, text } from "../../../src/onnx/graph.js";
-import { floatTensor, isFloat, numbersOf, type Tensor } from "../../../src/onnx/tensor.js";
+import { floatTensor, isFloat, numbersOf, type Tensor, toFloat16Bits } from "../../../src/onnx/tensor.js";
 import { tokenBatch } from "../../support/architectures.js";
 import { classifier } from "../../support/classifier.js";
 import { buildModel, node, randomTensor, runModel } from "../../support/models.js";

@@ -3,10 +3,17 @@ import { create, fromBinary, toBinary } from "@bufbuild/protobuf";
 import { AttributeProto_AttributeType as AttributeType, FunctionProtoSchema, ModelProtoSchema } from "onnx-buf";
 import { describe, expect, it } from "vitest";
 import { encodeModel } from "../../../src/onnx/encode.js";
-import { fromFloat16Bits, toFloat16Array } from "../../../src/onnx/float16.js";
 import { allGraphs, createNode, float, int, ints } from "../../../src/onnx/graph.js";
 import { loadModel } from "../../../src/onnx/load.js";
-import { type FloatTensor, floatTensor, int64Tensor, numbersOf, type Tensor } from "../../../src/onnx/tensor.js";
+import {
+  type FloatTensor,
+  floatTensor,
+  fromFloat16Bits,
+  int64Tensor,
+  numbersOf,
+  type Tensor,
+  toFloat16Array,
+} from "../../../src/onnx/tensor.js";
 import type { Pass } from "../../../src/quantization/passes/pass.js";
 import { PASSES, prepareModel } from "../../../src/quantization/passes/prepare.js";
 import { InputError } from "../../../src/util/errors.js";

@@ -1,6 +1,6 @@
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { search } from "../../../src/api/search.js";
+import { search } from "../../../src/api/library.js";
 import { resolveConfig } from "../../../src/config/config.js";
 import { sourceFromCode } from "../../../src/config/config-source.js";
 import { analyze } from "../../../src/tools/analyze.js";

@@ -1,11 +1,11 @@
 import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { search } from "../../../src/api/search.js";
+import { search } from "../../../src/api/library.js";
 import type { SearchEvent } from "../../../src/execution/events.js";
 import { openStorageReadOnly } from "../../../src/optimizer/storage/sqlite.js";
 import { readNote } from "../../../src/search/results/notes.js";
-import { listTrials } from "../../../src/search/results/trial-view.js";
+import { listTrials } from "../../../src/search/results/trials.js";
 import { runCli } from "../../support/cli.js";
 import { randomTensor, runModel, sqnr } from "../../support/models.js";
 import { plantedStudy } from "../../support/planted.js";

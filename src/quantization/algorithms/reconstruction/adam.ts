@@ -201,10 +201,8 @@ export async function runAdam(
   return best.offsets;
 }
 
-/*
- * Most of AdaRound's weights freeze long before its last step. The others, the active set, are then packed into
- * vectors, so that the element-wise work shrinks. Only the matrix product still needs every weight. No result changes.
- */
+// Most of AdaRound's weights freeze long before its last step. The others, the active set, are then packed into
+// vectors, so that the element-wise work shrinks. Only the matrix product still needs every weight. No result changes.
 
 /** In smaller layers, the operators that pack and unpack cost more than they save. */
 const MIN_WEIGHTS_TO_PACK = 2048;

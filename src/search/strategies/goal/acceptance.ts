@@ -4,7 +4,7 @@ import type { TrialResult } from "../../../trial/job.js";
 import { median } from "../../../util/math.js";
 import { counted, showNumber } from "../../../util/words.js";
 import { detailsOf, type GoalOutcome } from "../../results/notes.js";
-import { bestOf } from "../../results/ranking.js";
+import { bestOf } from "../../results/trials.js";
 import type { Answer } from "../strategy.js";
 import { type FloatSamples, type Goal, marginOf, samplesNeeded, slackOf } from "./goal.js";
 
