@@ -10,6 +10,7 @@ export class GraphWriter {
   private readonly initializers: Map<string, Tensor>;
   private readonly known = new Map<Tensor | string, string>();
   private readonly unique: (wanted: string) => string;
+  private readonly written = new Map<unknown, unknown>();
   private named = 0;
 
   constructor(
@@ -39,6 +40,12 @@ export class GraphWriter {
   /** Gives a constant of the source graph another value, under the same name. */
   replace(name: string, tensor: Tensor): void {
     this.initializers.set(name, tensor);
+  }
+
+  /** Calls `write` only the first time that it is given this key, so that several nodes can share what it writes. */
+  once<Names>(key: unknown, write: () => Names): Names {
+    if (!this.written.has(key)) this.written.set(key, write());
+    return this.written.get(key) as Names;
   }
 
   scalar(value: number): string {

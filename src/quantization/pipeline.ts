@@ -18,7 +18,9 @@ import { InputError } from "../util/errors.js";
 import { type StepCache, shardsOf } from "../util/step-cache.js";
 import { equalize } from "./algorithms/cle.js";
 import { refinePlan } from "./algorithms/finetune.js";
+import type { SmoothingSite } from "./algorithms/smoothquant.js";
 import { smooth, smoothingSites } from "./algorithms/smoothquant.js";
+import { assignSchemes } from "./config/layer-rules.js";
 import type { Params } from "./config/params.js";
 import { DEFAULT_BACKEND, lowerModel } from "./lowering/lower.js";
 import { Network } from "./ops/network.js";
@@ -26,6 +28,7 @@ import { prepareModel } from "./passes/prepare.js";
 import type { Histograms } from "./planning/activations.js";
 import { type Coverage, coverageOf } from "./planning/coverage.js";
 import { type Plan, planQuantization } from "./planning/plan.js";
+import type { ChannelRanges } from "./statistics/observers.js";
 import { channelObserver, histogramObserver, type Observer, resultsOf } from "./statistics/observers.js";
 
 export interface QuantizerInputs {
@@ -35,7 +38,7 @@ export interface QuantizerInputs {
   /** One batch for the model as it was loaded, if there is any data. */
   sample(): Tensors | undefined;
   /** Opens the first `limit` calibration samples. */
-  openCalibration?: (limit?: number) => Dataset;
+  openCalibration?: (limit?: number, batchSize?: number) => Dataset;
   seed: number;
   runtime: string;
   cache: StepCache;
@@ -49,6 +52,12 @@ export interface Quantized {
   warnings: string[];
 }
 
+/** The per-layer rules that set `smooth_alpha`. */
+function alphaRules({ layer_type_config, specific_layer_config }: Params): [string, number | null][] {
+  const rules = [layer_type_config, specific_layer_config].flatMap((config) => Object.entries(config ?? {}));
+  return rules.flatMap(([pattern, { smooth_alpha: alpha }]) => (alpha === undefined ? [] : [[pattern, alpha]]));
+}
+
 /** The parameters that each step depends on, its predecessors' included: these are the cache keys. */
 function keysOf(params: Params): Record<"prepare" | "equalize" | "smooth" | "observe", unknown[]> {
   const prepare = [params.OptimizeModel ?? true];
@@ -58,6 +67,7 @@ function keysOf(params: Params): Record<"prepare" | "equalize" | "smooth" | "obs
     params.smooth_alpha ?? null,
     params.balance_channels ?? null,
     params.calib_size ?? null,
+    ...alphaRules(params),
   ];
   return { prepare, equalize: equalized, smooth: smoothed, observe: smoothed };
 }
@@ -113,19 +123,33 @@ export class Quantizer {
     });
   }
 
-  private async smoothed(params: Params, control: Control): Promise<Network> {
+  /** The tensors that smoothing could even out, in the network before smoothing, with each channel's extremes. */
+  async channelRanges(params: Params, control: Control): Promise<{ sites: SmoothingSite[]; ranges: ChannelRanges[] }> {
     const { cache, identity } = this.inputs;
     const network = await this.equalized(params, control);
-    const smoothing = { alpha: params.smooth_alpha ?? undefined, balance: params.balance_channels ?? undefined };
-    if (smoothing.alpha === undefined && smoothing.balance === undefined) return network;
+    const sites = smoothingSites(network);
+    if (sites.length === 0) return { sites, ranges: [] };
+    const key = [keysOf(params).equalize, params.calib_size ?? null];
+    const ranges = await cache.remember("channels", [identity, key], () =>
+      this.observe("channels", key, () => channelObserver(network.model, sites), params, control),
+    );
+    return { sites, ranges };
+  }
+
+  /** The float network that the scheme is applied to. */
+  async smoothed(params: Params, control: Control): Promise<Network> {
+    const { cache, identity } = this.inputs;
+    const network = await this.equalized(params, control);
+    const balance = params.balance_channels ?? undefined;
+    const strengths = [balance, params.smooth_alpha, ...alphaRules(params).map(([, alpha]) => alpha)];
+    if (!strengths.some((strength) => typeof strength === "number")) return network;
     return cache.remember("smooth", [identity, keysOf(params).smooth], async () => {
-      const sites = smoothingSites(network);
+      const { sites, ranges } = await this.channelRanges(params, control);
       if (sites.length === 0) return network;
-      const key = [keysOf(params).equalize, params.calib_size ?? null];
-      const ranges = await cache.remember("channels", [identity, key], () =>
-        this.observe("channels", key, () => channelObserver(network.model, sites), params, control),
+      const alphas = new Map(
+        [...assignSchemes(network.graph, params)].map(([{ name }, scheme]) => [name, scheme.smoothAlpha]),
       );
-      return smooth(network, sites, ranges, smoothing);
+      return smooth(network, sites, ranges, { alphaOf: ({ node }) => alphas.get(node.name), balance });
     });
   }
 
@@ -156,7 +180,8 @@ export class Quantizer {
     }
   }
 
-  private calibration({ calib_size }: Params, limit?: number): Dataset {
+  /** Opens the calibration samples that `params` allow, or only the first `limit`. The caller closes the dataset. */
+  calibration({ calib_size }: Params, limit?: number, batchSize?: number): Dataset {
     const { openCalibration } = this.inputs;
     if (!openCalibration) {
       throw new InputError(
@@ -164,6 +189,6 @@ export class Quantizer {
       );
     }
     const fewest = Math.min(calib_size ?? Infinity, limit ?? Infinity);
-    return openCalibration(Number.isFinite(fewest) ? fewest : undefined);
+    return openCalibration(Number.isFinite(fewest) ? fewest : undefined, batchSize);
   }
 }

@@ -45,7 +45,7 @@ export class TrialContext {
       identity: this.identityWith(calibration),
       loadModel: () => decodeModel(this.floatBytes()),
       sample: () => calibration && this.firstBatch(calibration, 2),
-      openCalibration: calibration && ((limit) => this.open(calibration, { limit })),
+      openCalibration: calibration && ((limit, batchSize) => this.open(calibration, { limit, batchSize })),
       seed,
       runtime,
       cache: this.cache,
@@ -95,9 +95,9 @@ export class TrialContext {
     this.evaluationData?.close();
   }
 
-  private open({ path }: StoredFile, order: { shuffle?: boolean; limit?: number }): Dataset {
+  private open({ path }: StoredFile, order: { shuffle?: boolean; limit?: number; batchSize?: number }): Dataset {
     const { inputs, preprocess, batchSize } = this.studyInputs;
-    return openData(path, { inputs, preprocess, batchSize, ...order });
+    return openData(path, { inputs, preprocess, ...order, batchSize: order.batchSize ?? batchSize });
   }
 
   private identityWith(data: StoredFile | undefined): unknown {

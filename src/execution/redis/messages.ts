@@ -86,6 +86,7 @@ const layer = z.object({
   parameters: count,
   weight: z.string().nullable(),
   activation: z.string().nullable(),
+  kernel: z.string().optional(),
   weight_sqnr: real.nullable(),
   activation_sqnr: real.nullable(),
 } satisfies Fields<LayerPrecision>);

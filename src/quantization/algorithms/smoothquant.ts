@@ -24,7 +24,7 @@ import { channelAxisOf, channelDims, ScaleFolder } from "./fold-scales.js";
 
 interface Smoothing {
   /** SmoothQuant's migration strength: a layer's input channels are divided by max|x|^α / max|w|^(1−α). */
-  alpha?: number;
+  alphaOf(layer: LinearLayer): number | undefined;
   /**
    * Channels are divided by max|x|^balance wherever per-channel weight scales absorb that without loss: at the input of
    * a depthwise Conv, and at the output of a Conv that feeds float operators.
@@ -32,14 +32,14 @@ interface Smoothing {
   balance?: number;
 }
 
-interface SmoothingSite extends ChannelProbe {
+export interface SmoothingSite extends ChannelProbe {
   side: "input" | "output";
 }
 
 /** No channel is amplified by more than this, because one that is tiny in calibration may be larger on other data. */
 const MAX_GAIN = 32;
 
-function readersOf({ graphIndex, layers }: Network, tensor: string): LinearLayer[] {
+export function readersOf({ graphIndex, layers }: Network, tensor: string): LinearLayer[] {
   return graphIndex.consumers(tensor).flatMap((node) => (node.inputs[0] === tensor ? (layers.get(node) ?? []) : []));
 }
 
@@ -91,7 +91,7 @@ const magnitudes = ({ min, max }: ChannelRanges): Float32Array => max.map((high,
 function inputDivisors(
   ranges: ChannelRanges,
   readers: LinearLayer[],
-  { alpha, balance }: Smoothing,
+  { alpha, balance }: { alpha?: number; balance?: number },
   raw: boolean,
 ): Float32Array | undefined {
   const sizes = magnitudes(ranges);
@@ -118,6 +118,36 @@ function isFloatAnyway(network: Network, tensor: string): boolean {
   return !keepsIntegers || network.activationsInto(producer).some((input) => isFloatAnyway(network, input));
 }
 
+/** How some layers' input is smoothed. */
+export interface InputSmoothing {
+  /** [channels] */
+  divisors: Float32Array;
+  /** Applies the factors to the constants that the input is computed from. Without it, smoothing costs a Mul. */
+  fold?: (factors: Float32Array) => void;
+}
+
+/** Returns a function that works out a site's smoothing for some of its readers, without changing the network. */
+export function inputSmoother(
+  network: Network,
+): (
+  site: SmoothingSite,
+  ranges: ChannelRanges,
+  readers: LinearLayer[],
+  strength: { alpha?: number; balance?: number },
+) => InputSmoothing | undefined {
+  const { graph, graphIndex } = network;
+  const folder = new ScaleFolder(graph);
+  const afterLayers = downstreamOf(withoutSubgraphs(graph), [...network.layers.keys()]);
+  return (site, ranges, readers, strength) => {
+    const divisors = inputDivisors(ranges, readers, strength, !afterLayers.has(site.tensor));
+    if (!divisors) return undefined;
+    const onlyTheyRead =
+      readers.length === graphIndex.consumers(site.tensor).length && !graphIndex.isOutput(site.tensor);
+    const fold = onlyTheyRead ? folder.find(site, divisors.length) : undefined;
+    return fold || isFloatAnyway(network, site.tensor) ? { divisors, fold } : undefined;
+  };
+}
+
 type Edit = () => void;
 
 /** Returns a smoothed copy of the network. `ranges` has the extremes of each site's channels. */
@@ -130,21 +160,24 @@ export function smooth(
   const rescaler = new Rescaler(source);
   const { network } = rescaler;
   const { graph, graphIndex } = network;
-  const folder = new ScaleFolder(graph);
-  const afterLayers = downstreamOf(withoutSubgraphs(graph), [...network.layers.keys()]);
+  const smoother = inputSmoother(network);
 
-  const smoothInput = (site: SmoothingSite, extremes: ChannelRanges): Edit | undefined => {
-    const readers = readersOf(network, site.tensor);
-    const divisors = inputDivisors(extremes, readers, smoothing, !afterLayers.has(site.tensor));
-    if (!divisors) return undefined;
-    const onlyLayersRead =
-      readers.length === graphIndex.consumers(site.tensor).length && !graphIndex.isOutput(site.tensor);
-    const fold = onlyLayersRead ? folder.find(site, divisors.length) : undefined;
-    if (!fold && !isFloatAnyway(network, site.tensor)) return undefined;
+  const smoothInput = (site: SmoothingSite, extremes: ChannelRanges): Edit => {
+    const all = readersOf(network, site.tensor);
+    const groups = [...new Set(all.map(smoothing.alphaOf))].map((alpha) => {
+      const readers = all.filter((layer) => smoothing.alphaOf(layer) === alpha);
+      return { readers, ...smoother(site, extremes, readers, { alpha, balance: smoothing.balance }) };
+    });
     return () => {
-      for (const layer of readers) scaleInputChannels(graph, layer, divisors);
-      if (fold) fold(reciprocals(divisors));
-      else rescaler.before(readers, site, reciprocals(divisors));
+      for (const { readers, divisors, fold } of groups) {
+        if (!divisors) continue;
+        for (const layer of readers) {
+          scaleInputChannels(graph, layer, divisors);
+          rescaler.inputDivisors.set(layer.node.name, divisors);
+        }
+        if (fold) fold(reciprocals(divisors));
+        else rescaler.before(readers, site, reciprocals(divisors));
+      }
     };
   };
 
@@ -176,6 +209,7 @@ export function smooth(
 class Rescaler {
   /** The copy being edited. Its graph index still describes the source. */
   readonly network: Network;
+  readonly inputDivisors = new Map<string, Float32Array>();
   private readonly tensors;
   private readonly rescalers = new Map<string, Range | undefined>();
   private readonly newTensor: (wanted: string) => string;
@@ -205,7 +239,7 @@ class Rescaler {
 
   finish(): Network {
     removeUnused(this.network.graph);
-    return new Network(this.network.model, this.tensors, this.rescalers);
+    return new Network(this.network.model, this.tensors, this.rescalers, this.inputDivisors);
   }
 
   private scaledCopyOf({ rank }: ChannelProbe): string {

@@ -66,7 +66,8 @@ export const NAMED_VALUES = {
   weight: SPECS,
   data_type: DATA_TYPES,
   calibration_method: Object.keys(CALIBRATORS) as CalibrationMethod[],
-  scale_type: ["Float32", "PowerOf2"],
+  scale_type: ["Float32", "PowerOf2", "Float16"],
+  kernel: ["qdq", "dynamic", "dynamic_per_token", "blockwise", "float"],
   quant_granularity: ["Tensor", "Channel", "Group"],
   cle_algo: ["cle"],
   algorithms: FINETUNE_METHODS,
@@ -99,16 +100,20 @@ const activationParams = knownKeys({
     "activations take one scale per Tensor; to even out their channels, use smooth_alpha",
   ),
   reduce_range: z.boolean(),
+  scale_type: anyCaseEnum(["Float32", "PowerOf2"]),
 }).partial();
 
 const weightParams = knownKeys({
   ...sharedSideParams,
   quant_granularity: anyCaseEnum(NAMED_VALUES.quant_granularity),
   group_size: z.int().min(2),
+  bits: z.int().min(2).max(8),
   reduce_range: z.union([z.boolean(), anyCaseEnum(["pairs"])], "expected true, false or pairs"),
 }).partial();
 
 const sides = {
+  kernel: anyCaseEnum(NAMED_VALUES.kernel),
+  smooth_alpha: z.number().min(0).max(1).nullable(),
   activation: anyCaseEnum(SPECS).nullable(),
   activation_params: activationParams,
   weight: anyCaseEnum(SPECS).nullable(),
@@ -125,7 +130,6 @@ export const paramsSchema = knownKeys({
   cle_params: knownKeys({
     cle_steps: z.int().refine((steps) => steps === -1 || steps > 0, "expected a number of steps, or -1 to converge"),
   }).partial(),
-  smooth_alpha: z.number().min(0).max(1).nullable(),
   balance_channels: z.number().min(0).max(1).nullable(),
   bias_correction: z.boolean(),
   calib_size: z.int().positive().nullable(),
@@ -151,3 +155,4 @@ export const paramsSchema = knownKeys({
 export type Params = z.output<typeof paramsSchema>;
 export type LayerParams = z.output<typeof layerParams>;
 export type SideParams = z.output<typeof weightParams>;
+export type KernelName = (typeof NAMED_VALUES.kernel)[number];

@@ -4,7 +4,8 @@ import { InputError } from "../../util/errors.js";
 import { firstProblem, type Problem } from "../../util/validation.js";
 import type { Calibrator, CalibratorOptions } from "../calibration/calibrator.js";
 import { CALIBRATORS, type CalibrationMethod } from "../calibration/calibrators.js";
-import { type DataType, FORMATS } from "../formats/formats.js";
+import { type DataType, FORMATS, isByteInteger } from "../formats/formats.js";
+import type { KernelName } from "./params.js";
 import {
   type Finetune,
   finetuneSchemas,
@@ -23,12 +24,17 @@ export interface TensorScheme {
   reduceRange: boolean | "pairs";
   granularity: "Tensor" | "Channel" | "Group";
   groupSize?: number;
+  /** Set when an 8-bit format is to use fewer bits. */
+  bits?: number;
+  halfScales?: true;
   method: CalibrationMethod;
   options: Omit<CalibratorOptions, "symmetric">;
 }
 
 /** How a layer's activations and weights are quantized. Whichever is absent stays float. */
 export interface LayerScheme {
+  kernel: KernelName;
+  smoothAlpha?: number;
   activation?: TensorScheme;
   weight?: TensorScheme;
 }
@@ -64,6 +70,10 @@ function tensorScheme(side: "activation" | "weight", spec: Spec, params: SidePar
   if (granularity === "Group" && format.bits > 16) refuse("has no Group granularity. Use Channel.");
   if (!format.integer && given.symmetric === false) refuse("is always symmetric. Remove symmetric: false.");
   if (!format.integer && given.reduce_range === true) refuse("has no reduced range. Remove reduce_range: true.");
+  const bits = given.bits === 8 && isByteInteger(dataType) ? undefined : given.bits;
+  if (bits && !isByteInteger(dataType)) refuse("has a fixed width. With bits, use Int8Spec or UInt8Spec.");
+  if (bits && given.reduce_range === true) refuse("takes bits or reduce_range: true, not both.");
+  if (given.scale_type === "Float16" && format.bits > 16) refuse("needs Float32 scales. Remove scale_type.");
   return {
     dataType,
     symmetric: given.symmetric ?? !dataType.startsWith("U"),
@@ -71,17 +81,39 @@ function tensorScheme(side: "activation" | "weight", spec: Spec, params: SidePar
     reduceRange: given.reduce_range ?? false,
     granularity,
     groupSize: granularity === "Group" ? (format.blockSize ?? given.group_size ?? 32) : undefined,
+    bits,
+    halfScales: given.scale_type === "Float16" || undefined,
     method,
     options: Object.fromEntries(calibrator.options.map((name) => [name, given[name as keyof SideParams]])),
   };
 }
 
+/** The weights that suit each kernel, where `weight_params` do not say. */
+const KERNEL_WEIGHTS: Record<KernelName, SideParams> = {
+  qdq: {},
+  dynamic: { quant_granularity: "Channel", reduce_range: "pairs" },
+  dynamic_per_token: { quant_granularity: "Channel", reduce_range: "pairs" },
+  blockwise: { quant_granularity: "Group" },
+  float: { quant_granularity: "Channel" },
+};
+
+/** Only static Q/DQ needs calibrated activations, so with any other kernel they are left out unless they are named. */
+export function defaultSpec(side: "activation" | "weight", kernel: KernelName = "qdq"): Spec | null {
+  return side === "activation" && kernel !== "qdq" ? null : DEFAULT_SPECS[side];
+}
+
 export function layerScheme(params: LayerParams): LayerScheme {
-  const side = (name: "activation" | "weight"): TensorScheme | undefined => {
-    const spec = params[name] === undefined ? DEFAULT_SPECS[name] : params[name];
-    return spec ? tensorScheme(name, spec, params[`${name}_params`]) : undefined;
+  const { kernel = "qdq" } = params;
+  const side = (name: "activation" | "weight", defaults?: SideParams): TensorScheme | undefined => {
+    const spec = params[name] === undefined ? defaultSpec(name, kernel) : params[name];
+    return spec ? tensorScheme(name, spec, { ...defaults, ...params[`${name}_params`] }) : undefined;
   };
-  return { activation: side("activation"), weight: side("weight") };
+  return {
+    kernel,
+    smoothAlpha: params.smooth_alpha ?? undefined,
+    activation: side("activation"),
+    weight: side("weight", KERNEL_WEIGHTS[kernel]),
+  };
 }
 
 export function finetuneOf(params: Params): Finetune | undefined {

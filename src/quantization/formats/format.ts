@@ -13,6 +13,8 @@ export interface FitOptions {
   powerOfTwo: boolean;
   /** Leaves the format's top bit unused, as `reduce_range` asks. */
   reduced: boolean;
+  /** Uses only this many of the format's bits. */
+  bits?: number;
 }
 
 /** A number format: how real values map to codes and back. `lowering/` writes it as ONNX nodes. */

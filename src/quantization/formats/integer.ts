@@ -34,7 +34,7 @@ export function integerFormat(type: IntegerType, bits: number): Format {
     calibrated: true,
     simulated: false,
     fit(range, options) {
-      const levels = 2 ** (options.reduced ? bits - 1 : bits);
+      const levels = 2 ** (options.bits ?? (options.reduced ? bits - 1 : bits));
       const min = type.startsWith("u") ? 0 : -levels / 2;
       return fitInteger(range, { min, max: min + levels - 1 }, options);
     },

@@ -15,6 +15,8 @@ export interface QuantParams extends Granularity {
   max: number;
   scales: Float32Array;
   zeroPoints: Int32Array;
+  /** Every scale is a float16 value, and is stored as one. */
+  halfScales?: true;
 }
 
 /** The shape of the scales, as DequantizeLinear wants it. */

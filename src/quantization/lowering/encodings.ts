@@ -8,6 +8,7 @@ import { BFP_BLOCK, BFP_LARGEST_CODE, BFP_STEP } from "../formats/block-float.js
 import { type Format, type TensorQuantParams, usableScale } from "../formats/format.js";
 import { type DataType, FORMATS } from "../formats/formats.js";
 import { type QuantParams, scaleDims } from "../formats/quant-params.js";
+import { TO_FLOAT, writeScales } from "./stored-weights.js";
 
 /** An activation to round, with the name that the rounded tensor is to get. */
 interface ActivationSite {
@@ -25,14 +26,12 @@ interface Encoding {
   writeActivation(writer: GraphWriter, site: ActivationSite): void;
 }
 
-export const TO_FLOAT = { to: int(ELEMENT_TYPES.float32.code) };
-
 function qdqEncoding({ integer, bits, pack }: Format): Encoding {
   return {
     writeConstant(writer, stored, dims, quantParams) {
-      const { axis, groupSize, scales, zeroPoints } = quantParams;
+      const { axis, groupSize, zeroPoints } = quantParams;
       const shape = scaleDims(dims, quantParams);
-      const inputs = [stored, writer.constant(floatTensor(scales, shape))];
+      const inputs = [stored, writeScales(writer, quantParams, shape)];
       // The zero point defaults to 0, but the 8-bit kernels want one for every scale.
       const kernelWantsIt = bits === 8 && groupSize === undefined;
       if (integer && (kernelWantsIt || zeroPoints.some(Boolean))) inputs.push(writer.constant(pack(zeroPoints, shape)));

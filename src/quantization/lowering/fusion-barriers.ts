@@ -10,7 +10,7 @@ import type { Plan } from "../planning/plan.js";
 import { hasFaultyKernel } from "../targets/onnxruntime.js";
 
 /** Whether the runtime will see a DequantizeLinear on the node's first input. The runtime propagates one past any reshaping. */
-function readsCodes({ network, placement, activations }: Plan, node: Node): boolean {
+export function readsCodes({ network, placement, activations }: Plan, node: Node): boolean {
   let tensor = node.inputs[0];
   let rounded = placement.readers.has(node) || placement.roundedAtSource.has(tensor);
   while (!rounded) {

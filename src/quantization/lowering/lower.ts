@@ -11,14 +11,18 @@ import type { ActivationPlan } from "../planning/activations.js";
 import type { Backend, Kernel, Plan } from "../planning/plan.js";
 import type { Range } from "../statistics/distribution.js";
 import { hasFaultyKernel, ONNX_RUNTIME } from "../targets/onnxruntime.js";
+import { blockwise } from "./blockwise.js";
+import { dynamic, dynamicPerToken } from "./dynamic.js";
 import { embedding } from "./embedding.js";
 import { encodingOf } from "./encodings.js";
+import { floatKernel } from "./float.js";
 import { guardSignedPairs } from "./fusion-barriers.js";
 import { qdq } from "./qdq.js";
+import { writeCodes } from "./stored-weights.js";
 import { weightOnly } from "./weight-only.js";
 
 /** In order of preference: a node gets the first kernel that takes it, among those that the target runs. */
-const KERNELS: readonly Kernel[] = [embedding, weightOnly, qdq];
+const KERNELS: readonly Kernel[] = [embedding, dynamic, dynamicPerToken, blockwise, floatKernel, weightOnly, qdq];
 
 export const DEFAULT_BACKEND: Backend = { target: ONNX_RUNTIME, kernels: KERNELS };
 
@@ -75,7 +79,7 @@ class Lowering {
       node,
       constants: constants.get(source) ?? [],
       floatWeights: this.floatWeights,
-      store: ({ weight, input }) => this.writer.constant(weight.stored, this.ownName(source, input)),
+      store: ({ weight, input }) => writeCodes(this.writer, weight, this.ownName(source, input)),
       setBias: (holder, name) => {
         if (holder.node === source) node.inputs[holder.input] = name;
         else this.biases.set(holder.node, { input: holder.input, name });

@@ -48,7 +48,10 @@ function needsRowBias({ network: { graph, tensors } }: Plan, node: Node): boolea
   return graph.inputs.every(({ shape }) => shape?.every((size) => typeof size === "number"));
 }
 
-function writeConstant(site: KernelSite, constant: ConstantPlan): void {
+/** Writes a constant as floats in a kernel's own way, or returns undefined to leave it to the format's encoding. */
+type Dequantizer = (constant: ConstantPlan) => string | undefined;
+
+function writeConstant(site: KernelSite, constant: ConstantPlan, dequantizer?: Dequantizer): void {
   const { plan, writer, source, node } = site;
   const { layer, job, weight, bias, input } = constant;
   const { dataType, stored, quantParams } = weight;
@@ -57,7 +60,9 @@ function writeConstant(site: KernelSite, constant: ConstantPlan): void {
     writer.replace(source.inputs[1], FORMATS[dataType].decode(codes, stored.dims, quantParams));
     return;
   }
-  node.inputs[input] = encodingOf(dataType).writeConstant(writer, site.store(constant), stored.dims, quantParams);
+  node.inputs[input] =
+    dequantizer?.(constant) ??
+    encodingOf(dataType).writeConstant(writer, site.store(constant), stored.dims, quantParams);
   if (!layer || !bias) return;
   const holder = layer.bias ?? { node: source, input: 2 };
   const dims = plan.network.graph.initializers.get(holder.node.inputs[holder.input])?.dims;
@@ -70,9 +75,9 @@ function writeConstant(site: KernelSite, constant: ConstantPlan): void {
 }
 
 /** Keeps the float operator, and feeds it dequantized constants. */
-export function writeDequantized(site: KernelSite): void {
+export function writeDequantized(site: KernelSite, dequantizer?: Dequantizer): void {
   const { plan, writer, source, node, constants } = site;
-  for (const constant of constants) writeConstant(site, constant);
+  for (const constant of constants) writeConstant(site, constant, dequantizer);
   const standsIn = site.floatWeights && plan.network.layers.has(source);
   if (!standsIn && needsFusionBarrier(plan, source)) node.inputs[0] = writer.fusionBarrier(node.inputs[0]);
   writer.add(node);

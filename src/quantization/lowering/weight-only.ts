@@ -13,8 +13,8 @@ import {
 import { GraphIndex } from "../../onnx/graph-index.js";
 import { isFloat, type Tensor } from "../../onnx/tensor.js";
 import type { Kernel } from "../planning/plan.js";
-import { TO_FLOAT } from "./encodings.js";
 import { writeDequantized } from "./qdq.js";
+import { TO_FLOAT } from "./stored-weights.js";
 
 /**
  * ONNX Runtime never folds a DequantizeLinear, and keeps its fast float convolutions for weights that are constants.

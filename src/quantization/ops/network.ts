@@ -23,6 +23,8 @@ export class Network {
      * They stay float, because rounding their input would undo the smoothing.
      */
     readonly rescalers: ReadonlyMap<string, Range | undefined> = new Map(),
+    /** By layer name, what smoothing divided each channel of the layer's input by. */
+    readonly inputDivisors: ReadonlyMap<string, Float32Array> = new Map(),
   ) {
     this.graph = model.graph;
     this.graphIndex = new GraphIndex(this.graph);

@@ -72,13 +72,13 @@ export function planActivations(
 
 export function fitRange(
   range: Range,
-  { dataType, symmetric, powerOfTwo, reduceRange }: TensorScheme,
+  { dataType, symmetric, powerOfTwo, reduceRange, bits }: TensorScheme,
 ): TensorQuantParams {
-  return FORMATS[dataType].fit(range, { symmetric, powerOfTwo, reduced: reduceRange === true });
+  return FORMATS[dataType].fit(range, { symmetric, powerOfTwo, reduced: reduceRange === true, bits });
 }
 
-function levelsOf({ dataType, reduceRange }: TensorScheme): number {
-  return 2 ** (FORMATS[dataType].bits - (reduceRange === true ? 1 : 0));
+function levelsOf({ dataType, reduceRange, bits }: TensorScheme): number {
+  return 2 ** (bits ?? FORMATS[dataType].bits - (reduceRange === true ? 1 : 0));
 }
 
 /** The range that the scheme's calibration method picks for these values. */

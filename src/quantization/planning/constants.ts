@@ -10,6 +10,8 @@ import { FORMATS, isByteInteger } from "../formats/formats.js";
 import type { LinearLayer } from "../ops/linear-layer.js";
 import type { Network } from "../ops/network.js";
 import { dataInputsOf, operatorSpecOf } from "../ops/operators.js";
+import type { Tie } from "../ops/tied-weights.js";
+import { tieOf } from "../ops/tied-weights.js";
 import { addsInPairs } from "../targets/overflow.js";
 import type { ActivationPlan } from "./activations.js";
 import type { Placement } from "./placement.js";
@@ -27,11 +29,14 @@ export interface ConstantPlan {
   bias?: Float32Array;
   /** The scale of the layer's input, when the bias is to be an int32. */
   inputScale?: number;
+  /** For a table that is stored as another layer's weights. `job` and `weight` are then that layer's. */
+  tie?: Tie;
 }
 
 interface PlanningContext {
   network: Network;
   params: Params;
+  kernels: ReadonlyMap<Node, { name: string; addsPairs?: true }>;
   placement: Placement;
   activations: Map<string, ActivationPlan>;
 }
@@ -51,7 +56,8 @@ function planLayer(context: PlanningContext, layer: LinearLayer, scheme: TensorS
   const { node } = layer;
   const input = context.placement.readers.has(node) ? context.activations.get(node.inputs[0]) : undefined;
   const ungrouped = scheme.granularity !== "Group";
-  const signedKernel = input && isByteInteger(input.dataType) && scheme.dataType === "Int8" && ungrouped;
+  const byteInput = input ? isByteInteger(input.dataType) : context.kernels.get(node)?.addsPairs;
+  const signedKernel = byteInput && scheme.dataType === "Int8" && ungrouped;
   const job: WeightJob = {
     tensor: layer.weight,
     scheme,
@@ -95,20 +101,38 @@ function refuseNonFinite(node: Node, { data }: FloatTensor): void {
   }
 }
 
+function storedAlike(a: TensorScheme, b: TensorScheme): boolean {
+  return (
+    a.dataType === b.dataType && a.bits === b.bits && a.granularity === b.granularity && a.groupSize === b.groupSize
+  );
+}
+
 const knownFinite = new WeakSet<FloatTensor>();
 
 export function planConstants(context: PlanningContext, schemes: Map<Node, Assignment>): Map<Node, ConstantPlan[]> {
   const { graph, layers } = context.network;
   const phases = new Set(phaseNodes(context.network).filter((node) => operatorSpecOf(node)?.kind === "linear"));
+  const layerPlans = new Map<LinearLayer, ConstantPlan>();
+  const planOnce = (layer: LinearLayer, scheme: TensorScheme): ConstantPlan => {
+    if (!knownFinite.has(layer.weight)) refuseNonFinite(layer.node, layer.weight);
+    knownFinite.add(layer.weight);
+    if (!layerPlans.has(layer)) layerPlans.set(layer, planLayer(context, layer, scheme));
+    return layerPlans.get(layer) as ConstantPlan;
+  };
+  const planTied = (node: Node, table: FloatTensor, { kernel, weight }: Assignment): ConstantPlan | undefined => {
+    const tie = kernel !== "qdq" && context.kernels.get(node)?.name === "embedding" && tieOf(table, layers.values());
+    const theirs = tie && schemes.get(tie.layer.node)?.weight;
+    if (!tie || !theirs || !weight || !storedAlike(weight, theirs)) return undefined;
+    const { job, weight: stored } = planOnce(tie.layer, theirs);
+    return { input: 0, job, weight: stored, tie };
+  };
   const planInput = (node: Node, input: number, assignment: Assignment): ConstantPlan[] => {
     const tensor = graph.initializers.get(node.inputs[input]);
     if (!isFloat(tensor) || tensor.data.length === 0 || phases.has(node)) return [];
     const layer = input === 1 ? layers.get(node) : undefined;
-    if (layer && assignment.weight) {
-      if (!knownFinite.has(tensor)) refuseNonFinite(node, tensor);
-      knownFinite.add(tensor);
-      return [planLayer(context, layer, assignment.weight)];
-    }
+    if (layer && assignment.weight) return [planOnce(layer, assignment.weight)];
+    const tied = planTied(node, tensor, assignment);
+    if (tied) return [tied];
     const job = operandJob(context, node, tensor, assignment);
     return job && tensor.data.every(Number.isFinite) ? [{ input, job, weight: quantizeWeight(job) }] : [];
   };

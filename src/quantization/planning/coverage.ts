@@ -5,7 +5,7 @@ import { isFloat, type Tensor } from "../../onnx/tensor.js";
 import { type DataType, FORMATS, isByteInteger } from "../formats/formats.js";
 import { operatorSpecOf } from "../ops/operators.js";
 import { isTable } from "./constants.js";
-import type { Plan } from "./plan.js";
+import type { Kernel, Plan } from "./plan.js";
 
 export interface LayerPrecision {
   name: string;
@@ -15,6 +15,8 @@ export interface LayerPrecision {
   /** A format's name, such as `int8`, or `float32`. Null where there are no weights, or no float input. */
   weight: string | null;
   activation: string | null;
+  /** The kernel that runs it, unless that is `qdq` or `weight_only`. */
+  kernel?: string;
   /** In dB, what rounding alone does to its weights, and to its input on the calibration data. Null where none is done. */
   weight_sqnr: number | null;
   activation_sqnr: number | null;
@@ -34,21 +36,23 @@ export interface Coverage {
   overflow_layers: string[];
 }
 
-function precisionOf({ network, placement, activations, constants }: Plan, node: Node): LayerPrecision[] {
+function precisionOf({ network, kernels, placement, activations, constants }: Plan, node: Node): LayerPrecision[] {
   const tensors = node.inputs.slice(0, 2).map((name) => network.graph.initializers.get(name));
   const weights = tensors.find(isFloat);
   const linear = operatorSpecOf(node)?.kind === "linear" && network.isFloat(node.outputs[0]);
   if (!linear && !(weights && isTable(node, weights))) return [];
   const nameOf = (type: DataType | undefined): string => (type ? FORMATS[type].name : "float32");
   const input = placement.readers.has(node) ? activations.get(network.activationsInto(node)[0]) : undefined;
+  const [kernel, stored] = [kernels.get(node) as Kernel, constants.get(node)?.[0]?.weight];
   return [
     {
       name: node.name,
       op: node.op,
       parameters: weights?.data.length ?? 0,
-      weight: weights ? nameOf(constants.get(node)?.[0]?.weight.dataType) : null,
-      activation: linear ? nameOf(input?.dataType) : null,
-      weight_sqnr: constants.get(node)?.[0]?.weight.sqnr ?? null,
+      weight: weights ? nameOf(stored?.dataType).replace("8", String(stored?.bits ?? 8)) : null,
+      activation: linear ? (kernel.input ?? nameOf(input?.dataType)) : null,
+      ...(stored && linear && !["qdq", "weight_only"].includes(kernel.name) && { kernel: kernel.name }),
+      weight_sqnr: stored?.sqnr ?? null,
       activation_sqnr: input?.sqnr ?? null,
     },
   ];

@@ -2,22 +2,32 @@
 // parameters of those and of the weights.
 
 import type { Model, Node } from "../../onnx/graph.js";
+import { isOp } from "../../onnx/graph.js";
 import type { GraphWriter } from "../../onnx/graph-writer.js";
+import { InputError } from "../../util/errors.js";
+import type { Assignment } from "../config/layer-rules.js";
 import { assignSchemes, matchRules } from "../config/layer-rules.js";
 import type { Params } from "../config/params.js";
-import type { LayerScheme } from "../config/scheme.js";
+import type { LayerScheme, TensorScheme } from "../config/scheme.js";
 import { FORMATS } from "../formats/formats.js";
 import type { Network } from "../ops/network.js";
 import type { Target } from "../targets/target.js";
 import { type ActivationPlan, type Histograms, planActivations } from "./activations.js";
 import { type ConstantPlan, planConstants } from "./constants.js";
 import { type Placement, place } from "./placement.js";
+import { protectedNodes } from "./protected-nodes.js";
 
 /** One way to run a quantized node. Each is a file in `lowering/`. */
 export interface Kernel {
   name: string;
   /** Whether the kernel can run this node under this scheme. */
   takes(node: Node, scheme: LayerScheme, network: Network): boolean;
+  /** Completes "kernel: <name> …" for weights that the kernel cannot read. */
+  refusal?(weight: TensorScheme): string | undefined;
+  /** What the kernel itself quantizes its input to as it runs, in the words of a report. */
+  input?: string;
+  /** The kernel multiplies uint8 inputs by the weights on instructions that can overflow: see `targets/overflow.ts`. */
+  addsPairs?: true;
   /** Writes the ONNX nodes that stand for the node. */
   write(site: KernelSite): void;
   /** Rewrites the whole model, once all its nodes are written. */
@@ -66,12 +76,10 @@ export async function planQuantization(
   observe: () => Promise<Histograms>,
 ): Promise<Plan> {
   const schemes = assignSchemes(network.graph, params);
-  const available = known.filter(({ name }) => target.kernels.includes(name));
-  const kernels = new Map(
-    [...schemes].map(([node, scheme]) => [
-      node,
-      available.find((kernel) => kernel.takes(node, scheme, network)) as Kernel,
-    ]),
+  const kernels = chooseKernels(
+    network,
+    schemes,
+    known.filter(({ name }) => target.kernels.includes(name)),
   );
   const calibrated = [...schemes.values()].some(
     ({ activation }) => activation && FORMATS[activation.dataType].calibrated,
@@ -86,6 +94,28 @@ export async function planQuantization(
   return plan;
 }
 
+/** Also takes the static activation scheme from each node whose kernel has no use for one. */
+function chooseKernels(
+  network: Network,
+  schemes: Map<Node, Assignment>,
+  available: readonly Kernel[],
+): Map<Node, Kernel> {
+  const needsFloatInput = protectedNodes(network, () => undefined);
+  const kernels = new Map<Node, Kernel>();
+  for (const [node, assigned] of schemes) {
+    const replaced = assigned.kernel === "float" || (assigned.kernel !== "qdq" && isOp(node, "MatMul", "Gemm"));
+    const scheme: Assignment = replaced
+      ? { ...assigned, activation: undefined, kernel: needsFloatInput.has(node) ? "float" : assigned.kernel }
+      : assigned;
+    const kernel = available.find((each) => each.takes(node, scheme, network)) as Kernel;
+    const refusal = scheme.weight && kernel.refusal?.(scheme.weight);
+    if (refusal) throw new InputError(`kernel: ${kernel.name}, for the layer "${node.name}", ${refusal}.`);
+    schemes.set(node, scheme);
+    kernels.set(node, kernel);
+  }
+  return kernels;
+}
+
 /** A warning for each rule that gives a format only to nodes that stay float all the same. */
 function idleRules({ network, params, placement, constants }: Plan): string[] {
   const isQuantized = (node: Node): boolean =>
@@ -94,6 +124,8 @@ function idleRules({ network, params, placement, constants }: Plan): string[] {
     Boolean(constants.get(node)?.length);
   const cause = params.placement === "all" ? "" : " Try placement: all.";
   return matchRules(network.graph, params)
-    .filter((rule) => (rule.params.activation || rule.params.weight) && !rule.nodes.some(isQuantized))
+    .filter(
+      (rule) => (rule.params.activation || rule.params.weight || rule.params.kernel) && !rule.nodes.some(isQuantized),
+    )
     .map(({ key, pattern }) => `${key}: "${pattern}" has no effect, as its layers stay float.${cause}`);
 }

@@ -1,6 +1,6 @@
 // Quantizes one constant tensor by rounding to nearest.
 
-import { elementCount, type FloatTensor, type Tensor } from "../../onnx/tensor.js";
+import { elementCount, type FloatTensor, fromFloat16Bits, type Tensor, toFloat16Bits } from "../../onnx/tensor.js";
 import { canonicalJson } from "../../util/json.js";
 import { decibels } from "../../util/math.js";
 import type { TensorScheme } from "../config/scheme.js";
@@ -26,6 +26,8 @@ export interface QuantizedWeight {
   dataType: DataType;
   quantParams: QuantParams;
   stored: Tensor;
+  /** Set when the codes use fewer bits than their type has, and are packed in the file. */
+  bits?: number;
   /** Its products can overflow on x86 CPUs without VNNI. */
   overflows: boolean;
   /** The SQNR of the rounded weights against the float ones, in dB. */
@@ -66,7 +68,9 @@ function distributionOf(values: Float32Array, { method }: TensorScheme): Distrib
 
 /** The pairs that `reduce_range: pairs` keeps from pairedLayer. */
 export function guardedPairs({ scheme, pairedLayer }: WeightJob): Int32Array | undefined {
-  return scheme.reduceRange === "pairs" && scheme.symmetric && pairedLayer ? overflowPartners(pairedLayer) : undefined;
+  return scheme.reduceRange === "pairs" && scheme.symmetric && !scheme.bits && pairedLayer
+    ? overflowPartners(pairedLayer)
+    : undefined;
 }
 
 /** For each scale, the largest magnitude that a pair of its weights sums to, once clipped to its range. */
@@ -92,7 +96,7 @@ function largestPairSums(
 function fitQuantParams(job: WeightJob, partners: Int32Array | undefined): QuantParams {
   const { tensor } = job;
   // With a zero point the codes are off-centre, and only giving up a whole bit keeps their pairs in bounds.
-  const offCentre = job.scheme.reduceRange === "pairs" && job.pairedLayer && !job.scheme.symmetric;
+  const offCentre = job.scheme.reduceRange === "pairs" && job.pairedLayer && !job.scheme.symmetric && !job.scheme.bits;
   const scheme = offCentre ? { ...job.scheme, reduceRange: true } : job.scheme;
   const granularity = granularityOf(job);
   const ranges = partsOf(tensor, granularity).map((values) => calibrate(distributionOf(values, scheme), scheme));
@@ -108,7 +112,18 @@ function fitQuantParams(job: WeightJob, partners: Int32Array | undefined): Quant
       Math.max(scale, usableScale(sums[part] / PAIR_LIMIT, scheme.powerOfTwo)),
     );
   }
-  return quantParams;
+  return scheme.halfScales ? withHalfScales(quantParams) : quantParams;
+}
+
+/** Rounds each scale up to a float16. Scales stay float32 if that would change any by much, as it does tiny ones. */
+export function withHalfScales(quantParams: QuantParams): QuantParams {
+  const scales = quantParams.scales.map((scale) => {
+    const bits = toFloat16Bits(scale);
+    return fromFloat16Bits(fromFloat16Bits(bits) < scale ? bits + 1 : bits);
+  });
+  const largest = quantParams.scales.reduce((most, scale) => Math.max(most, scale), 0);
+  const faithful = largest > 2 ** -14 && largest <= 65504;
+  return faithful ? { ...quantParams, scales, halfScales: true } : quantParams;
 }
 
 export function nearestCodes(job: WeightJob, quantParams: QuantParams, partners = guardedPairs(job)): Int32Array {
@@ -136,6 +151,7 @@ export function storeWeight(
     dataType: scheme.dataType,
     quantParams,
     stored: FORMATS[scheme.dataType].pack(codes, tensor.dims),
+    bits: scheme.bits,
     overflows: pairedLayer !== undefined && scheme.reduceRange === false && canOverflow(codes, pairedLayer),
     sqnr: sqnrOf(tensor.data, FORMATS[scheme.dataType].decode(codes, tensor.dims, quantParams).data),
   };
@@ -182,6 +198,6 @@ export function fitBias(
     widened = true;
   });
   if (!widened) return weight;
-  const quantParams = { ...weight.quantParams, scales };
+  const quantParams = { ...weight.quantParams, scales, halfScales: undefined };
   return storeWeight(job, quantParams, nearestCodes(job, quantParams));
 }
