@@ -17,15 +17,15 @@ import {
 } from "onnx-buf";
 import type { ExternalDataInfo } from "./encode.js";
 import type { Attribute, Graph, Model, ValueInfo } from "./graph.js";
-import { byteCount, ELEMENT_TYPES, elementTypeOf, type Tensor, tensorFromBytes } from "./tensor.js";
+import { byteCount, ELEMENT_TYPES, type ElementType, elementTypeOf, type Tensor, tensorFromBytes } from "./tensor.js";
 
 /** Thrown when a valid file holds something that `Model` can't represent. The message names that thing. */
 export class Unsupported extends Error {}
 
 export const standardDomain = (domain: string): string => (domain === "ai.onnx" ? "" : domain);
 
-/** Fetches the bytes of a tensor that is stored outside the model's file. */
-type ExternalReader = (dataInfo: ExternalDataInfo) => Uint8Array;
+/** Fetches a tensor that is stored outside the model's file. */
+type ExternalReader = (dataInfo: ExternalDataInfo, type: ElementType, dims: readonly number[]) => Tensor;
 
 function refuseExternal({ location }: ExternalDataInfo): never {
   throw new Error(`its weights are in another file, "${location}"`);
@@ -107,7 +107,7 @@ function decodeTensor(proto: TensorProto, external: ExternalReader): Tensor {
     const entries = Object.fromEntries(proto.externalData.map(({ key, value }) => [key, value]));
     const { location = "", offset = 0, length } = entries;
     const dataInfo = { location, offset: Number(offset), length: Number(length ?? byteCount(type, dims)) };
-    return tensorFromBytes(type, dims, external(dataInfo));
+    return external(dataInfo, type, dims);
   }
   // Copy the bytes, so that one small tensor does not keep the whole file in memory.
   if (proto.rawData.length > 0) return tensorFromBytes(type, dims, new Uint8Array(proto.rawData));

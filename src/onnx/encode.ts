@@ -4,6 +4,7 @@ import { basename } from "node:path";
 import { AttributeProto_AttributeType as AttributeType, TensorProto_DataLocation as DataLocation } from "onnx-buf";
 import { writeAtomically } from "../util/files.js";
 import type { Attribute, Dimension, Graph, Model, Node, ValueInfo } from "./graph.js";
+import { byteLengthOf } from "./lazy-tensor.js";
 import { bytesOf, ELEMENT_TYPES, type Tensor, toInt64 } from "./tensor.js";
 import { WireWriter } from "./wire.js";
 
@@ -24,13 +25,13 @@ const IR_VERSIONS = [
 ];
 
 /** The field numbers of onnx.proto. */
-const MODEL = { irVersion: 1, producer: 2, graph: 7, opset: 8, metadata: 14, function: 25 };
+export const MODEL = { irVersion: 1, producer: 2, graph: 7, opset: 8, metadata: 14, function: 25 };
 const OPSET = { domain: 1, version: 2 };
-const ENTRY = { key: 1, value: 2 };
-const GRAPH = { node: 1, name: 2, initializer: 5, input: 11, output: 12 };
+export const ENTRY = { key: 1, value: 2 };
+export const GRAPH = { node: 1, name: 2, initializer: 5, input: 11, output: 12 };
 const NODE = { input: 1, output: 2, name: 3, op: 4, attribute: 5, domain: 7 };
 const ATTRIBUTE = { name: 1, float: 2, int: 3, string: 4, tensor: 5, graph: 6, floats: 7, ints: 8, type: 20 };
-const TENSOR = { dims: 1, type: 2, name: 8, raw: 9, external: 13, location: 14 };
+export const TENSOR = { dims: 1, type: 2, floats: 4, name: 8, raw: 9, external: 13, location: 14 };
 const VALUE = { name: 1, type: 2 };
 const TYPE = { tensor: 1, element: 1, shape: 2 };
 const SHAPE = { dimension: 1, size: 1, name: 2 };
@@ -131,7 +132,9 @@ class ModelWriter extends WireWriter {
     if (dataInfo) {
       this.entries(TENSOR.external, dataInfo);
       this.integer(TENSOR.location, DataLocation.EXTERNAL);
-    } else if (tensor.type !== "string") this.bytes(TENSOR.raw, bytesOf(tensor));
+    } else if (tensor.type !== "string") {
+      this.message(TENSOR.raw, () => this.deferred(byteLengthOf(tensor), () => bytesOf(tensor)));
+    }
   }
 
   private valueInfo({ name, type, shape, opaqueType }: ValueInfo): void {

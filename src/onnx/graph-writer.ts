@@ -1,4 +1,5 @@
 import { createNode, type Graph, type Model, type Node, removeUnused, tensorNamer } from "./graph.js";
+import { byteLengthOf } from "./lazy-tensor.js";
 import { bytesOf, floatTensor, type Tensor } from "./tensor.js";
 
 /** Constants up to this size are merged when their bytes are equal; larger ones only when they are one object. */
@@ -28,9 +29,8 @@ export class GraphWriter {
 
   /** `name` replaces a constant of the source graph, and must have no reader that still wants the old one. */
   constant(tensor: Tensor, name?: string): string {
-    const bytes = bytesOf(tensor);
-    const small = bytes.length <= COMPARED_BYTES;
-    const key = small ? `${tensor.type}[${tensor.dims}]${Buffer.from(bytes).toString("latin1")}` : tensor;
+    const small = byteLengthOf(tensor) <= COMPARED_BYTES;
+    const key = small ? `${tensor.type}[${tensor.dims}]${Buffer.from(bytesOf(tensor)).toString("latin1")}` : tensor;
     const chosen = this.known.get(key) ?? name ?? this.freshName();
     this.known.set(key, chosen);
     this.initializers.set(chosen, tensor);

@@ -1,13 +1,17 @@
 // Loads an ONNX file with its external data, and explains what is wrong with a file that can't be used.
 
 import { createHash } from "node:crypto";
-import { readFileSync, realpathSync, statSync } from "node:fs";
+import { constants, copyFileSync, readFileSync, realpathSync, statSync, writeFileSync } from "node:fs";
 import { dirname, extname, isAbsolute, relative, resolve, sep } from "node:path";
 import { codeOf, InputError, messageOf } from "../util/errors.js";
+import { hashFile } from "../util/hash.js";
 import { decodeModel, Unsupported } from "./decode.js";
 import type { ExternalDataInfo } from "./encode.js";
+import { encodeModel } from "./encode.js";
+import { openModel } from "./file-backed.js";
 import { allGraphs, type Model } from "./graph.js";
-import { byteCount } from "./tensor.js";
+import { byteLengthOf } from "./lazy-tensor.js";
+import { byteCount, tensorFromBytes } from "./tensor.js";
 
 /**
  * The limit includes external data. The runtime gets a model as one protobuf, which can't exceed 2 GiB, and float16
@@ -40,6 +44,34 @@ export function loadModel(path: string): LoadedModel {
   const hash = createHash("sha256").update(bytes);
   for (const content of external.contents.values()) hash.update(content);
   return { model, hash: hash.digest("hex"), sizeBytes: external.totalBytes };
+}
+
+/**
+ * Checks a model, and copies it to `copy` as one file, whose hash is `copyHash`. A model that is one file already is
+ * never held in memory: its weights are read from the copy.
+ */
+export async function copyModel(path: string, copy: string): Promise<LoadedModel & { copyHash: string }> {
+  if (isUsableInPlace(path)) {
+    copyFileSync(path, copy, constants.COPYFILE_FICLONE);
+    const hash = await hashFile(copy);
+    return { model: openModel(copy), hash, sizeBytes: statSync(copy).size, copyHash: hash };
+  }
+  const loaded = loadModel(path);
+  if (statSync(path).size === loaded.sizeBytes) copyFileSync(path, copy, constants.COPYFILE_FICLONE);
+  else writeFileSync(copy, encodeModel(loaded.model));
+  return { ...loaded, copyHash: await hashFile(copy) };
+}
+
+/** Whatever is wrong with a model that is not, `loadModel` explains. */
+function isUsableInPlace(path: string): boolean {
+  try {
+    if (statSync(path).size > LARGEST_MODEL_BYTES) return false;
+    const model = openModel(path);
+    refuseDamagedTensors(path, model);
+    return model.opset >= OLDEST_OPSET;
+  } catch {
+    return false;
+  }
 }
 
 const QUANTIZED_OP = /[Qq]uantize|^QLinear|^Q(Gemm|Attention|Ordered|MoE)|Integer|^MatMul(NBits|Bnb4|FpQ4)/;
@@ -80,10 +112,12 @@ function refuseTooLarge(path: string, bytes: number): void {
 }
 
 function decodeFile(path: string, bytes: Buffer, external: ExternalFiles): Model {
+  const decodeWith = (read: (dataInfo: ExternalDataInfo) => Uint8Array): Model =>
+    decodeModel(bytes, (dataInfo, type, dims) => tensorFromBytes(type, dims, read(dataInfo)));
   try {
     // The first pass only finds the external files, so that too large a model is refused before they are read.
-    const firstPass = decodeModel(bytes, (dataInfo) => external.register(dataInfo));
-    const model = external.paths.size > 0 ? decodeModel(bytes, (dataInfo) => external.read(dataInfo)) : firstPass;
+    const firstPass = decodeWith((dataInfo) => external.register(dataInfo));
+    const model = external.paths.size > 0 ? decodeWith((dataInfo) => external.read(dataInfo)) : firstPass;
     if (model.opset === 0 && Object.keys(model.domains).length === 0) throw new Error("it names no operator set");
     // A model of ai.onnx.ml operators alone need not import the standard ones.
     return { ...model, opset: model.opset || OLDEST_OPSET };
@@ -104,10 +138,11 @@ function decodeFile(path: string, bytes: Buffer, external: ExternalFiles): Model
 }
 
 function refuseDamagedTensors(path: string, model: Model): void {
-  for (const [name, { type, dims, data }] of allGraphs(model.graph).flatMap((graph) => [...graph.initializers])) {
-    if (type === "string" || data.byteLength === byteCount(type, dims)) continue;
+  for (const [name, tensor] of allGraphs(model.graph).flatMap((graph) => [...graph.initializers])) {
+    const { type, dims } = tensor;
+    if (type === "string" || byteLengthOf(tensor) === byteCount(type, dims)) continue;
     throw new InputError(
-      `${path} is damaged: its tensor "${name}" has ${data.byteLength} bytes, and ${type} [${dims.join(", ")}] ` +
+      `${path} is damaged: its tensor "${name}" has ${byteLengthOf(tensor)} bytes, and ${type} [${dims.join(", ")}] ` +
         `takes ${byteCount(type, dims)}. Export it again.`,
     );
   }

@@ -12,7 +12,7 @@ export class WireWriter {
   private staged = Buffer.allocUnsafe(1 << 16);
   private end = 0;
   /** What to splice in, by position. A number is the rest of a length that did not fit in its first byte. */
-  private readonly splices: { at: number; content: Uint8Array | number }[] = [];
+  private readonly splices: { at: number; content: (() => Uint8Array) | number }[] = [];
   private splicedBytes = 0;
 
   integer(field: number, value: number | bigint): void {
@@ -38,14 +38,19 @@ export class WireWriter {
 
   /** Appends fields that are already encoded. */
   raw(content: Uint8Array): void {
-    if (content.length > LONGEST_STAGED) {
+    this.deferred(content.length, () => content);
+  }
+
+  /** Appends bytes that `content` gives only when they are copied, so that they need not all be in memory at once. */
+  deferred(length: number, content: () => Uint8Array): void {
+    if (length > LONGEST_STAGED) {
       this.splices.push({ at: this.end, content });
-      this.splicedBytes += content.length;
+      this.splicedBytes += length;
       return;
     }
-    this.reserve(content.length);
-    this.staged.set(content, this.end);
-    this.end += content.length;
+    this.reserve(length);
+    this.staged.set(content(), this.end);
+    this.end += length;
   }
 
   message(field: number, writeFields: () => void): void {
@@ -70,8 +75,9 @@ export class WireWriter {
       read = at;
       if (typeof content === "number") written = writeVarint(result, written, content);
       else {
-        result.set(content, written);
-        written += content.length;
+        const bytes = content();
+        result.set(bytes, written);
+        written += bytes.length;
       }
     }
     this.staged.copy(result, written, read, this.end);

@@ -11,6 +11,7 @@
 // Each step is pure, and its result is cached under the parameters that it depends on.
 
 import type { Dataset } from "../data/core/dataset.js";
+import { attachWeights, detachWeights } from "../onnx/file-backed.js";
 import type { Model } from "../onnx/graph.js";
 import { createSession, type Session, type Tensors } from "../runtime/session.js";
 import type { Control } from "../util/control.js";
@@ -35,6 +36,8 @@ export interface QuantizerInputs {
   /** Identifies the model, the calibration data, its batching and the runtime. It is part of every cache key. */
   identity: unknown;
   loadModel(): Model;
+  /** The file in which `loadModel` leaves the weights, if it does. */
+  modelPath?: string;
   /** One batch for the model as it was loaded, if there is any data. */
   sample(): Tensors | undefined;
   /** Opens the first `limit` calibration samples. */
@@ -93,13 +96,16 @@ export class Quantizer {
   }
 
   prepared(params: Params, control: Control): Promise<{ network: Network; warnings: string[] }> {
-    const { cache, identity, loadModel, sample, runtime } = this.inputs;
+    const { cache, identity, loadModel, modelPath, sample, runtime } = this.inputs;
     const key = keysOf(params).prepare;
     return cache.remember("prepare", [identity, key], async () => {
-      const [{ model, tensors, warnings }] = await cache.share("prepare", [[identity, key]], control, () =>
-        prepareModel(loadModel(), { optimize: params.OptimizeModel ?? true, sample: sample(), runtime }),
-      );
-      return { network: new Network(model, tensors), warnings };
+      const weightsPath = cache.fileOf("prepared", [identity, key]);
+      const [{ model, tensors, warnings }] = await cache.share("prepared", [[identity, key]], control, async () => {
+        const options = { optimize: params.OptimizeModel ?? true, sample: sample(), runtime };
+        const prepared = await prepareModel(loadModel(), options);
+        return { ...prepared, model: detachWeights(prepared.model, weightsPath) };
+      });
+      return { network: new Network(attachWeights(model, weightsPath, modelPath), tensors), warnings };
     });
   }
 

@@ -1,9 +1,13 @@
 // Creates and runs ONNX Runtime sessions, and checks that an execution provider works on this machine.
 
+import { lstatSync } from "node:fs";
+import { dirname, resolve } from "node:path";
 import { MessageChannel } from "node:worker_threads";
 import type * as Ort from "onnxruntime-web";
 import { encodeModel } from "../onnx/encode.js";
+import { encodeWithReferences } from "../onnx/file-backed.js";
 import { createNode, type Model, type ValueInfo } from "../onnx/graph.js";
+import { readSkeleton } from "../onnx/skeleton.js";
 import type { ElementType, Tensor, TensorData } from "../onnx/tensor.js";
 import { InputError, messageOf } from "../util/errors.js";
 import { loadEngine } from "./engine.js";
@@ -40,12 +44,31 @@ function valueInfoOf(info: Ort.InferenceSession.ValueMetadata): ValueInfo {
     : { name: info.name };
 }
 
+/** What the runtime is given to load. `folder` is where the locations of its external data start from. */
+function sourceOf(
+  model: Model | Uint8Array | string,
+  mapsFiles: boolean,
+): { bytes: Uint8Array | string; folder?: string } {
+  if (model instanceof Uint8Array) return { bytes: model };
+  if (typeof model !== "string") return mapsFiles ? encodeWithReferences(model) : { bytes: encodeModel(model) };
+  if (!mapsFiles) return { bytes: model };
+  try {
+    // The runtime refuses external data that is a link to another folder.
+    if (lstatSync(model).isFile()) return { bytes: readSkeleton(model), folder: dirname(resolve(model)) };
+  } catch {
+    // The runtime explains what is wrong with the file.
+  }
+  return { bytes: model };
+}
+
 /** Creates a session from a model, its encoded bytes or the path of its file. */
 export async function createSession(
   model: Model | Uint8Array | string,
   options: SessionOptions = {},
 ): Promise<Session> {
   const { ort, provider } = loadEngine(options.runtime ?? "cpu");
+  const { bytes, folder } = sourceOf(model, provider === "cpu" && !options.saveOptimizedTo);
+  const extra = { ...options.settings, ...(folder && { model_external_initializers_file_folder_path: folder }) };
   const settings: Ort.InferenceSession.SessionOptions = {
     executionProviders: [provider],
     intraOpNumThreads: options.threads ?? 1,
@@ -54,12 +77,13 @@ export async function createSession(
     graphOptimizationLevel: options.optimize ?? "all",
     // Failures arrive as exceptions, so the runtime's own log would only repeat them over the progress bar.
     logSeverityLevel: 4,
-    ...(options.settings && { extra: { session: options.settings } }),
+    extra: { session: extra },
     ...(options.saveOptimizedTo && { optimizedModelFilePath: options.saveOptimizedTo }),
   };
-  const session = await (typeof model === "string"
-    ? ort.InferenceSession.create(model, settings)
-    : ort.InferenceSession.create(model instanceof Uint8Array ? model : encodeModel(model), settings));
+  const session = await (typeof bytes === "string"
+    ? ort.InferenceSession.create(bytes, settings)
+    : ort.InferenceSession.create(bytes, settings));
+  if (bytes !== model && typeof bytes !== "string") discard([{ data: bytes }]);
   return {
     inputs: session.inputMetadata.map(valueInfoOf),
     outputs: session.outputMetadata.map(valueInfoOf),
@@ -105,7 +129,7 @@ closedPort.close();
  * Frees the tensors' memory now, which leaves them empty. The next outputs then reuse that memory while it is still in
  * the CPU's cache, instead of taking fresh pages. A buffer is freed by transferring it to a closed port.
  */
-export function discard(tensors: Iterable<Tensor>): void {
+export function discard(tensors: Iterable<Pick<Tensor, "data">>): void {
   const buffers = new Set<ArrayBuffer>();
   for (const { data } of tensors) {
     const whole = data.byteLength >= SMALLEST_BYTES && data.byteLength === data.buffer.byteLength;

@@ -78,7 +78,7 @@ export async function outline(context: TrialContext, given: JsonObject, control:
       op: node.op,
       kind: kindOf(network, node, results),
       block: blockOf.get(node) as number,
-      macs: results * (layer ? layer.weight.data.length / layer.outputChannels : inner),
+      macs: results * (layer ? elementCount(layer.weight.dims) / layer.outputChannels : inner),
       results,
       activation: placement.readers.has(node),
       weight: Boolean(constants.get(node)?.length),

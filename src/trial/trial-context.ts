@@ -3,7 +3,7 @@ import { hostname } from "node:os";
 import { type Dataset, type StoredFile, withBatchCache } from "../data/core/dataset.js";
 import { openData } from "../data/open.js";
 import { computeReference, type Reference } from "../evaluation/reference.js";
-import { decodeModel } from "../onnx/decode.js";
+import { openModel } from "../onnx/file-backed.js";
 import { Quantizer } from "../quantization/pipeline.js";
 import { loadEngine } from "../runtime/engine.js";
 import { createSession, type Session, type Tensors } from "../runtime/session.js";
@@ -43,7 +43,8 @@ export class TrialContext {
     this.cache = new StepCache(environment.cache, [VERSION, this.machine.cpu, this.machine.runtime]);
     this.quantizer = new Quantizer({
       identity: this.identityWith(calibration),
-      loadModel: () => decodeModel(this.floatBytes()),
+      loadModel: () => openModel(studyInputs.model.path),
+      modelPath: studyInputs.model.path,
       sample: () => calibration && this.firstBatch(calibration, 2),
       openCalibration: calibration && ((limit, batchSize) => this.open(calibration, { limit, batchSize })),
       seed,

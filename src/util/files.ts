@@ -5,6 +5,7 @@ import {
   mkdirSync,
   openSync,
   readFileSync,
+  readSync,
   renameSync,
   rmdirSync,
   rmSync,
@@ -15,12 +16,17 @@ import { dirname, join } from "node:path";
 import { codeOf, InputError } from "./errors.js";
 
 /** Writes a temporary file and renames it, so that a crash or a full disk never leaves half a file at `path`. */
-export function writeAtomically(path: string, content: Uint8Array | string, options = { sync: true }): void {
+export function writeAtomically(
+  path: string,
+  content: Uint8Array | string | Generator<Uint8Array>,
+  options = { sync: true },
+): void {
   const partial = `${path}.${randomBytes(4).toString("hex")}.partial`;
   try {
     const file = openSync(partial, "w");
     try {
-      writeFileSync(file, content);
+      for (const part of typeof content === "string" || content instanceof Uint8Array ? [content] : content)
+        writeFileSync(file, part);
       if (options.sync) fsyncSync(file);
     } finally {
       closeSync(file);
@@ -29,6 +35,27 @@ export function writeAtomically(path: string, content: Uint8Array | string, opti
   } catch (error) {
     rmSync(partial, { force: true });
     throw error;
+  }
+}
+
+export interface FileRange {
+  path: string;
+  offset: number;
+  length: number;
+}
+
+export function readRange({ path, offset, length }: FileRange): Uint8Array {
+  const bytes = Buffer.allocUnsafeSlow(length);
+  const file = openSync(path, "r");
+  try {
+    for (let done = 0; done < length; ) {
+      const read = readSync(file, bytes, done, length - done, offset + done);
+      if (read === 0) throw new Error(`${path} is cut short. Delete it.`);
+      done += read;
+    }
+    return bytes;
+  } finally {
+    closeSync(file);
   }
 }
 

@@ -1,6 +1,6 @@
 // Caches the results of deterministic steps in memory or on disk, and lets threads share the work of a step.
 
-import { mkdirSync, readdirSync, readFileSync, rmSync, statSync, utimesSync, writeFileSync } from "node:fs";
+import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, statSync, utimesSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { deserialize, serialize } from "node:v8";
@@ -70,6 +70,13 @@ export class StepCache {
   /** Returns a path where a step can keep a result that is too large to hold in memory. */
   pathFor(step: string, inputs: unknown): string {
     return join(this.folders.results, this.nameFor(step, inputs));
+  }
+
+  /** Returns the path of a file that belongs to a result of `share`. If the file is gone, the result is dropped too. */
+  fileOf(step: string, part: unknown): string {
+    const path = `${this.pathFor(step, part)}.data`;
+    if (!existsSync(path)) rmSync(this.pathFor(step, part), { force: true });
+    return path;
   }
 
   private nameFor(step: string, inputs: unknown): string {

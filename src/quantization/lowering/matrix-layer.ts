@@ -3,14 +3,14 @@
 
 import type { Node } from "../../onnx/graph.js";
 import { isOp } from "../../onnx/graph.js";
-import { floatTensor } from "../../onnx/tensor.js";
+import { elementCount, floatTensor } from "../../onnx/tensor.js";
 import type { LayerScheme } from "../config/scheme.js";
 import type { Network } from "../ops/network.js";
 import type { KernelSite } from "../planning/plan.js";
 import { writeTransposed } from "./stored-weights.js";
 
 export function isMatrixLayer(node: Node, { weight }: LayerScheme, { layers }: Network): boolean {
-  return weight !== undefined && isOp(node, "MatMul", "Gemm") && (layers.get(node)?.weight.data.length ?? 0) > 0;
+  return weight !== undefined && isOp(node, "MatMul", "Gemm") && elementCount(layers.get(node)?.weight.dims ?? [0]) > 0;
 }
 
 /** A constant in the layout of the layer's weights, as [inputs, outputs]. */

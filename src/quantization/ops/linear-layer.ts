@@ -1,6 +1,7 @@
 // One view of Conv, ConvTranspose, Gemm and MatMul nodes with constant weights, and per-channel edits of them.
 import { type Graph, isOp, type Node, numberAttribute } from "../../onnx/graph.js";
 import type { GraphIndex } from "../../onnx/graph-index.js";
+import { derivedTensor } from "../../onnx/lazy-tensor.js";
 import { elementCount, type FloatTensor, floatTensor, isFloat } from "../../onnx/tensor.js";
 
 /** A node that multiplies its first input by constant weights, its second. */
@@ -102,48 +103,88 @@ export function inputChannelMaxima(layer: LinearLayer): Float32Array {
 export function responseToShifts(layer: LinearLayer, shifts: ArrayLike<number>): Float64Array {
   const response = new Float64Array(layer.outputChannels);
   const { data } = layer.weight;
-  forEachKernel(layer, (output, input, start, end) => {
-    for (let at = start; at < end; at++) response[output] += data[at] * shifts[input];
-  });
+  const [rows, columns] = layer.weight.dims;
+  const size = elementCount(layer.weight.dims.slice(2));
+  for (let row = 0, at = 0; row < rows; row++) {
+    const first = Math.floor(row / (rows / layer.groups)) * columns;
+    for (let column = first; column < first + columns; column++) {
+      const output = layer.outputAxis === 0 ? row : column;
+      const shift = shifts[layer.outputAxis === 0 ? column : row];
+      for (const end = at + size; at < end; at++) response[output] += data[at] * shift;
+    }
+  }
   return response;
 }
 
-/** Visits the run of weights that joins each input channel to each output channel. */
-function forEachKernel(
+/** Visits each row of a weight [rows, columns, …kernel], with the channel of its first weight on the given side. */
+function forEachRow(
   { weight, outputAxis, groups }: LinearLayer,
-  visit: (output: number, input: number, start: number, end: number) => void,
+  side: Side,
+  visit: (start: number, end: number, channel: number, weightsPerChannel: number) => void,
 ): void {
   const [rows, columns] = weight.dims;
   const size = elementCount(weight.dims.slice(2));
-  for (let row = 0, start = 0; row < rows; row++) {
-    const first = Math.floor(row / (rows / groups)) * columns;
-    for (let column = first; column < first + columns; column++, start += size) {
-      if (outputAxis === 0) visit(row, column, start, start + size);
-      else visit(column, row, start, start + size);
-    }
+  const byRow = (side === "output") === (outputAxis === 0);
+  for (let row = 0, length = columns * size; row < rows; row++) {
+    const channel = byRow ? row : Math.floor(row / (rows / groups)) * columns;
+    visit(row * length, (row + 1) * length, channel, byRow ? length : size);
   }
 }
 
-function scaleWeights(graph: Graph, layer: LinearLayer, side: Side, factors: ArrayLike<number>): void {
+/** The scaled weights are computed when they are read, so that a rescaled model takes no memory of its own. */
+function scaleWeights(graph: Graph, layer: LinearLayer, side: Side, given: ArrayLike<number>): void {
   const name = layer.node.inputs[1];
-  const { data, dims } = graph.initializers.get(name) as FloatTensor;
-  const scaled = new Float32Array(data.length);
-  forEachKernel(layer, (output, input, start, end) => {
-    const factor = factors[side === "output" ? output : input];
-    for (let at = start; at < end; at++) scaled[at] = data[at] * factor;
-  });
-  graph.initializers.set(name, floatTensor(scaled, dims));
+  const factors = Float64Array.from(given);
+  const scale = (data: Float32Array): Float32Array => {
+    const scaled = new Float32Array(data.length);
+    forEachRow(layer, side, (start, end, first, run) => scaleRuns(data, scaled, start, end, factors, first, run));
+    return scaled;
+  };
+  const operation = JSON.stringify([name, side, layer.outputAxis, layer.groups]);
+  graph.initializers.set(name, derivedTensor(graph.initializers.get(name) as FloatTensor, operation, factors, scale));
 }
 
+const knownMaxima = new WeakMap<FloatTensor, Map<string, Float32Array>>();
+
 function maxima(layer: LinearLayer, side: Side, channels: number): Float32Array {
-  const largest = new Float32Array(channels);
-  const { data } = layer.weight;
-  forEachKernel(layer, (output, input, start, end) => {
-    const channel = side === "output" ? output : input;
-    for (let at = start; at < end; at++) {
+  const known = knownMaxima.get(layer.weight) ?? new Map<string, Float32Array>();
+  const key = JSON.stringify([side, layer.outputAxis, layer.groups]);
+  const largest = known.get(key) ?? new Float32Array(channels);
+  if (!known.has(key)) {
+    const { data } = layer.weight;
+    forEachRow(layer, side, (start, end, first, run) => widenToRuns(data, start, end, largest, first, run));
+    knownMaxima.set(layer.weight, known.set(key, largest));
+  }
+  return largest.slice();
+}
+
+function scaleRuns(
+  data: Float32Array,
+  scaled: Float32Array,
+  start: number,
+  end: number,
+  factors: Float64Array,
+  first: number,
+  run: number,
+): void {
+  for (let at = start, channel = first; at < end; channel++) {
+    const factor = factors[channel];
+    for (const stop = at + run; at < stop; at++) scaled[at] = data[at] * factor;
+  }
+}
+
+function widenToRuns(
+  data: Float32Array,
+  start: number,
+  end: number,
+  largest: Float32Array,
+  first: number,
+  run: number,
+): void {
+  for (let at = start, channel = first; at < end; channel++) {
+    for (const stop = at + run; at < stop; at++) {
       const size = Math.abs(data[at]);
       if (size > largest[channel]) largest[channel] = size;
     }
-  });
-  return largest;
+  }
 }

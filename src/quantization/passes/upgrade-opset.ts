@@ -144,7 +144,7 @@ function convertResize(upgrade: NodeUpgrade): void {
 }
 
 function dropEmptyInputs({ node, graph }: NodeUpgrade): void {
-  node.inputs = node.inputs.map((name) => (graph.initializers.get(name)?.data.length === 0 ? "" : name));
+  node.inputs = node.inputs.map((name) => (graph.initializers.get(name)?.dims.includes(0) ? "" : name));
 }
 
 /** Before opset 13, Softmax and its relatives flattened all the axes from `axis` on into one. */

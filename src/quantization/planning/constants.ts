@@ -1,7 +1,7 @@
 // Chooses how each constant is quantized: layers' weights and biases, embedding tables, and other operands.
 
 import { type Node, numberAttribute } from "../../onnx/graph.js";
-import { type FloatTensor, isFloat } from "../../onnx/tensor.js";
+import { elementCount, type FloatTensor, isFloat } from "../../onnx/tensor.js";
 import { InputError } from "../../util/errors.js";
 import type { Assignment } from "../config/layer-rules.js";
 import type { Params } from "../config/params.js";
@@ -46,7 +46,7 @@ const SMALLEST_TABLE = 256;
 
 export function isTable(node: Node, tensor: FloatTensor): boolean {
   const rows = node.op === "Gather" && tensor.dims.length === 2 && numberAttribute(node, "axis", 0) % 2 === 0;
-  return rows && tensor.data.length >= SMALLEST_TABLE;
+  return rows && elementCount(tensor.dims) >= SMALLEST_TABLE;
 }
 
 /** When input and weight have more bits than this together, an int32 has too little room left for the bias. */
@@ -128,7 +128,7 @@ export function planConstants(context: PlanningContext, schemes: Map<Node, Assig
   };
   const planInput = (node: Node, input: number, assignment: Assignment): ConstantPlan[] => {
     const tensor = graph.initializers.get(node.inputs[input]);
-    if (!isFloat(tensor) || tensor.data.length === 0 || phases.has(node)) return [];
+    if (!isFloat(tensor) || elementCount(tensor.dims) === 0 || phases.has(node)) return [];
     const layer = input === 1 ? layers.get(node) : undefined;
     if (layer && assignment.weight) return [planOnce(layer, assignment.weight)];
     const tied = planTied(node, tensor, assignment);

@@ -1,7 +1,7 @@
 // Describes a plan for the summary and the report: each layer's precision, and what stayed float.
 
 import { allGraphs, type Node, readsOf } from "../../onnx/graph.js";
-import { isFloat, type Tensor } from "../../onnx/tensor.js";
+import { elementCount, isFloat, type Tensor } from "../../onnx/tensor.js";
 import { type DataType, FORMATS, isByteInteger } from "../formats/formats.js";
 import { operatorSpecOf } from "../ops/operators.js";
 import { isTable } from "./constants.js";
@@ -48,7 +48,7 @@ function precisionOf({ network, kernels, placement, activations, constants }: Pl
     {
       name: node.name,
       op: node.op,
-      parameters: weights?.data.length ?? 0,
+      parameters: weights ? elementCount(weights.dims) : 0,
       weight: weights ? nameOf(stored?.dataType).replace("8", String(stored?.bits ?? 8)) : null,
       activation: linear ? (kernel.input ?? nameOf(input?.dataType)) : null,
       ...(stored && linear && !["qdq", "weight_only"].includes(kernel.name) && { kernel: kernel.name }),
@@ -96,7 +96,7 @@ function floatShare({ network: { graph }, constants }: Plan): number {
   const [main, ...bodies] = allGraphs(graph).map(({ initializers }) => [...initializers.values()]);
   const kept = graph.nodes.flatMap((node) => readsOf(node).filter((name) => !rounded.get(node)?.includes(name)));
   const count = (tensors: (Tensor | undefined)[]): number =>
-    [...new Set([...tensors, ...bodies.flat()])].filter(isFloat).reduce((sum, { data }) => sum + data.length, 0);
+    [...new Set([...tensors, ...bodies.flat()])].filter(isFloat).reduce((sum, { dims }) => sum + elementCount(dims), 0);
   return count(kept.map((name) => graph.initializers.get(name))) / (count(main) || 1);
 }
 

@@ -29,7 +29,7 @@ function somePair(layer: LinearLayer, visit: (first: number, second: number) => 
 /** For each weight, the index of the other weight in its pair, or -1. Returns undefined unless `addsInPairs`. */
 export function overflowPartners(layer: LinearLayer): Int32Array | undefined {
   if (!addsInPairs(layer)) return undefined;
-  const partners = new Int32Array(layer.weight.data.length).fill(-1);
+  const partners = new Int32Array(elementCount(layer.weight.dims)).fill(-1);
   somePair(layer, (first, second) => {
     partners[first] = second;
     partners[second] = first;

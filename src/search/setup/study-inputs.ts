@@ -1,16 +1,13 @@
-import { constants, copyFileSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import type { Config } from "../../config/config.js";
 import type { StoredFile } from "../../data/core/dataset.js";
 import { chooseBatchSize, openData } from "../../data/open.js";
 import { type DataSource, type PackedData, packData } from "../../data/pack.js";
 import type { Reporter } from "../../execution/events.js";
-import { encodeModel } from "../../onnx/encode.js";
-import { loadModel, refuseQuantized } from "../../onnx/load.js";
+import { copyModel, refuseQuantized } from "../../onnx/load.js";
 import { checkRuntime } from "../../runtime/session.js";
 import type { StudyInputs } from "../../trial/job.js";
 import { Cancelled, InputError } from "../../util/errors.js";
-import { hashFile } from "../../util/hash.js";
 
 export interface InputSettings
   extends Pick<Config, "model_input" | "preprocess" | "image" | "batch_size" | "seed" | "runtime"> {
@@ -42,11 +39,9 @@ export async function loadStudyInputs(
 ): Promise<LoadedInputs> {
   const { model_input, image, preprocess, seed, runtime, place } = settings;
   await checkRuntime(runtime, place("runtime"));
-  const { model, hash: modelHash, sizeBytes } = loadModel(model_input);
-  refuseQuantized(model, model_input);
   const path = join(folder, "float.onnx");
-  if (statSync(model_input).size === sizeBytes) copyFileSync(model_input, path, constants.COPYFILE_FICLONE);
-  else writeFileSync(path, encodeModel(model));
+  const { model, hash: modelHash, sizeBytes, copyHash } = await copyModel(model_input, path);
+  refuseQuantized(model, model_input);
 
   const { inputs } = model.graph;
   const check = (): void => {
@@ -88,7 +83,7 @@ export async function loadStudyInputs(
     throw new InputError(error.message.replace(/^preprocess(?=:)/, () => place("preprocess")));
   }
   const files = { calibration: storedFile(calibration), evaluation: storedFile(evaluation) };
-  const modelFile = { path, hash: await hashFile(path) };
+  const modelFile = { path, hash: copyHash };
   const studyInputs = { model: modelFile, inputs, ...files, preprocess, batchSize, seed, runtime };
   return { studyInputs, modelHash, modelBytes: sizeBytes, calibration, evaluation };
 }
