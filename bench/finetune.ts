@@ -96,7 +96,7 @@ async function timeTrial(keys: Case["keys"], given: object): Promise<Outcome> {
   const started = process.cpuUsage();
   const { model } = await context.quantizer.quantize(params, control);
   const { user, system } = process.cpuUsage(started);
-  const job = { data: context.evaluation(), reference: await context.reference(control), control };
+  const job = { data: context.evaluation(), reference: context.reference(["sqnr"]), control };
   const { values } = await withSession(model, {}, (session) =>
     score({ ...job, metrics: ["sqnr"], run: ({ feeds }) => session.run(feeds) }),
   );

@@ -137,7 +137,7 @@ function checkCombinations(config: Config): Config {
         "with target_value (--target), such as 30.",
     );
   }
-  if (typeof max_drop === "string" && metric?.direction === "minimize") {
+  if (typeof max_drop === "string" && metric?.direction === "minimize" && search_metric !== "perplexity") {
     refuse("max_drop", `the float model's ${search_metric} is 0, and so is ${max_drop} of it. Give a number.`);
   }
 

@@ -1,11 +1,14 @@
 // Splits the float and the quantized model's outputs on a batch into one pair for each sample and output.
 
 import type { Batch } from "../data/core/dataset.js";
+import { type KeptPositions, keptPositionsOfSamples, rowsPerPosition, takeRows } from "../data/core/padding.js";
 import { batchAxis, isBatchName, primaryInput } from "../data/core/shapes.js";
 import type { ValueInfo } from "../onnx/graph.js";
+import { attentionMaskOf } from "../onnx/task.js";
 import { elementCount, fromFloat16Bits, type Tensor } from "../onnx/tensor.js";
 import type { Tensors } from "../runtime/session.js";
 import { OutputPair } from "./metrics/metric.js";
+import { nextTokenLogProbs, predictingPositions } from "./next-tokens.js";
 
 type Dims = readonly number[];
 
@@ -25,18 +28,33 @@ export interface OutputHints {
   axes?: SampleAxes;
   /** The `OutputPair.threshold` of the first output, which is the only one that is read as classes. */
   threshold?: number;
+  /** The outputs [batch, sequence], which sizes alone can't tell from [batch, classes]. */
+  perToken?: readonly string[];
+  /** Whether to compare only the log-probabilities that the first output gives to the next tokens. */
+  nextTokens?: boolean;
 }
 
-/** Splits a batch's outputs by sample: [batch.size][outputs]. */
-export function pairsOf(
-  exact: Tensors,
-  actual: Tensors,
-  { size, rows }: Batch,
-  { first, axes = {}, threshold }: OutputHints = {},
-): OutputPair[][] {
+/** Reads what the declared shapes say about a model's outputs. */
+export function hintsOf(model: { inputs: ValueInfo[]; outputs: ValueInfo[] }): Pick<OutputHints, "axes" | "perToken"> {
+  const sequence = model.inputs.find(({ name }) => name === attentionMaskOf(model.inputs))?.shape?.[1];
+  const isPerToken = ({ shape }: ValueInfo): boolean =>
+    typeof sequence === "string" && sequence !== "" && shape?.length === 2 && shape[1] === sequence;
+  return { axes: sampleAxesOf(model), perToken: model.outputs.filter(isPerToken).map(({ name }) => name) };
+}
+
+/** The unpadded positions of each sample of an output, if it has the mask's axes and anything is padded. */
+export function positionsIn(dims: Dims, perToken: boolean, kept: KeptPositions | undefined): Int32Array[] | undefined {
+  return kept && rowsPerPosition(perToken ? [...dims, 1] : dims, kept.dims) > 0 ? kept.samples : undefined;
+}
+
+/** Splits a batch's outputs by sample, and leaves out the padding: [batch.size][outputs]. */
+export function pairsOf(exact: Tensors, actual: Tensors, batch: Batch, hints: OutputHints = {}): OutputPair[][] {
+  const { first, axes = {}, threshold, perToken = [] } = hints;
   const outputs = Object.entries(exact).sort(([a], [b]) => Number(b === first) - Number(a === first));
+  if (hints.nextTokens) return nextTokenPairs(outputs[0][0], exact, actual, batch);
+  const kept = keptPositionsOfSamples(batch.feeds);
   const byOutput = outputs.map(([name, tensor]) => {
-    const { dims, axis } = findSampleAxis(tensor.dims, rows, axes[name]);
+    const { dims, axis } = findSampleAxis(tensor.dims, batch.rows, axes[name]);
     if (String(actual[name]?.dims) !== String(tensor.dims)) {
       throw new Error(
         `the output "${name}" is [${actual[name]?.dims}] where the float model's is [${tensor.dims}]. ` +
@@ -45,12 +63,40 @@ export function pairsOf(
     }
     const shape = dims.filter((_, index) => index !== axis);
     const both = [asFloats(tensor), asFloats(actual[name])];
-    return Array.from({ length: size }, (_, row) => {
+    const discrete = !tensor.type.includes("float");
+    const unpadded = axis === 0 ? positionsIn(dims, perToken.includes(name), kept) : undefined;
+    return Array.from({ length: batch.size }, (_, row) => {
       const [left, right] = both.map((values) => sampleOf(values, dims, axis, row));
-      return withoutNonFinite(name, new OutputPair(left, right, shape, !tensor.type.includes("float"), threshold));
+      const pair = new OutputPair(left, right, shape, discrete, threshold);
+      return withoutNonFinite(name, unpadded?.[row].length ? atPositions(pair, unpadded[row]) : pair);
     });
   });
-  return Array.from({ length: size }, (_, row) => byOutput.map((pairs) => pairs[row]));
+  return Array.from({ length: batch.size }, (_, row) => byOutput.map((pairs) => pairs[row]));
+}
+
+/** Keeps some positions of a sample [sequence, ...]. Padding at the end, the usual kind, needs no copy. */
+function atPositions({ exact, actual, dims, discrete, threshold }: OutputPair, positions: Int32Array): OutputPair {
+  const [length, ...rest] = dims;
+  const width = elementCount(rest);
+  const [left, right] = [exact, actual].map((values) =>
+    positions.at(-1) === positions.length - 1
+      ? values.subarray(0, positions.length * width)
+      : takeRows(values, width, positions),
+  );
+  return new OutputPair(left, right, [positions.length, ...rest], discrete, threshold, { positions, length });
+}
+
+/** `exact` may hold logits, or the log-probabilities [batch, sequence] that the reference stores in their place. */
+function nextTokenPairs(name: string, exact: Tensors, actual: Tensors, { feeds, size }: Batch): OutputPair[][] {
+  const reduce = (logits: Tensor): Tensor => nextTokenLogProbs(asFloats(logits), logits.dims, feeds);
+  const expected = exact[name].dims.length === 2 ? exact[name] : reduce(exact[name]);
+  const both = [expected, actual === exact ? expected : reduce(actual[name])].map(asFloats);
+  return predictingPositions(feeds)
+    .slice(0, size)
+    .map((positions, row) => {
+      const [left, right] = both.map((values) => sampleOf(values, expected.dims, 0, row));
+      return [withoutNonFinite(name, atPositions(new OutputPair(left, right, [left.length], false), positions))];
+    });
 }
 
 export function labelsOf({ labels, size }: Batch, row: number): Float64Array | undefined {
@@ -93,10 +139,11 @@ export function findSampleAxis(
 ): { dims: Dims; axis: number } {
   for (const axes of [declared, [...dims.keys()]]) {
     const axis = axes.find((each) => dims[each] === rows);
-    if (axis !== undefined) return { dims, axis };
-    if (axes.includes(0) && dims[0] > 0 && dims[0] % rows === 0) {
-      return { dims: [rows, dims[0] / rows, ...dims.slice(1)], axis: 0 };
-    }
+    const flattened = axes.includes(0) && dims[0] > 0 && dims[0] % rows === 0;
+    // A last axis that is as long as the batch more likely holds the classes than the samples.
+    const holdsClasses = flattened && rows > 1 && axis !== 0 && axis === dims.length - 1;
+    if (axis !== undefined && !holdsClasses) return { dims, axis };
+    if (flattened) return { dims: [rows, dims[0] / rows, ...dims.slice(1)], axis: 0 };
   }
   return { dims, axis: -1 };
 }
@@ -106,7 +153,8 @@ function withoutNonFinite(name: string, pair: OutputPair): OutputPair {
   if (Number.isFinite(pair.energy.noise)) return pair;
   const masked = (values: Float32Array): Float32Array =>
     values.map((value, at) => (Number.isFinite(pair.exact[at]) ? value : 0));
-  const finite = new OutputPair(masked(pair.exact), masked(pair.actual), pair.dims, pair.discrete, pair.threshold);
+  const { exact, actual, dims, discrete, threshold, unpadded } = pair;
+  const finite = new OutputPair(masked(exact), masked(actual), dims, discrete, threshold, unpadded);
   if (Number.isFinite(finite.energy.noise)) return finite;
   throw new Error(`the output "${name}" holds NaN or infinity where the float model's does not`);
 }

@@ -29,15 +29,69 @@ export function metricGradient(metric: Metric, means: readonly number[]): number
   });
 }
 
+/** The ratio test may stop a trial after very few samples, so its bar is higher. */
+const RATIO_CONFIDENCE = 3;
+const MIN_RATIO_SAMPLES = 4;
+
+/** Widens a normal quantile to Student's, by the Cornish–Fisher series (Abramowitz and Stegun, 26.7.5). */
+function studentQuantile(z: number, degrees: number): number {
+  return z * (1 + (z ** 2 + 1) / (4 * degrees) + (5 * z ** 4 + 16 * z ** 2 + 3) / (96 * degrees ** 2));
+}
+
+/**
+ * Tests by what factor a trial's errors exceed the incumbent's. Errors vary over orders of magnitude between samples,
+ * which swamps their differences. The logarithms of their ratios vary far less, so a clear loser shows at once.
+ */
+class RatioTest {
+  private readonly total: number;
+  private seen = 0;
+  private count = 0;
+  private logSum = 0;
+  private logSquares = 0;
+  private ours = 0;
+  private theirs = 0;
+  private hardest = 0;
+
+  /** `errors` holds the incumbent's error on every sample. */
+  constructor(private readonly errors: readonly number[]) {
+    this.total = errors.reduce((sum, error) => sum + error, 0);
+  }
+
+  add(error: number): void {
+    const theirs = this.errors[this.seen++];
+    this.ours += error;
+    this.theirs += theirs;
+    this.hardest = Math.max(this.hardest, theirs);
+    if (!(error > 0 && theirs > 0)) return;
+    const log = Math.log(error / theirs);
+    this.count++;
+    this.logSum += log;
+    this.logSquares += log * log;
+  }
+
+  loses(): boolean {
+    const { count, logSum, logSquares, errors, hardest } = this;
+    if (count < MIN_RATIO_SAMPLES) return false;
+    const variance = Math.max(0, logSquares - (logSum * logSum) / count) / (count - 1);
+    const margin = studentQuantile(RATIO_CONFIDENCE, count - 1) * Math.sqrt(variance / count);
+    const factor = Math.min(Math.exp(logSum / count - margin), this.ours / this.theirs);
+    if (factor <= 1 + ROUNDING) return false;
+    // The trial may be free of the incumbent's rare large errors, so the factor counts only up to the largest one seen.
+    return factor * errors.reduce((sum, error) => sum + Math.min(error, hardest), 0) > this.total * (1 + ROUNDING);
+  }
+}
+
 /**
  * A paired t-test against the incumbent on the samples seen so far, which come in a fixed random order. The metric is
- * linearised around the incumbent's score (the delta method), so one test serves both means and ratios.
+ * linearised around the incumbent's score (the delta method), so one test serves both means and ratios. A metric that
+ * measures an error has a `RatioTest` too.
  */
 export class Pruner {
   private readonly means: number[];
   private readonly slopes: number[];
   private readonly differences: number[];
   private readonly sums: number[];
+  private readonly ratios?: RatioTest;
   private seen = 0;
   private gainSum = 0;
   private gainSquares = 0;
@@ -53,6 +107,12 @@ export class Pruner {
     );
     this.differences = this.means.map(() => 0);
     this.sums = this.means.map(() => 0);
+    const width = this.means.length;
+    const errors = Array.from({ length: samples }, (_, at) =>
+      metric.error?.([...incumbent.terms.subarray(at * width, (at + 1) * width)]),
+    );
+    if (incumbent.direction === metric.direction && errors.every((error) => error !== undefined))
+      this.ratios = new RatioTest(errors);
   }
 
   add(terms: readonly number[]): void {
@@ -63,6 +123,7 @@ export class Pruner {
       this.sums[at] += term;
       gain += difference * this.slopes[at];
     });
+    this.ratios?.add(this.metric.error?.(terms) ?? 0);
     this.seen++;
     this.gainSum += gain;
     this.gainSquares += gain * gain;
@@ -71,7 +132,9 @@ export class Pruner {
   /** Whether the remaining samples are very unlikely to make up the trial's deficit so far. */
   shouldPrune(): boolean {
     const { seen, samples, gainSum, gainSquares } = this;
-    if (seen < MIN_SAMPLES || seen >= samples) return false;
+    if (seen >= samples) return false;
+    if (this.ratios?.loses()) return true;
+    if (seen < MIN_SAMPLES) return false;
     if (this.cannotCatchUp()) return true;
     const variance = Math.max(0, gainSquares - (gainSum * gainSum) / seen) / (seen - 1);
     // The finite population correction shrinks the error to zero at the end of the data.

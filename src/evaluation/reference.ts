@@ -1,4 +1,5 @@
-// Runs the float model once on the evaluation data, and caches its outputs for every trial to compare with.
+// The float model's outputs on the evaluation data, which every trial is compared with. They are computed in shards, by
+// whichever thread first needs them, and stay on disk, so memory does not grow with the data.
 
 import { randomBytes } from "node:crypto";
 import { closeSync, openSync, readSync, renameSync, rmSync, statSync, writeFileSync } from "node:fs";
@@ -7,49 +8,94 @@ import { bytesOf, type ElementType, tensorFromBytes } from "../onnx/tensor.js";
 import { discard, type Session, type Tensors } from "../runtime/session.js";
 import type { Control } from "../util/control.js";
 import { InputError } from "../util/errors.js";
-import { type StepCache, shardsOf } from "../util/step-cache.js";
-import { asFloats, type OutputHints, sampleAxesOf } from "./output-pairs.js";
+import type { StepCache } from "../util/step-cache.js";
+import { nextTokenLogProbs } from "./next-tokens.js";
+import { asFloats, hintsOf, type OutputHints } from "./output-pairs.js";
 
 interface StoredOutput {
   name: string;
   type: ElementType;
   dims: readonly number[];
-  sampleAxes?: readonly number[];
-  /** Whether every value is between 0 and 1. Only the first output has this field. */
-  probabilities?: boolean;
   offset: number;
   bytes: number;
 }
 
-/** Where each output of each batch is in a shard's file: [batches][outputs]. */
-type ShardIndex = StoredOutput[][];
-
-interface StoredBatch {
-  path: string;
-  outputs: StoredOutput[];
+interface ShardIndex {
+  /** Where each output of each batch is in the shard's file: [batches][outputs]. */
+  batches: StoredOutput[][];
+  hints: OutputHints;
+  /** Whether every value of the first output is between 0 and 1. */
+  probabilities: boolean;
 }
 
-/** The float model's outputs on the evaluation data. They stay on disk, so memory does not grow with the data. */
-export class Reference {
-  private buffers: Uint8Array[] = [];
-  readonly hints: OutputHints;
+export interface ReferenceSource {
+  /** The cache key, which must cover the model, the data, its batching and the runtime. */
+  identity: unknown;
+  data: Dataset;
+  /** Whether to store only the next tokens' log-probabilities: one number a token, in place of the whole vocabulary. */
+  nextTokens?: boolean;
+  openSession(): Promise<Session>;
+  cache: StepCache;
+}
 
-  constructor(private readonly batches: readonly StoredBatch[]) {
-    const [{ outputs }] = batches;
-    const logits = batches.some((batch) => batch.outputs[0].probabilities === false);
-    this.hints = {
-      first: outputs[0].name,
-      axes: Object.fromEntries(outputs.map(({ name, sampleAxes }) => [name, sampleAxes])),
-      threshold: logits ? 0 : 0.5,
-    };
+/** Each shard adds a quarter to the batches before it. So a few batches cost little, and many make few files. */
+function growingShards(batchCount: number): { from: number; to: number }[] {
+  const shards = [];
+  for (let from = 0, to = 1; from < batchCount; from = to, to += Math.ceil(to / 4)) {
+    shards.push({ from, to: Math.min(to, batchCount) });
+  }
+  return shards;
+}
+
+export class Reference {
+  private readonly shards: { identity: unknown; from: number; to: number }[];
+  private readonly indexes: ShardIndex[] = [];
+  private readonly batches: { path: string; outputs: StoredOutput[] }[] = [];
+  private buffers: Uint8Array[] = [];
+
+  constructor(private readonly source: ReferenceSource) {
+    const identity = [source.identity, source.nextTokens ?? false];
+    this.shards = growingShards(source.data.batchCount).map((range) => ({ identity, ...range }));
   }
 
-  get outputNames(): string[] {
-    return this.batches[0].outputs.map(({ name }) => name);
+  /** Computes the first `batchCount` batches or finds them in the cache. Threads that ask together share the work. */
+  async prepare(batchCount: number, control: Control): Promise<void> {
+    const { cache, openSession } = this.source;
+    const known = this.indexes.length;
+    const shards = this.shards.slice(known).filter(({ from }) => from < batchCount);
+    const paths = shards.map((shard) => cache.pathFor("outputs", shard));
+    shards.forEach((shard, at) => {
+      // If a shard's outputs file is gone, drop its cached index too, so that both are computed again.
+      if (!statSync(paths[at], { throwIfNoEntry: false })) rmSync(cache.pathFor("reference", shard), { force: true });
+    });
+    let session: Session | undefined;
+    try {
+      const indexes = await cache.share("reference", shards, control, async (shard) => {
+        session ??= await openSession();
+        return writeShard(cache.pathFor("outputs", shard), session, shard, this.source, control);
+      });
+      this.indexes.push(...indexes);
+      for (const [at, { batches }] of indexes.entries()) {
+        for (const outputs of batches) this.batches.push({ path: paths[at], outputs });
+      }
+    } finally {
+      await session?.release();
+    }
+  }
+
+  /** How to read the outputs. The threshold of a binary score is 0.5 only if no sample shows it to be a logit. */
+  async hints(control: Control, withThreshold = true): Promise<OutputHints> {
+    await this.prepare(1, control);
+    const { hints } = this.indexes[0];
+    if (!withThreshold) return hints;
+    if (this.indexes[0].probabilities) await this.prepare(Infinity, control);
+    return { ...hints, threshold: this.indexes.every(({ probabilities }) => probabilities) ? 0.5 : 0 };
   }
 
   /** Reads the outputs of one batch. The tensors share buffers, so they are valid only until the next call. */
-  outputs(index: number): Tensors {
+  async outputs(index: number, control: Control): Promise<Tensors> {
+    // Computing well ahead saves opening the float model again and again.
+    if (index >= this.batches.length) await this.prepare(4 * index + 1, control);
     const { path, outputs } = this.batches[index];
     const file = openSync(path, "r");
     try {
@@ -69,15 +115,6 @@ export class Reference {
   }
 }
 
-export interface ReferenceJob {
-  /** The cache key, which must cover the model, the data, its batching and the runtime. */
-  identity: unknown;
-  data: Dataset;
-  openSession(): Promise<Session>;
-  cache: StepCache;
-  control: Control;
-}
-
 /** The runtime's Sigmoid is an approximation, so it can fall slightly outside [0, 1]. */
 const OVERSHOOT = 1e-5;
 
@@ -86,30 +123,40 @@ export function areProbabilities(values: Float32Array): boolean {
   return true;
 }
 
-async function writeShard(path: string, session: Session, batches: number[], job: ReferenceJob): Promise<ShardIndex> {
-  const names = session.outputs.filter(({ type }) => type && type !== "string").map(({ name }) => name);
-  if (names.length === 0) throw new InputError("the model has no numeric output to compare. Give a search_evaluator.");
-  const axes = sampleAxesOf(session);
+async function writeShard(
+  path: string,
+  session: Session,
+  { from, to }: { from: number; to: number },
+  { data, nextTokens }: ReferenceSource,
+  control: Control,
+): Promise<ShardIndex> {
+  const numeric = session.outputs.filter(({ type }) => type && type !== "string").map(({ name }) => name);
+  if (numeric.length === 0)
+    throw new InputError("the model has no numeric output to compare. Give a search_evaluator.");
+  const [first] = numeric;
+  const names = nextTokens ? [first] : numeric;
+  const stored: ShardIndex = { batches: [], hints: { ...hintsOf(session), first, nextTokens }, probabilities: true };
   const partial = `${path}.${randomBytes(4).toString("hex")}.partial`;
   const file = openSync(partial, "w");
   try {
-    const stored: ShardIndex = [];
     let offset = 0;
-    for (const index of batches) {
-      job.control.check();
-      job.control.progress("running the float model", index, job.data.batchCount);
-      const batch = job.data.batch(index);
+    for (let index = from; index < to; index++) {
+      control.check();
+      control.progress("running the float model", index, data.batchCount);
+      const batch = data.batch(index);
       const results = await session.run(batch.feeds, names);
+      const scores = asFloats(results[first]);
+      stored.probabilities &&= areProbabilities(scores);
+      const kept = nextTokens ? { [first]: nextTokenLogProbs(scores, results[first].dims, batch.feeds) } : results;
       releaseBatch(batch);
       const outputs = names.map((name) => {
-        const { type, dims, data } = results[name];
-        writeFileSync(file, bytesOf({ data }));
-        const bytes = data.byteLength;
-        offset += bytes;
-        const probabilities = name === names[0] ? areProbabilities(asFloats(results[name])) : undefined;
-        return { name, type, dims, probabilities, sampleAxes: axes[name], offset: offset - bytes, bytes };
+        const { type, dims } = kept[name];
+        const bytes = bytesOf(kept[name]);
+        writeFileSync(file, bytes);
+        offset += bytes.length;
+        return { name, type, dims, offset: offset - bytes.length, bytes: bytes.length };
       });
-      stored.push(outputs);
+      stored.batches.push(outputs);
       discard(Object.values(results));
     }
     renameSync(partial, path);
@@ -117,26 +164,5 @@ async function writeShard(path: string, session: Session, batches: number[], job
   } finally {
     closeSync(file);
     rmSync(partial, { force: true });
-  }
-}
-
-/** Computes the reference or finds it in the cache. Threads that ask at the same time share the work. */
-export async function computeReference(job: ReferenceJob): Promise<Reference> {
-  const { identity, data, cache, control } = job;
-  const shards = shardsOf(data.batchCount).map((batches) => ({ identity, batches }));
-  const paths = shards.map((shard) => cache.pathFor("outputs", shard));
-  shards.forEach((shard, index) => {
-    // If a shard's outputs file is gone, drop its cached index too, so that both are computed again.
-    if (!statSync(paths[index], { throwIfNoEntry: false })) rmSync(cache.pathFor("reference", shard), { force: true });
-  });
-  let session: Session | undefined;
-  try {
-    const indexes = await cache.share("reference", shards, control, async (shard) => {
-      session ??= await job.openSession();
-      return writeShard(cache.pathFor("outputs", shard), session, shard.batches, job);
-    });
-    return new Reference(indexes.flatMap((index, shard) => index.map((outputs) => ({ path: paths[shard], outputs }))));
-  } finally {
-    await session?.release();
   }
 }

@@ -28,6 +28,10 @@ export function attentionMaskOf(inputs: readonly ValueInfo[]): string | undefine
   return sequenceInput(inputs, MASK_NAME);
 }
 
+export function tokenInputOf(inputs: readonly ValueInfo[]): string | undefined {
+  return sequenceInput(inputs, TOKENS_NAME);
+}
+
 /** The number of rows of the largest embedding table. */
 function vocabularySize(graph: Graph): number {
   const tables = allGraphs(graph)
@@ -48,7 +52,7 @@ function outputKind(graph: Graph, readsTokens: boolean): Task["output"] {
 }
 
 export function taskOf(graph: Graph): Task {
-  const tokens = sequenceInput(graph.inputs, TOKENS_NAME);
+  const tokens = tokenInputOf(graph.inputs);
   const output = graph.outputs.length > 0 ? outputKind(graph, tokens !== undefined) : "other";
   return { output, mask: attentionMaskOf(graph.inputs), tokens };
 }

@@ -116,7 +116,7 @@ export class Quantizer {
       const tensors = network.observable();
       if (tensors.length === 0) return new Map();
       const observerFor = (data: Dataset): Observer<Histograms> =>
-        histogramObserver(network.model, tensors, data.batchCount);
+        histogramObserver(network.model, tensors, (tensor) => network.tensors.get(tensor)?.rank, data.batchCount);
       return this.observe("histograms", key, observerFor, params, control);
     });
   }
@@ -172,7 +172,7 @@ export class Quantizer {
     let session: Session | undefined;
     const run = async (feeds: Tensors): Promise<Tensors> => {
       session ??= await createSession(observer.model, { runtime, shortLived: true });
-      return session.run(feeds);
+      return session.run(observer.feed(feeds));
     };
     try {
       const shards = shardsOf(data.batchCount).map((batches) => ({ identity, key, batches }));

@@ -57,7 +57,8 @@ export async function probe(context: TrialContext, job: ProbeJob, control: Contr
   const exact: Tensors[] = [];
   await runOn(network.model, (outputs) => exact.push(outputs));
   const metric: Metric | undefined = job.metric && measured.outputs ? METRICS[job.metric] : undefined;
-  const hints = metric && (await context.reference(control)).hints;
+  const hints =
+    job.metric && metric && (await context.reference([job.metric]).hints(control, metric.readsClasses === true));
 
   const measure = async (variant: Variant): Promise<ProbeResult> => {
     const plan = await context.quantizer.plan(variantOf(network.graph, params, variant), control);

@@ -2,7 +2,8 @@
 
 import { threadId } from "node:worker_threads";
 import { type Timing, timeAgainst } from "../evaluation/latency.js";
-import { type Score, type ScoreJob, score } from "../evaluation/score.js";
+import type { MetricName } from "../evaluation/metrics/metrics.js";
+import { batchesFor, type Score, type ScoreJob, score } from "../evaluation/score.js";
 import { encodeModel } from "../onnx/encode.js";
 import { assignSchemes, matchRules } from "../quantization/config/layer-rules.js";
 import { parseParams } from "../quantization/config/scheme.js";
@@ -89,19 +90,21 @@ export async function buildWithScales(
 }
 
 async function scoreBytes(context: TrialContext, job: TrialJob, bytes: Uint8Array, control: Control): Promise<Score> {
-  const { metrics, incumbent } = job;
+  const { metrics, incumbent, samples } = job;
   if (metrics.length === 0) return { values: {}, terms: {}, samples: 0, pruned: false };
-  const reference = await context.reference(control);
+  const [data, reference] = [context.evaluation(), context.reference(metrics)];
+  // A trial that can't be pruned will read every batch. Computing them now spares holding both models' sessions at once.
+  await reference.prepare(incumbent ? 1 : batchesFor(data, samples), control);
   const scoreWith = (run: ScoreJob["run"]): Promise<Score> =>
-    score({ run, data: context.evaluation(), reference, metrics, incumbent, control });
+    score({ run, data, reference, metrics, incumbent, samples, control });
   if (!job.params) return scoreWith(async (_batch, exact) => exact);
   control.progress("loading", 0, 1);
   const session = await context.openSession(bytes);
   try {
     let outputs: Tensors = {};
-    return await scoreWith(async ({ feeds }) => {
+    return await scoreWith(async ({ feeds }, exact) => {
       discard(Object.values(outputs));
-      outputs = await session.run(feeds, reference.outputNames);
+      outputs = await session.run(feeds, Object.keys(exact));
       return outputs;
     });
   } finally {
@@ -136,6 +139,6 @@ export async function time(
 }
 
 /** Has this thread help to compute the float model's outputs on the evaluation data. */
-export async function runFloat(context: TrialContext, _input: null, control: Control): Promise<void> {
-  await context.reference(control);
+export async function runFloat(context: TrialContext, metrics: MetricName[], control: Control): Promise<void> {
+  await context.reference(metrics).prepare(Infinity, control);
 }

@@ -29,6 +29,8 @@ export interface TrialJob {
   /** The built-in metrics to compute. The pruner compares the trial with the incumbent on the first. */
   metrics: MetricName[];
   incumbent?: Incumbent;
+  /** How many evaluation samples to score, from the start of their fixed random order. The default is all. */
+  samples?: number;
   /** Whether the study's evaluator scores the model too. */
   evaluator: boolean;
   /** Whether to measure the model's latency. */

@@ -2,12 +2,12 @@ import { readFileSync } from "node:fs";
 import { hostname } from "node:os";
 import { type Dataset, type StoredFile, withBatchCache } from "../data/core/dataset.js";
 import { openData } from "../data/open.js";
-import { computeReference, type Reference } from "../evaluation/reference.js";
+import { type MetricName, readsNextTokens } from "../evaluation/metrics/metrics.js";
+import { Reference } from "../evaluation/reference.js";
 import { openModel } from "../onnx/file-backed.js";
 import { Quantizer } from "../quantization/pipeline.js";
 import { loadEngine } from "../runtime/engine.js";
 import { createSession, type Session, type Tensors } from "../runtime/session.js";
-import type { Control } from "../util/control.js";
 import { describeCpu } from "../util/cpu.js";
 import { InputError } from "../util/errors.js";
 import { VERSION } from "../util/files.js";
@@ -31,6 +31,7 @@ export class TrialContext {
   readonly quantizer: Quantizer;
   readonly machine: Machine;
   private readonly cache: StepCache;
+  private readonly references = new Map<boolean, Reference>();
   private evaluationData?: Dataset;
 
   constructor(
@@ -75,12 +76,16 @@ export class TrialContext {
     return this.evaluationData;
   }
 
-  reference(control: Control): Promise<Reference> {
+  /** The float model's outputs, in the form that these metrics read. Nothing is computed until it is asked for. */
+  reference(metrics: readonly MetricName[]): Reference {
+    const nextTokens = readsNextTokens(metrics);
+    const known = this.references.get(nextTokens);
+    if (known) return known;
     const identity = this.identityWith(this.studyInputs.evaluation);
     const openSession = (): Promise<Session> => this.openSession(this.studyInputs.model.path);
-    return this.cache.remember("reference", identity, () =>
-      computeReference({ identity, data: this.evaluation(), openSession, cache: this.cache, control }),
-    );
+    const reference = new Reference({ identity, nextTokens, data: this.evaluation(), openSession, cache: this.cache });
+    this.references.set(nextTokens, reference);
+    return reference;
   }
 
   firstBatch(file: StoredFile, limit?: number): Tensors {

@@ -5,10 +5,12 @@ export function counted(count: number | bigint, noun: string): string {
   return `${String(count).replace(/\B(?=(\d{3})+$)/g, ",")} ${noun}${Number(count) === 1 ? "" : "s"}`;
 }
 
-/** Formats a number with four significant digits. */
+/** Formats a number with four significant digits. A cosine just under 1 gets three digits of its distance from 1. */
 export function showNumber(value: number): string {
   const size = Math.abs(value);
   if (size !== 0 && (size < 1e-4 || size >= 1e7)) return value.toExponential(3);
+  if (value > 0.99 && value < 1)
+    return String(Number(value.toFixed(Math.min(12, 2 - Math.floor(Math.log10(1 - value))))));
   return size >= 1000 ? value.toFixed(0) : String(Number(value.toPrecision(4)));
 }
 

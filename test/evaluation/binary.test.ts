@@ -1,7 +1,7 @@
 import { join } from "node:path";
 import { expect, it } from "vitest";
 import type { MetricName } from "../../src/evaluation/metrics/metrics.js";
-import { computeReference } from "../../src/evaluation/reference.js";
+import { Reference } from "../../src/evaluation/reference.js";
 import { score } from "../../src/evaluation/score.js";
 import { createNode } from "../../src/onnx/graph.js";
 import { floatTensor } from "../../src/onnx/tensor.js";
@@ -36,7 +36,7 @@ async function scoreOf(metric: MetricName, op: string, dims: number[]) {
   const folder = scratchFolder();
   const cache = new StepCache({ results: folder, claims: join(folder, "claims") }, 0);
   const job = { data, control: UNCONTROLLED };
-  const reference = await computeReference({ ...job, identity: 0, cache, openSession: () => createSession(model) });
+  const reference = new Reference({ data, identity: 0, cache, openSession: () => createSession(model) });
   const { values } = await score({ ...job, reference, metrics: [metric], run: ({ feeds }) => runModel(lower, feeds) });
   return values[metric];
 }

@@ -1,6 +1,6 @@
 import { describe, expect, it } from "vitest";
 import type { Metric } from "../../src/evaluation/metrics/metric.js";
-import { METRIC_NAMES, METRICS, type MetricName } from "../../src/evaluation/metrics/metrics.js";
+import { METRIC_NAMES, METRICS, type MetricName, readsNextTokens } from "../../src/evaluation/metrics/metrics.js";
 import { pairsOf, sampleAxesOf } from "../../src/evaluation/output-pairs.js";
 import { columnMeans } from "../../src/evaluation/pruner.js";
 import type { Dimension } from "../../src/onnx/graph.js";
@@ -102,7 +102,7 @@ describe("worked examples", () => {
   });
 });
 
-describe.each(METRIC_NAMES)("%s", (name) => {
+describe.each(METRIC_NAMES.filter((name) => !readsNextTokens([name])))("%s", (name) => {
   const [STEPS, CLASSES] = [7, 11];
   const exact = randomTensor([12, STEPS, CLASSES], 1).data;
   const actual = randomTensor([12, STEPS, CLASSES], 2, 0.7).data.map((noise, at) => exact[at] + noise);
@@ -139,6 +139,11 @@ describe.each(METRIC_NAMES)("%s", (name) => {
   it.each(Object.entries(LAYOUTS))("is the same for any batch size, padded or not, with %s", (_, layout) => {
     const expected = scoreOf(name, ...inBatchesOf(12, LAYOUTS["samples first"]));
     for (const rows of [1, 5, 12]) expect(scoreOf(name, ...inBatchesOf(rows, layout))).toBeCloseTo(expected, 9);
+  });
+
+  it("is the same when there are as many classes as samples in a batch, and no shape is declared", () => {
+    const expected = scoreOf(name, ...inBatchesOf(12, LAYOUTS["samples first"]));
+    expect(scoreOf(name, ...inBatchesOf(CLASSES, LAYOUTS["samples and steps on one axis"]))).toBeCloseTo(expected, 9);
   });
 
   it.each<[keyof typeof LAYOUTS, Dimension[]]>([

@@ -71,3 +71,40 @@ describe("one huge error", () => {
     expect(stoppedAt(METRICS.L2, [1], [51], "maximize")).toBe(-1);
   });
 });
+
+describe("errors that vary widely between samples", () => {
+  /** How many samples are scored before a trial is stopped, when it is checked after each. */
+  function samplesUsed(best: number[], trial: number[]) {
+    const terms = Float64Array.from(best.flatMap((noise) => [100, noise]));
+    const pruner = new Pruner(METRICS.sqnr, { terms, direction: "maximize" }, best.length);
+    const stop = trial.findIndex((noise) => {
+      pruner.add([100, noise]);
+      return pruner.shouldPrune();
+    });
+    return stop < 0 ? trial.length : stop + 1;
+  }
+  const errors = (deviation: number) => Array.from({ length: SAMPLES }, () => Math.exp(deviation * normal()));
+  const total = (values: number[]) => values.reduce((sum, value) => sum + value, 0);
+
+  it("a trial that is 6 dB worse is stopped within a few samples", () => {
+    const used = Array.from({ length: 100 }, () => {
+      const best = errors(1);
+      return samplesUsed(
+        best,
+        errors(0.2).map((factor, at) => 4 * factor * best[at]),
+      );
+    });
+    expect(total(used) / used.length).toBeLessThan(7);
+  });
+
+  it("a winner that is worse on most samples, but has no large errors, is not stopped early", () => {
+    const used = Array.from({ length: 100 }, () => {
+      const best = errors(0.05).map((error, at) => (at % 100 === 99 ? 300 : error));
+      return samplesUsed(
+        best,
+        errors(0.05).map((error) => 2 * error),
+      );
+    });
+    expect(Math.min(...used)).toBeGreaterThanOrEqual(16);
+  });
+});

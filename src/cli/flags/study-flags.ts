@@ -32,7 +32,7 @@ const KEY_FLAGS = {
   seed: number("seed", "The seed (default: 0)"),
   space: word("search_space", "A preset or a file (default: INT8_SEARCH)"),
   sampler: word("search_algo", "TPE (default), Random, Grid, CmaEs, GPS, NSGAII or QMC"),
-  metric: word("search_metric", "L2 (default), L1, cos, psnr, ssim, sqnr, agreement, accuracy or top5"),
+  metric: word("search_metric", "Such as sqnr, L2, kl, pooled_cos, perplexity or accuracy"),
   evaluator: word("search_evaluator", "A module that scores a model"),
   direction: word("direction", "minimize or maximize (needed with --evaluator)"),
   objectives: { ...word("objectives", "For a Pareto search, such as metric,size,latency"), read: list },

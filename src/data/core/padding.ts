@@ -1,6 +1,7 @@
 // Finds the positions of a tensor that are not padding. What a model computes at a padded position is never read, so it
 // belongs in no range, Hessian or score.
 
+import { attentionMaskOf } from "../../onnx/task.js";
 import { bytesOf, elementCount, type Tensor } from "../../onnx/tensor.js";
 import { isNumberType, numbersIn } from "./array.js";
 
@@ -14,6 +15,24 @@ export function keptPositions(mask: Tensor): Int32Array | undefined {
   if (values.some((value) => value !== 0 && value !== 1)) return undefined;
   const kept = Int32Array.from(values.keys()).filter((at) => values[at] === 1);
   return kept.length > 0 && kept.length < values.length ? kept : undefined;
+}
+
+export interface KeptPositions {
+  /** The mask's shape: [batch, sequence]. */
+  dims: readonly number[];
+  /** The unpadded positions within each sample. */
+  samples: Int32Array[];
+}
+
+/** Reads the attention mask among a batch's feeds. Undefined if there is none, or if nothing is padded. */
+export function keptPositionsOfSamples(feeds: Record<string, Tensor>): KeptPositions | undefined {
+  const name = attentionMaskOf(Object.entries(feeds).map(([name, { dims }]) => ({ name, shape: [...dims] })));
+  const kept = name && keptPositions(feeds[name]);
+  if (!kept) return undefined;
+  const { dims } = feeds[name];
+  const samples = Array.from({ length: dims[0] }, (): number[] => []);
+  for (const at of kept) samples[Math.floor(at / dims[1])].push(at % dims[1]);
+  return { dims, samples: samples.map((positions) => Int32Array.from(positions)) };
 }
 
 /** How many rows a tensor has for each position of a mask [batch, sequence], or 0 if it doesn't have those axes. */

@@ -1,8 +1,10 @@
-// Metrics that read the model's first output as classes: top-k accuracy, and agreement with the float model.
+// Metrics that read the model's first output as classes: top-k accuracy, and agreement with the float model and
+// divergence from it.
 
 import { InputError } from "../../util/errors.js";
 import { mean } from "../../util/math.js";
-import { type Metric, meanOf, type OutputPair } from "./metric.js";
+import { type Metric, meanOf, type OutputPair, onFirstOutput } from "./metric.js";
+import { divergence } from "./softmax.js";
 
 /** The score of class c at position p is at `p * positionStride + c * classStride`. */
 interface ClassLayout {
@@ -87,7 +89,11 @@ export function topAccuracy(k: number): Metric {
   return {
     direction: "maximize",
     needsLabels: true,
-    terms([first], labels = new Float64Array()) {
+    readsClasses: true,
+    terms([first], given = new Float64Array()) {
+      const { unpadded } = first;
+      const labels =
+        unpadded?.length === given.length ? Float64Array.from(unpadded.positions, (at) => given[at]) : given;
       // As in PyTorch, a negative label marks a position that does not count.
       const counted = [...labels.keys()].filter((position) => labels[position] >= 0);
       return counted.length > 0 ? [hitRate(first, labels, counted, k), 1] : [0, 0];
@@ -117,4 +123,33 @@ const firstOutputAgreement = meanOf("maximize", 1, (pair) => {
   return mean(Array.from({ length: layout.positions }, agrees));
 });
 
-export const agreement: Metric = { ...firstOutputAgreement, terms: ([first]) => firstOutputAgreement.terms([first]) };
+export const agreement: Metric = { ...onFirstOutput(firstOutputAgreement), readsClasses: true, error: undefined };
+
+/** A quantized probability is often exactly 0, which would make the divergence infinite. */
+const SMALLEST_PROBABILITY = 1e-12;
+
+const firstOutputDivergence = meanOf("minimize", 0, (pair) => {
+  if (pair.discrete)
+    throw new InputError("kl compares class scores, but the model's first output is integers. Use agreement.");
+  const probabilities = pair.threshold === 0.5;
+  const logOf = (value: number): number => Math.log(Math.max(value, SMALLEST_PROBABILITY));
+  const layout = binaryThreshold(pair) === undefined ? layoutOf(pair) : undefined;
+  const logitsAt = (scores: Float32Array, position: number): Float32Array => {
+    if (!layout)
+      return Float32Array.from(
+        probabilities ? [1 - scores[position], scores[position]].map(logOf) : [0, scores[position]],
+      );
+    const { classes, positionStride, classStride } = layout;
+    const start = position * positionStride;
+    const row =
+      classStride === 1
+        ? scores.subarray(start, start + classes)
+        : Float32Array.from({ length: classes }, (_, index) => scores[start + index * classStride]);
+    return probabilities ? row.map(logOf) : row;
+  };
+  const length = layout?.positions ?? pair.exact.length;
+  return mean(Array.from({ length }, (_, at) => divergence(logitsAt(pair.exact, at), logitsAt(pair.actual, at))));
+});
+
+/** The Kullback–Leibler divergence from the float model's class probabilities, averaged over positions and samples. */
+export const klDivergence: Metric = { ...onFirstOutput(firstOutputDivergence), readsClasses: true };

@@ -13,6 +13,8 @@ export class OutputPair {
     readonly discrete: boolean,
     /** A binary score above this means yes: 0.5 for probabilities, 0 for logits. Absent if that is not known. */
     readonly threshold?: number,
+    /** If padding was left out: the positions that remain, and the length of the padded sequence. */
+    readonly unpadded?: { positions: Int32Array; length: number },
   ) {}
 
   /** The signal energy Σ exact², and the noise energy Σ (actual − exact)². */
@@ -36,6 +38,10 @@ export class OutputPair {
 export interface Metric {
   direction: "minimize" | "maximize";
   needsLabels?: true;
+  /** Set if the metric depends on whether the first output holds logits or probabilities. */
+  readsClasses?: true;
+  /** Set if the metric is given the next tokens' log-probabilities in place of the outputs. */
+  nextTokens?: true;
   /** Set if the float model, compared with itself, would score infinity. */
   unbounded?: true;
   unit?: string;
@@ -43,6 +49,8 @@ export interface Metric {
   value(means: readonly number[]): number;
   /** The best mean terms that any model could reach on samples where one model has `terms`. Absent if unlimited. */
   flawless?(terms: readonly number[]): number[];
+  /** A sample's error, which is 0 at best, if the metric ranks models as the mean of this error does. */
+  error?(terms: readonly number[]): number | undefined;
 }
 
 /** Makes a metric that averages `score` over samples and outputs. `limit` is the best possible score. */
@@ -52,7 +60,12 @@ export function meanOf(direction: Metric["direction"], limit: number, score: (pa
     terms: (outputs) => [mean(outputs.map(score))],
     value: ([average]) => average,
     flawless: () => [limit],
+    error: ([term]) => Math.max(0, gain(limit, term, direction)),
   };
+}
+
+export function onFirstOutput(metric: Metric): Metric {
+  return { ...metric, terms: ([first], labels) => metric.terms([first], labels) };
 }
 
 /** How much better score `a` is than score `b`. The result is negative if `a` is worse. */

@@ -1,8 +1,9 @@
 // The table of built-in metrics, and those that measure the distance between the float and the quantized outputs.
 
 import { decibels, mean } from "../../util/math.js";
-import { agreement, topAccuracy } from "./classification.js";
+import { agreement, klDivergence, topAccuracy } from "./classification.js";
 import { type Metric, meanOf, type OutputPair } from "./metric.js";
+import { cosineOf, logProbSqnr, perplexity, pooledCosine } from "./sequences.js";
 
 const l2: Metric = meanOf("minimize", 0, ({ energy }) => Math.sqrt(energy.noise));
 
@@ -12,16 +13,7 @@ const l1: Metric = meanOf("minimize", 0, ({ exact, actual }) => {
   return sum;
 });
 
-const cosine: Metric = meanOf("maximize", 1, ({ exact, actual, energy }) => {
-  let dot = 0;
-  let square = 0;
-  for (let at = 0; at < exact.length; at++) {
-    dot += exact[at] * actual[at];
-    square += actual[at] * actual[at];
-  }
-  if (energy.noise === 0) return 1;
-  return dot === 0 ? 0 : dot / Math.sqrt(energy.signal * square);
-});
+const cosine: Metric = meanOf("maximize", 1, cosineOf);
 
 /** Above this many dB, an output differs by no more than float32 rounding. */
 const LOSSLESS = 120;
@@ -56,6 +48,7 @@ const sqnr: Metric = {
   value: (means) =>
     meanOfLossy(means.flatMap((signal, at) => (at % 2 ? [] : [decibels(signal, Math.max(0, means[at + 1]))]))),
   flawless: (terms) => terms.map((term, at) => (at % 2 ? 0 : term)),
+  error: (terms) => (terms.length === 2 ? terms[1] : undefined),
 };
 
 /** Structural similarity (Wang et al. 2004), with a sample's whole output as the one window. */
@@ -87,6 +80,10 @@ export const METRICS = {
   agreement,
   accuracy: topAccuracy(1),
   top5: topAccuracy(5),
+  kl: klDivergence,
+  perplexity,
+  logprob_sqnr: logProbSqnr,
+  pooled_cos: pooledCosine,
 } satisfies Record<string, Metric>;
 
 export type MetricName = keyof typeof METRICS;
@@ -96,4 +93,18 @@ export const METRIC_NAMES = Object.keys(METRICS) as MetricName[];
 /** Whether a metric counts hits. Such a metric moves in steps, so a small sample can greatly overrate a model. */
 export function isRate(metric: MetricName): boolean {
   return metric === "accuracy" || metric === "top5" || metric === "agreement";
+}
+
+export function readsNextTokens(metrics: readonly MetricName[]): boolean {
+  return metrics.some((name) => (METRICS[name] as Metric).nextTokens);
+}
+
+/** The metric that ranks a study, followed by those that are shown beside it. All of them read the same values. */
+export function metricsShownWith(metric: MetricName, hasLabels: boolean): MetricName[] {
+  const others: MetricName[] = readsNextTokens([metric])
+    ? ["logprob_sqnr", "perplexity"]
+    : hasLabels
+      ? ["sqnr", "accuracy"]
+      : ["sqnr"];
+  return [...new Set([metric, ...others])];
 }

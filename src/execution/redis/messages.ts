@@ -69,6 +69,7 @@ export const jobSchema = z.strictObject({
   params: z.record(z.string(), z.custom<JsonObject[string]>()).nullable(),
   metrics: z.array(metric).max(METRIC_NAMES.length),
   incumbent: z.strictObject({ terms: doubles, direction: z.enum(["minimize", "maximize"]) }).optional(),
+  samples: z.int().min(1).optional(),
   evaluator: z.boolean(),
   timed: z.boolean(),
   timeoutSeconds: z.number().positive().optional(),

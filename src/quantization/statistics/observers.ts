@@ -1,4 +1,5 @@
 // Observers collect activation statistics for calibration, by adding nodes to the model that reduce each tensor.
+// Positions that an attention mask marks as padding are left out.
 
 import { type Dataset, releaseBatch } from "../../data/core/dataset.js";
 import { int, type Model } from "../../onnx/graph.js";
@@ -7,11 +8,14 @@ import { int64Tensor } from "../../onnx/tensor.js";
 import type { Tensors } from "../../runtime/session.js";
 import type { Control } from "../../util/control.js";
 import { type Histogram, HistogramBuilder } from "./histogram.js";
+import { UnpaddedRows } from "./unpadded-rows.js";
 
 /** Summarises tensors over calibration data. Parts of the data can be summarised separately and then merged. */
 export interface Observer<Summary> {
   /** The model, extended to output what `summarise` needs. */
   model: Model;
+  /** Adds to a batch's feeds whatever else `model` takes. */
+  feed(feeds: Tensors): Tensors;
   summarise(results: AsyncIterable<Tensors>): Promise<Summary>;
   merge(parts: Summary[]): Summary;
 }
@@ -53,14 +57,16 @@ const STRIDES = Array.from({ length: 1021 }, (_, ratio) => (ratio === 0 ? 1 : PR
 export function histogramObserver(
   source: Model,
   tensors: readonly string[],
+  rankOf: (tensor: string) => number | undefined,
   batchCount: number,
 ): Observer<ReadonlyMap<string, Histogram>> {
   const perBatch = Math.max(MIN_VALUES_PER_BATCH, Math.ceil(SAMPLED_VALUES / batchCount));
   const writer = new GraphWriter(source.graph, source.graph.nodes);
   const list = (...values: number[]): string => writer.constant(int64Tensor(values));
   const strides = writer.constant(int64Tensor(STRIDES as number[]));
+  const rows = new UnpaddedRows(source, writer);
   const probes = writeReductions(tensors, (tensor) => {
-    const flat = writer.op("Reshape", [tensor, list(-1)]);
+    const flat = writer.op("Reshape", [rows.of(tensor, rankOf(tensor)) ?? tensor, list(-1)]);
     const ratio = writer.op("Div", [writer.op("Shape", [flat]), list(perBatch)]);
     const stride = writer.op("Gather", [strides, writer.op("Min", [ratio, list(STRIDES.length - 1)])]);
     return {
@@ -72,7 +78,7 @@ export function histogramObserver(
   });
   const outputs = probes.flatMap((probe) => Object.values(probe)).map((name) => ({ name }));
   return {
-    model: writer.finish(source, outputs),
+    ...rows.finish(outputs),
     async summarise(results) {
       const builders = tensors.map(() => new HistogramBuilder());
       for await (const result of results) {
@@ -110,9 +116,11 @@ export interface ChannelProbe {
 /** Collects each channel's finite minimum and maximum, widened to include zero, in the order of `tensors`. */
 export function channelObserver(source: Model, tensors: readonly ChannelProbe[]): Observer<ChannelRanges[]> {
   const writer = new GraphWriter(source.graph, source.graph.nodes);
+  const rows = new UnpaddedRows(source, writer);
   const probes = writeReductions(tensors, ({ tensor, rank, axis }) => {
-    const others = Array.from({ length: rank }, (_, index) => index).filter((index) => index !== axis);
-    const inputs = [tensor, writer.constant(int64Tensor(others))];
+    const matrix = axis === rank - 1 ? rows.matrixOf(tensor, rank) : undefined;
+    const others = matrix ? [0] : Array.from({ length: rank }, (_, index) => index).filter((index) => index !== axis);
+    const inputs = [matrix ?? tensor, writer.constant(int64Tensor(others))];
     const attributes = { keepdims: int(0), noop_with_empty_axes: int(1) };
     return { min: writer.op("ReduceMin", inputs, attributes), max: writer.op("ReduceMax", inputs, attributes) };
   });
@@ -126,7 +134,7 @@ export function channelObserver(source: Model, tensors: readonly ChannelProbe[])
     });
   const outputs = probes.flatMap(({ min, max }) => [{ name: min }, { name: max }]);
   return {
-    model: writer.finish(source, outputs),
+    ...rows.finish(outputs),
     async summarise(results) {
       let merged: ChannelRanges[][] = [];
       for await (const result of results) {

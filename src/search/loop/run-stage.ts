@@ -19,7 +19,8 @@ function lagFor(jobs: number): number {
 }
 
 type StoppingSettings = Pick<Config, "stop_at" | "patience" | "direction" | "objectives">;
-export type StageContext = TrialLoopContext & ContextWith<"signal", StoppingSettings & Pick<Config, "n_jobs">>;
+export type StageContext = TrialLoopContext &
+  ContextWith<"signal" | "finishFloat", StoppingSettings & Pick<Config, "n_jobs">>;
 
 /** Runs or resumes one stage, `n_jobs` trials at a time. */
 export class StageRun {
@@ -128,6 +129,7 @@ export class StageRun {
         const best = leaderboard.answer()?.trial;
         const counts = { done: ++this.done, total: this.total };
         search.reporter.emit({ type: "trial", trial: viewOf(ended), best: best ? viewOf(best) : null, ...counts });
+        return search.finishFloat();
       })
       .catch((error: unknown) => this.failed.abort(error))
       .finally(() => this.running.delete(index));

@@ -1,40 +1,52 @@
+import { type Config, hasGoal } from "../../config/config.js";
+import type { Evaluation } from "../../evaluation/evaluators/evaluator.js";
 import type { Metric } from "../../evaluation/metrics/metric.js";
 import { METRICS, type MetricName } from "../../evaluation/metrics/metrics.js";
-import { scoresOf, type TrialResult } from "../../trial/job.js";
+import type { Score } from "../../evaluation/score.js";
+import { scoresOf, type TrialJob, type TrialResult } from "../../trial/job.js";
 import { Cancelled, InputError, isDiskError, messageOf } from "../../util/errors.js";
 import { showNumber } from "../../util/words.js";
-import { type Measures, readNote } from "../results/notes.js";
+import { type Measures, readNote, writeNote } from "../results/notes.js";
 import { asInputError, type ModelLocator } from "./preflight.js";
 import type { ContextWith, SearchContext } from "./search-context.js";
 
 type BaselineContext = ContextWith<
   "studyInputs" | "store" | "pool" | "runner" | "job" | "reporter" | "signal",
-  ModelLocator
+  ModelLocator & Pick<Config, "max_drop" | "target_value">
 >;
-type Baseline = Pick<SearchContext, "float" | "floatTerms" | "job">;
+type Baseline = Pick<SearchContext, "float" | "floatTerms" | "job" | "finishFloat">;
 
 /** A float accuracy below this more likely means wrong preprocessing or labels than a bad model. */
 const SUSPECT_ACCURACY = 0.4;
 
 const isFiniteForFloat = (name: string): boolean => !(METRICS[name as MetricName] as Metric).unbounded;
 
-/** Computes the built-in metrics. If the labels don't fit, accuracy is dropped, unless the study ranks by it. */
-async function scoreBuiltIn(context: BaselineContext): Promise<[MetricName[], TrialResult]> {
-  const { config, studyInputs, pool, job, reporter, signal } = context;
-  const attempt = async (metrics: MetricName[]): Promise<[MetricName[], TrialResult]> => [
-    metrics,
-    await pool.run(studyInputs, "trial", { params: null, metrics, evaluator: false, timed: false }, { signal }),
-  ];
-  try {
-    return await attempt(job.metrics).catch(async (error: unknown) => {
-      if (!(error instanceof InputError) || job.metrics.indexOf("accuracy") < 1) throw error;
-      const scored = await attempt(job.metrics.filter((name) => name !== "accuracy"));
+function scoreBuiltIn(context: BaselineContext, metrics: MetricName[], samples?: number): Promise<Score> {
+  const { config, studyInputs, pool, signal } = context;
+  const job = { params: null, metrics, samples, evaluator: false, timed: false };
+  return pool.run(studyInputs, "trial", job, { signal }).then(
+    ({ score }) => score,
+    (error: unknown) => Promise.reject(asInputError(error, config)),
+  );
+}
+
+/** Computes the built-in metrics on all samples, and warns if the labels don't seem to fit the model. */
+async function scoreAll(context: BaselineContext): Promise<Score> {
+  const { job, reporter, studyInputs, pool, signal } = context;
+  const score = await scoreBuiltIn(context, job.metrics);
+  const { accuracy } = score.values;
+  if (accuracy === undefined && job.metrics.includes("accuracy")) {
+    // Scoring drops an accuracy that is only shown. Asked for alone, it gives the reason.
+    const alone: TrialJob = { params: null, metrics: ["accuracy"], evaluator: false, timed: false };
+    await pool.run(studyInputs, "trial", alone, { signal }).catch((error: unknown) => {
+      if (!(error instanceof InputError)) throw error;
       reporter.warn(`Accuracy is not shown: ${error.message}`);
-      return scored;
     });
-  } catch (error) {
-    throw asInputError(error, config);
   }
+  if (accuracy !== undefined && accuracy < SUSPECT_ACCURACY) {
+    reporter.warn(`The float model's own accuracy is only ${showNumber(accuracy)}. Check preprocess and the labels.`);
+  }
+  return score;
 }
 
 /** Runs the user's evaluator on the float model and times it. Both are slow, so a resumed study skips this. */
@@ -50,24 +62,56 @@ async function measureOnRunner({ runner, job, reporter, signal }: BaselineContex
   }
 }
 
-/** Scores the float model the way trials are scored. The returned `job` lacks any metric that had to be dropped. */
-export async function scoreFloat(context: BaselineContext, sizeBytes: number): Promise<Baseline> {
-  const [metrics, { score }] = await scoreBuiltIn(context);
-  const job = { ...context.job, metrics };
-  if ((score.values.accuracy ?? 1) < SUSPECT_ACCURACY) {
-    const accuracy = showNumber(score.values.accuracy as number);
-    context.reporter.warn(`The float model's own accuracy is only ${accuracy}. Check preprocess and the labels.`);
-  }
-  const stored = readNote(context.store, "float");
-  if (stored && (stored.value !== null || !job.evaluator)) return { float: stored, floatTerms: score.terms, job };
-  const measured = await measureOnRunner(context);
+function floatScores(
+  job: BaselineContext["job"],
+  score: Score,
+  evaluation?: Evaluation,
+): Pick<Measures, "value" | "metrics"> {
   const values = Object.fromEntries(Object.entries(score.values).filter(([name]) => isFiniteForFloat(name)));
-  const scores = scoresOf(job, { score: { ...score, values }, evaluation: measured?.evaluation });
-  const float: Measures = {
-    value: scores.value ?? null,
-    metrics: scores.metrics,
+  const { value = null, metrics } = scoresOf(job, { score: { ...score, values }, evaluation });
+  return { value, metrics };
+}
+
+/** Scores the float model before any trial. The returned `job` lacks any metric that had to be dropped. */
+async function scoreNow(context: BaselineContext, sizeBytes: number): Promise<Baseline> {
+  const score = await scoreAll(context);
+  const job = { ...context.job, metrics: context.job.metrics.filter((name) => name in score.values) };
+  const done = { floatTerms: score.terms, job, finishFloat: async (): Promise<void> => {} };
+  const stored = readNote(context.store, "float");
+  if (stored && (stored.value !== null || !job.evaluator)) return { ...done, float: stored };
+  const measured = await measureOnRunner(context);
+  const costs = { size_bytes: sizeBytes, latency_ms: measured?.timing?.floatMs ?? null };
+  return { ...done, float: { ...floatScores(job, score, measured?.evaluation), ...costs } };
+}
+
+/** Checks on one batch that the model runs and suits the metric, and leaves the scores to `finishFloat`. */
+async function scoreLater(context: BaselineContext, sizeBytes: number): Promise<Baseline> {
+  const { job, store, studyInputs } = context;
+  await scoreBuiltIn(context, job.metrics.slice(0, 1), studyInputs.batchSize);
+  const float: Measures = readNote(store, "float") ?? {
+    value: null,
+    metrics: {},
     size_bytes: sizeBytes,
-    latency_ms: measured?.timing?.floatMs ?? null,
+    latency_ms: (await measureOnRunner(context))?.timing?.floatMs ?? null,
   };
-  return { float, floatTerms: score.terms, job };
+  const finish = async (): Promise<void> => {
+    try {
+      Object.assign(float, floatScores(job, await scoreAll(context)));
+      writeNote(store, "float", float);
+    } catch (error) {
+      if (!(error instanceof Cancelled)) throw error;
+    }
+  };
+  let finished: Promise<void> | undefined;
+  return { float, floatTerms: {}, job, finishFloat: () => (finished ??= finish()) };
+}
+
+/**
+ * Scores the float model the way trials are scored. That takes a pass over all the data, so it waits until the first
+ * trial has ended, unless a goal needs the score or all the labels must be checked.
+ */
+export function scoreFloat(context: BaselineContext, sizeBytes: number): Promise<Baseline> {
+  const { config, job } = context;
+  const needed = hasGoal(config) || job.evaluator || (METRICS[job.metrics[0]] as Metric).needsLabels;
+  return (needed ? scoreNow : scoreLater)(context, sizeBytes);
 }

@@ -3,7 +3,7 @@
 import { type Config, hasGoal, type KeyLocator, type ScoringSettings } from "../../config/config.js";
 import { checkEvaluator } from "../../evaluation/evaluators/run-evaluator.js";
 import type { Metric } from "../../evaluation/metrics/metric.js";
-import { METRICS, type MetricName } from "../../evaluation/metrics/metrics.js";
+import { METRICS, type MetricName, metricsShownWith } from "../../evaluation/metrics/metrics.js";
 import type { Reporter } from "../../execution/events.js";
 import type { Pool } from "../../execution/local/pool.js";
 import type { ModelDescription } from "../../trial/build-and-score.js";
@@ -56,7 +56,7 @@ function metricsFor(config: ScoringSettings & KeyLocator, hasLabels: boolean): M
         '"labels" array to it, or use agreement, which compares with the float model\'s answers.',
     );
   }
-  return [...new Set<MetricName>([search_metric, "sqnr", ...(hasLabels ? (["accuracy"] as const) : [])])];
+  return metricsShownWith(search_metric, hasLabels);
 }
 
 /** Turns an error from the first run of the model on the data into an `InputError`, as the user must fix it. */
@@ -95,7 +95,7 @@ export async function preflight(
 
   // Idle threads start to cache the float outputs. Their errors are ignored here, as scoring raises them again.
   for (let thread = 1; metrics.length > 0 && thread < pool.size; thread++) {
-    pool.run(studyInputs, "runFloat", null, { signal }).catch(() => {});
+    pool.run(studyInputs, "runFloat", metrics, { signal }).catch(() => {});
   }
   const configurations = configurationsWithRules(config);
   const description = await pool.run(studyInputs, "describe", configurations, { signal }).catch((error) => {

@@ -22,8 +22,10 @@ export interface SearchContext {
   /** The number of evaluation samples. */
   samples: number;
   float: Measures;
-  /** The float model's per-sample terms of each built-in metric. */
+  /** The float model's per-sample terms of each built-in metric. Only a study with a goal is sure to have them. */
   floatTerms: Score["terms"];
+  /** Fills in the scores of `float`, if they were put off. It is cheap once a trial has run the float model. */
+  finishFloat(): Promise<void>;
   reporter: Reporter;
   /** This signal aborts when the user interrupts the study, or its `timeout` passes. */
   signal: AbortSignal;
