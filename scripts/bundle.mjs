@@ -3,6 +3,7 @@
 import { readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { build } from "esbuild";
+import compileWasm from "./wasm.mjs";
 
 /** Pure JavaScript that every run loads. Other dependencies are loaded from node_modules, when they are needed. */
 const INLINED = ["@bufbuild/protobuf", "fastest-levenshtein", "fflate", "onnx-buf", "seedrandom", "yargs", "zod"];
@@ -30,6 +31,7 @@ const forNode = {
 };
 
 rmSync("dist", { recursive: true, force: true });
+await compileWasm();
 const results = await Promise.all([
   build({ ...forNode, entryPoints: ["src/index.ts", "src/cli/main.ts"], splitting: true, chunkNames: "chunks/[hash]" }),
   build({ ...forNode, entryPoints: ["src/execution/local/thread.ts", "src/evaluation/evaluators/module-process.ts"] }),

@@ -19,10 +19,13 @@ import { InputError } from "../util/errors.js";
 import { type StepCache, shardsOf } from "../util/step-cache.js";
 import { equalize } from "./algorithms/cle.js";
 import { refinePlan } from "./algorithms/finetune.js";
+import type { HessianSource } from "./algorithms/hessians/hessians.js";
+import { Hessians } from "./algorithms/hessians/hessians.js";
 import type { SmoothingSite } from "./algorithms/smoothquant.js";
 import { smooth, smoothingSites } from "./algorithms/smoothquant.js";
 import { assignSchemes } from "./config/layer-rules.js";
-import type { Params } from "./config/params.js";
+import type { Finetune, Params } from "./config/params.js";
+import { finetuneOf } from "./config/scheme.js";
 import { DEFAULT_BACKEND, lowerModel } from "./lowering/lower.js";
 import { Network } from "./ops/network.js";
 import { prepareModel } from "./passes/prepare.js";
@@ -80,12 +83,9 @@ export class Quantizer {
   constructor(private readonly inputs: QuantizerInputs) {}
 
   async quantize(params: Params, control: Control): Promise<Quantized> {
-    const { seed, runtime, scratch } = this.inputs;
-    const data = (limit?: number): Dataset => this.calibration(params, limit);
-
     const prepared = await this.prepared(params, control);
     const nearest = await this.plan(params, control);
-    const plan = await refinePlan(nearest, { data, seed, runtime, scratch, control });
+    const plan = await refinePlan(nearest, await this.hessianSource(params, control));
     const model = lowerModel(plan);
     return { model, plan, coverage: coverageOf(plan), warnings: [...prepared.warnings, ...plan.warnings] };
   }
@@ -93,6 +93,22 @@ export class Quantizer {
   async plan(params: Params, control: Control): Promise<Plan> {
     const network = await this.smoothed(params, control);
     return planQuantization(network, params, DEFAULT_BACKEND, () => this.histograms(params, control));
+  }
+
+  /**
+   * For each input channel of each layer, by the layer's name: the expected share, from 0 to 1, of the output noise of
+   * rounding its weights to nearest that is left after GPTQ with `sequential: false` and these `gptq_params`.
+   */
+  async conditionalShares(params: Params, control: Control): Promise<Map<string, Float32Array>> {
+    const { options } = finetuneOf({ ...params, algorithms: "gptq" }) as Finetune & { method: "gptq" };
+    return new Hessians(await this.hessianSource(params, control), options).prepare();
+  }
+
+  private async hessianSource(params: Params, control: Control): Promise<HessianSource> {
+    const { identity, cache, seed, runtime, scratch } = this.inputs;
+    const key = [identity, keysOf(params).equalize, params.calib_size ?? null];
+    const data = (limit?: number, batchSize?: number): Dataset => this.calibration(params, limit, batchSize);
+    return { network: await this.equalized(params, control), key, data, cache, seed, runtime, scratch, control };
   }
 
   prepared(params: Params, control: Control): Promise<{ network: Network; warnings: string[] }> {

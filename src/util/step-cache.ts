@@ -18,6 +18,8 @@ export interface CacheFolders {
 
 const KEPT_IN_MEMORY = 3;
 const KEPT_ON_DISK = 64;
+/** A step with many parts keeps this many whole lists of them. */
+const LISTS_ON_DISK = 8;
 const POLL_MS = 4;
 
 /** Stores each result under a hash of everything that the result depends on. */
@@ -57,7 +59,7 @@ export class StepCache {
       const waiting: number[] = [];
       for (const index of missing) {
         control.check();
-        const found = await this.readOrCompute(step, parts[index], compute);
+        const found = await this.readOrCompute(step, parts[index], compute, parts.length);
         if (found) values[index] = found.value;
         else waiting.push(index);
       }
@@ -87,6 +89,7 @@ export class StepCache {
     step: string,
     input: Input,
     compute: (part: Input) => Promise<Value>,
+    partCount: number,
   ): Promise<{ value: Value } | undefined> {
     const path = this.pathFor(step, input);
     const stored = readResult<Value>(path);
@@ -98,20 +101,20 @@ export class StepCache {
       if (finishedMeanwhile) return finishedMeanwhile;
       const value = await compute(input);
       writeAtomically(path, serialize(value), { sync: false });
-      this.evict(step);
+      this.evict(step, Math.max(KEPT_ON_DISK, LISTS_ON_DISK * partCount));
       return { value };
     } finally {
       rmSync(claim, { force: true });
     }
   }
 
-  private evict(step: string): void {
+  private evict(step: string, kept: number): void {
     const { results } = this.folders;
     const names = readdirSync(results).filter((name) => name.startsWith(`${step}-`) && !name.includes("."));
-    if (names.length <= KEPT_ON_DISK) return;
+    if (names.length <= kept) return;
     const usedAt = (path: string): number => statSync(path, { throwIfNoEntry: false })?.mtimeMs ?? 0;
     const files = names.map((name) => join(results, name)).map((path) => ({ path, usedAt: usedAt(path) }));
-    for (const { path } of files.sort((a, b) => b.usedAt - a.usedAt).slice(KEPT_ON_DISK)) rmSync(path, { force: true });
+    for (const { path } of files.sort((a, b) => b.usedAt - a.usedAt).slice(kept)) rmSync(path, { force: true });
   }
 }
 

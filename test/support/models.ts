@@ -1,4 +1,4 @@
-import type { Dataset } from "../../src/data/core/dataset.js";
+import { type Dataset, withBatchCache } from "../../src/data/core/dataset.js";
 import { createNode, type Dimension, type Model, type Node, type ValueInfo } from "../../src/onnx/graph.js";
 import { elementCount, floatTensor, type Tensor } from "../../src/onnx/tensor.js";
 import { type SessionOptions, type Tensors, withSession } from "../../src/runtime/session.js";
@@ -53,11 +53,13 @@ export function sqnr(exact: Tensor, rounded: Tensor) {
 /** A dataset of ready-made batches. */
 export function datasetOf(batches: Tensors[]): Dataset {
   const sizeOf = (feeds: Tensors) => Object.values(feeds)[0].dims[0] ?? 1;
-  return {
+  const data: Dataset = {
     samples: batches.reduce((sum, feeds) => sum + sizeOf(feeds), 0),
     batchCount: batches.length,
     hasLabels: false,
     batch: (index) => ({ feeds: batches[index], size: sizeOf(batches[index]), rows: sizeOf(batches[index]) }),
     close() {},
   };
+  // A reader frees a batch that is not cached, and tests read theirs again.
+  return withBatchCache(data, Infinity);
 }

@@ -3,7 +3,8 @@
 import type { Batch, Dataset } from "../../data/core/dataset.js";
 import { cloneModel, type Model, type Node, tensorNamer } from "../../onnx/graph.js";
 import { GraphIndex } from "../../onnx/graph-index.js";
-import type { FloatTensor } from "../../onnx/tensor.js";
+import { attentionMaskOf } from "../../onnx/task.js";
+import type { FloatTensor, Tensor } from "../../onnx/tensor.js";
 import type { Control } from "../../util/control.js";
 import { InputError } from "../../util/errors.js";
 import { createRandom } from "../../util/random.js";
@@ -17,6 +18,8 @@ import type { ConstantPlan } from "../planning/constants.js";
 import type { Plan } from "../planning/plan.js";
 import { guardedPairs, storeWeight } from "../planning/weights.js";
 import { fitLayer, type LayerJob, type Rounding, type Tuned } from "./fit-layer.js";
+import type { HessianSource } from "./hessians/hessians.js";
+import { tuneFromHessians } from "./hessians/tune-layers.js";
 import { matrixDims, PatchSampler } from "./reconstruction/im2col.js";
 import { LayerwiseRunner, type RunnerResources, TensorStore } from "./reconstruction/layerwise-runner.js";
 
@@ -30,7 +33,7 @@ interface Resources {
 }
 
 /** Returns the plan with finetuned weights and corrected biases, if its parameters ask for them. */
-export async function refinePlan(plan: Plan, resources: Resources): Promise<Plan> {
+export async function refinePlan(plan: Plan, resources: HessianSource): Promise<Plan> {
   const finetune = finetuneOf(plan.params);
   const correctBias = plan.params.bias_correction === true;
   if (!finetune && !correctBias) return plan;
@@ -49,8 +52,14 @@ export async function refinePlan(plan: Plan, resources: Resources): Promise<Plan
     const warning = `algorithms: ${finetune.method} has no effect, as no Conv, Gemm or MatMul has integer weights to tune.`;
     return { ...plan, warnings: [...plan.warnings, warning] };
   }
-  const [float, simulated] = [plan.network.model, lowerSimulation(plan)];
-  const tuned = await tuneLayers({ ...resources, float, simulated, layers, finetune, correctBias });
+  const independent = finetune?.method === "gptq" && !finetune.options.sequential;
+  if (!independent) return tuneInOrder(plan, { ...resources, layers, finetune, correctBias });
+  const tuned = await tuneFromHessians(plan, finetune.options, resources);
+  return correctBias ? tuneInOrder(tuned, { ...resources, layers, correctBias }) : tuned;
+}
+
+async function tuneInOrder(plan: Plan, request: Omit<TuneRequest, "float" | "simulated">): Promise<Plan> {
+  const tuned = await tuneLayers({ ...request, float: plan.network.model, simulated: lowerSimulation(plan) });
   const applyTuning = (constant: ConstantPlan): ConstantPlan => {
     const result = constant.layer && tuned.get(constant.layer.node.name);
     if (!result) return constant;
@@ -175,16 +184,17 @@ function floatOutputRunner(float: Model, jobs: PairedJob[], resources: RunnerRes
 }
 
 function loadBatches(
-  { data, finetune, control }: TuneRequest,
+  { float, data, finetune, control }: TuneRequest,
   runners: LayerwiseRunner[],
-): Pick<Batch, "size" | "rows">[] {
+): (Pick<Batch, "size" | "rows"> & { mask?: Tensor })[] {
+  const mask = attentionMaskOf(float.graph.inputs);
   const dataset = data(finetune?.options.data_size ?? BIAS_SAMPLES);
   try {
     return Array.from({ length: dataset.batchCount }, (_, index) => {
       control.check();
       const { feeds, size, rows } = dataset.batch(index);
       for (const runner of runners) runner.addBatch(feeds);
-      return { size, rows };
+      return { size, rows, mask: mask === undefined ? undefined : feeds[mask] };
     });
   } finally {
     dataset.close();

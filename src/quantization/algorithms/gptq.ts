@@ -8,10 +8,16 @@ import { factorize, PANEL } from "../linalg/cholesky.js";
 import { block, type Matrix, type Span, spansOf, type TensorEngine, zeros } from "../linalg/matrix.js";
 import { type Problem, type SolverContext, writeDelta, writeLossGradient } from "./reconstruction/problem.js";
 
+const DEFAULT_ROUNDS = 4;
+
 const clamp = (value: number, low: number, high: number): number => Math.max(low, Math.min(value, high));
 
 /** Returns each weight's offset from its nearest code. */
-export async function gptq(problem: Problem, { rounds }: { rounds: number }, context: SolverContext): Promise<Matrix> {
+export async function gptq(
+  problem: Problem,
+  { rounds = DEFAULT_ROUNDS }: { rounds?: number },
+  context: SolverContext,
+): Promise<Matrix> {
   const offsets = await sweep(context.engine, problem);
   const { error, step, hessian, crossTerm } = problem;
   const { antigradient } = await context.engine.run(

@@ -44,7 +44,9 @@ export const finetuneSchemas = {
   gptq: knownKeys({
     ...sharedFinetuneOptions,
     data_size: count.default(128),
-    rounds: z.int().min(0).default(4),
+    /** Whether each layer is fitted to the model as quantized so far. If not, it uses the float model's Hessians. */
+    sequential: z.boolean().default(true),
+    rounds: z.int().min(0).optional(),
     damping: z.number().positive().default(DEFAULT_DAMPING),
   }),
 };

@@ -120,5 +120,9 @@ export function finetuneOf(params: Params): Finetune | undefined {
   const method = params.algorithms;
   if (!method) return undefined;
   const { optim_device: _optimizer, infer_device: _inference, ...options } = params[`${method}_params`] ?? {};
-  return { method, options: finetuneSchemas[method].parse(options) } as Finetune;
+  const finetune = { method, options: finetuneSchemas[method].parse(options) } as Finetune;
+  if (finetune.method === "gptq" && !finetune.options.sequential && finetune.options.rounds) {
+    throw new InputError("gptq_params: with sequential: false there is no coordinate descent. Remove rounds.");
+  }
+  return finetune;
 }

@@ -1,4 +1,4 @@
-import { ELEMENT_TYPES, type Tensor } from "../../onnx/tensor.js";
+import { ELEMENT_TYPES, elementCount, type Tensor } from "../../onnx/tensor.js";
 import { roundHalfEven } from "../../util/math.js";
 import { magnitude, type Range } from "../statistics/distribution.js";
 import { type FitOptions, type Format, type TensorQuantParams, usableScale } from "./format.js";
@@ -23,6 +23,13 @@ function packIntegers(type: IntegerType, codes: Int32Array, dims: readonly numbe
   const data = new Uint8Array(Math.ceil(codes.length / 2));
   for (let at = 0; at < codes.length; at++) data[at >> 1] |= (codes[at] & 15) << (4 * (at & 1));
   return { type, dims, data };
+}
+
+/** The codes in a stored tensor of up to 16 bits. */
+export function unpackIntegers({ type, dims, data }: Tensor): Int32Array {
+  if (type !== "int4" && type !== "uint4") return new Int32Array(data as Int8Array);
+  const [bytes, sign] = [data as Uint8Array, type === "int4" ? 8 : 0];
+  return new Int32Array(elementCount(dims)).map((_, at) => (((bytes[at >> 1] >> (4 * (at & 1))) & 15) ^ sign) - sign);
 }
 
 export function integerFormat(type: IntegerType, bits: number): Format {

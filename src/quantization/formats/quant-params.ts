@@ -58,6 +58,18 @@ export function scaleIndices(dims: readonly number[], granularity: Granularity):
   return indices;
 }
 
+/** Returns a function from the index of one element to the index of its scale. */
+export function scaleIndexAt(dims: readonly number[], { axis, groupSize }: Granularity): (at: number) => number {
+  if (axis === undefined) return () => 0;
+  const [length, inner] = [dims[axis], elementCount(dims.slice(axis + 1))];
+  return (at) => {
+    const position = Math.floor(at / inner) % length;
+    if (!groupSize) return position;
+    const firstGroup = Math.floor(at / (inner * length)) * Math.ceil(length / groupSize);
+    return (firstGroup + Math.floor(position / groupSize)) * inner + (at % inner);
+  };
+}
+
 /** Quantizes exactly as QuantizeLinear does: a float32 division, ties to even, then saturation. */
 export function quantize(tensor: FloatTensor, quantParams: QuantParams): Int32Array {
   const { data } = tensor;

@@ -6,6 +6,7 @@ import { int, type Node } from "../../onnx/graph.js";
 import { floatTensor } from "../../onnx/tensor.js";
 import { roundHalfEven } from "../../util/math.js";
 import { FORMATS } from "../formats/formats.js";
+import { unpackIntegers } from "../formats/integer.js";
 import type { ConstantPlan } from "../planning/constants.js";
 import type { Kernel, KernelSite, Plan } from "../planning/plan.js";
 import { nearestCodes } from "../planning/weights.js";
@@ -56,7 +57,9 @@ function writeConstant(site: KernelSite, constant: ConstantPlan, dequantizer?: D
   const { layer, job, weight, bias, input } = constant;
   const { dataType, stored, quantParams } = weight;
   if (layer && site.floatWeights) {
-    const codes = nearestCodes(job, quantParams);
+    // GPTQ may already have chosen other codes than the nearest.
+    const { integer, simulated } = FORMATS[dataType];
+    const codes = integer && !simulated ? unpackIntegers(stored) : nearestCodes(job, quantParams);
     writer.replace(source.inputs[1], FORMATS[dataType].decode(codes, stored.dims, quantParams));
     return;
   }

@@ -3,6 +3,7 @@
 // that matrix is stored transposed here, so rows lie along the last axis.
 
 import type { Batch } from "../../../data/core/dataset.js";
+import { keptRows, takeRows } from "../../../data/core/padding.js";
 import { isOp, listAttribute, textAttribute } from "../../../onnx/graph.js";
 import { elementCount, floatTensor, type Tensor } from "../../../onnx/tensor.js";
 import type { Control } from "../../../util/control.js";
@@ -14,21 +15,27 @@ type Dims = readonly number[];
 
 /** The shape of a layer's weights as matrices: [groups, outputs, depth]. */
 export function matrixDims({ weight, groups, outputChannels }: LinearLayer): number[] {
-  return [groups, outputChannels / groups, weight.data.length / outputChannels];
+  return [groups, outputChannels / groups, elementCount(weight.dims) / outputChannels];
+}
+
+/** In the weight tensor, an entry of a group's matrix lies output · outputStride + inputOffsets[input] from its first. */
+export function matrixLayout(layer: LinearLayer): { inputOffsets: Int32Array; outputStride: number } {
+  const [, outputs, depth] = matrixDims(layer);
+  const taps = elementCount(layer.weight.dims.slice(2));
+  const [outputStride, inputStride] = layer.outputAxis === 0 ? [depth, taps] : [taps, outputs * taps];
+  const inputOffsets = new Int32Array(depth).map((_, input) => Math.floor(input / taps) * inputStride + (input % taps));
+  return { inputOffsets, outputStride };
 }
 
 /** For each entry of the weight matrices, its index in the weight tensor. */
 export function matrixOrder(layer: LinearLayer): Int32Array {
   const [groups, outputs, depth] = matrixDims(layer);
-  const taps = elementCount(layer.weight.dims.slice(2));
-  const [outputStride, inputStride] = layer.outputAxis === 0 ? [depth, taps] : [taps, outputs * taps];
+  const { inputOffsets, outputStride } = matrixLayout(layer);
   const order = new Int32Array(groups * outputs * depth);
   for (let group = 0, at = 0; group < groups; group++) {
     for (let output = 0; output < outputs; output++) {
       const start = group * outputs * depth + output * outputStride;
-      for (let input = 0; input < depth / taps; input++) {
-        for (let tap = 0; tap < taps; tap++) order[at++] = start + input * inputStride + tap;
-      }
+      for (let input = 0; input < depth; input++) order[at++] = start + inputOffsets[input];
     }
   }
   return order;
@@ -42,7 +49,7 @@ interface GatherIndices {
   channelStride: number;
 }
 
-const isSpatial = ({ node }: LinearLayer): boolean => isOp(node, "Conv", "ConvTranspose");
+export const isSpatial = ({ node }: LinearLayer): boolean => isOp(node, "Conv", "ConvTranspose");
 
 /** The number of positions per channel of a sample. In a Gemm or MatMul, each vector counts as a sample of area 1. */
 function areaOf(layer: LinearLayer, dims: Dims): number {
@@ -100,8 +107,14 @@ function patchIndices(layer: LinearLayer, inputDims: Dims, outputDims: Dims, row
   return { indices, taps, channelStride: inputArea };
 }
 
+interface BatchShape extends Pick<Batch, "size" | "rows"> {
+  /** The attention mask, if the model has one. */
+  mask?: Tensor;
+  output: { dims: Dims };
+}
+
 /** One batch's input to a layer in the quantized model, and the layer's output in the float model. */
-interface LayerBatch extends Pick<Batch, "size" | "rows"> {
+interface LayerBatch extends BatchShape {
   input: { dims: Dims; read(): Tensor };
   output: LayerBatch["input"];
 }
@@ -116,11 +129,16 @@ export interface LayerSample {
   targetMeans: Float64Array;
 }
 
-/** Counts a batch's rows. Samples that only pad a fixed-size batch are left out, if axis 0 is still the batch axis. */
-function rowCount(layer: LinearLayer, batch: LayerBatch): number {
+/**
+ * Counts a batch's rows without its padding, and maps such a count to a row. Samples that only fill a fixed-size batch
+ * are left out if axis 0 is still the batch axis, and so are the positions that the attention mask hides.
+ */
+function usableRows(layer: LinearLayer, batch: BatchShape): { count: number; rowAt(index: number): number } {
   const { dims } = batch.output;
   const rows = elementCount(dims) / layer.outputChannels;
-  return dims.length > 1 && dims[0] % batch.rows === 0 ? (rows / batch.rows) * batch.size : rows;
+  const count = dims.length > 1 && dims[0] % batch.rows === 0 ? (rows / batch.rows) * batch.size : rows;
+  const kept = batch.mask && !isSpatial(layer) ? keptRows(dims, batch.mask)?.filter((row) => row < count) : undefined;
+  return kept ? { count: kept.length, rowAt: (index) => kept[index] } : { count, rowAt: (index) => index };
 }
 
 /** Stratified sampling: picks one row from each of `count` equal ranges, so that every sample is represented. */
@@ -157,6 +175,36 @@ function gather(
   }
 }
 
+/** Up to `limit` rows of one batch's patches, not transposed: [rows, groups × depth]. */
+export function samplePatches(
+  layer: LinearLayer,
+  input: Tensor,
+  batch: BatchShape,
+  limit: number,
+  random: Random,
+): Float32Array {
+  const values = input.data as Float32Array;
+  const [groups, , depth] = matrixDims(layer);
+  const { count, rowAt } = usableRows(layer, batch);
+  const rows = Int32Array.from(pickRows(count, Math.min(count, limit), random), rowAt);
+  if (!isSpatial(layer)) return takeRows(values, depth, rows);
+  const { indices, taps, channelStride } = patchIndices(layer, input.dims, batch.output.dims, rows);
+  const [width, channels] = [groups * depth, (groups * depth) / taps];
+  const patches = new Float32Array(rows.length * width);
+  for (let row = 0; row < rows.length; row++) {
+    for (let tap = 0; tap < taps; tap++) {
+      const first = indices[tap * rows.length + row];
+      if (first < 0) continue;
+      for (let channel = 0, from = first, to = row * width + tap; channel < channels; channel++) {
+        patches[to] = values[from];
+        from += channelStride;
+        to += taps;
+      }
+    }
+  }
+  return patches;
+}
+
 export class PatchSampler {
   /** All layers share one buffer, because allocating memory costs more than filling it. */
   private buffer = new Float32Array(0);
@@ -164,7 +212,8 @@ export class PatchSampler {
   /** Gathers up to `limit` rows of a layer's patches and targets. The next call overwrites the result. */
   sample(layer: LinearLayer, batches: LayerBatch[], limit: number, random: Random, control: Control): LayerSample {
     const [groups, outputs, depth] = matrixDims(layer);
-    const counts = batches.map((batch) => rowCount(layer, batch));
+    const usable = batches.map((batch) => usableRows(layer, batch));
+    const counts = usable.map(({ count }) => count);
     const total = counts.reduce((sum, count) => sum + count, 0);
     const picks = pickRows(total, Math.min(total, limit), random);
     const [middle, size] = [depth, depth + outputs].map((height) => groups * height * picks.length);
@@ -177,7 +226,7 @@ export class PatchSampler {
       control.check();
       let end = firstRow;
       while (end < picks.length && picks[end] < passed + counts[index]) end++;
-      const rows = new Int32Array(picks.subarray(firstRow, end).map((pick) => pick - passed));
+      const rows = new Int32Array(picks.subarray(firstRow, end).map((pick) => usable[index].rowAt(pick - passed)));
       if (rows.length > 0) {
         gather(input.read(), patchIndices(layer, input.dims, output.dims, rows), patches, patchMeans, firstRow);
         gather(output.read(), outputIndices(layer, output.dims, rows), targets, targetMeans, firstRow);

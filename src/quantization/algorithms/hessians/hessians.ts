@@ -1,0 +1,152 @@
+// The factored Hessians of a float model's layer inputs. They are computed once and kept on disk, for every trial and
+// thread: rescaling an input's channels only rescales its factor, so one factor serves any smoothing.
+
+import { mkdirSync, rmSync } from "node:fs";
+import { join } from "node:path";
+import type { Dataset } from "../../../data/core/dataset.js";
+import { discard } from "../../../runtime/session.js";
+import type { Control } from "../../../util/control.js";
+import { hashJson } from "../../../util/hash.js";
+import { type StepCache, shardsOf } from "../../../util/step-cache.js";
+import { TensorEngine } from "../../linalg/matrix.js";
+import { inputChannelCount, type LinearLayer } from "../../ops/linear-layer.js";
+import type { Network } from "../../ops/network.js";
+import { isSpatial, matrixDims } from "../reconstruction/im2col.js";
+import { factorInput, type InputFactor, rowsWanted } from "./factor.js";
+import { type RowFile, RowSampler, readRows } from "./input-rows.js";
+
+export interface HessianSource {
+  network: Network;
+  /** Identifies the network and its data. */
+  key: unknown;
+  /** Opens the first `limit` calibration samples. */
+  data(limit?: number, batchSize?: number): Dataset;
+  cache: StepCache;
+  seed: number;
+  runtime: string;
+  scratch: string;
+  control: Control;
+}
+
+export interface HessianOptions {
+  data_size: number;
+  damping: number;
+  update_bias: boolean;
+}
+
+/** The layers that read the same patches of one tensor, and that agree on whether a bias absorbs the means. */
+interface LayerInput {
+  layers: LinearLayer[];
+  centred: boolean;
+}
+
+function layerInputs({ layers }: Network, updateBias: boolean): LayerInput[] {
+  const inputs = new Map<string, LayerInput>();
+  for (const layer of layers.values()) {
+    const { node, weight, bias } = layer;
+    if (weight.dims.includes(0)) continue;
+    const centred = updateBias && bias !== undefined;
+    const key = hashJson([
+      node.inputs[0],
+      centred,
+      isSpatial(layer) && [node.op, weight.dims.slice(2), node.attributes],
+    ]);
+    inputs.set(key, { centred, layers: [...(inputs.get(key)?.layers ?? []), layer] });
+  }
+  return [...inputs.values()];
+}
+
+/** For each input channel, the share of the noise of rounding to nearest that is left after GPTQ. */
+function channelShares(layer: LinearLayer, factor: InputFactor | undefined): Float32Array {
+  const shares = new Float32Array(inputChannelCount(layer));
+  if (!factor) return shares.fill(1);
+  const taps = factor.powers.length / shares.length;
+  return shares.map((_, channel) => {
+    const [residual, power] = [factor.residuals, factor.powers].map((values) =>
+      values.subarray(channel * taps, (channel + 1) * taps).reduce((sum, value) => sum + value),
+    );
+    return power > 0 ? residual / power : 1;
+  });
+}
+
+export class Hessians {
+  /** Identifies all the factors. */
+  readonly key: string;
+  private readonly inputs: LayerInput[];
+  private readonly inputOf = new Map<string, number>();
+  private rowFiles?: RowFile[];
+
+  constructor(
+    private readonly source: HessianSource,
+    private readonly options: HessianOptions,
+  ) {
+    this.key = hashJson([source.key, source.seed, options.data_size, options.damping, options.update_bias]);
+    this.inputs = layerInputs(source.network, options.update_bias);
+    for (const [index, { layers }] of this.inputs.entries()) {
+      for (const { node } of layers) this.inputOf.set(node.name, index);
+    }
+  }
+
+  /** Computes every factor that is not yet on disk, and returns each layer's `channelShares` by its name. */
+  async prepare(): Promise<Map<string, Float32Array>> {
+    const { cache, control, runtime } = this.source;
+    const engine = new TensorEngine(runtime);
+    try {
+      const parts = this.inputs.map((_, index) => ({ key: this.key, index }));
+      const shares = await cache.share("shares", parts, control, async ({ index }) => {
+        const factor = await this.factorAt(index, engine);
+        control.progress("hessians", index, parts.length);
+        return channelShares(this.inputs[index].layers[0], factor);
+      });
+      this.removeRows();
+      return new Map([...this.inputOf].map(([name, index]) => [name, shares[index]]));
+    } finally {
+      await engine.release();
+    }
+  }
+
+  /** The factor of the named layer's input. Undefined if that input was empty or not finite. */
+  async factorOf(name: string, engine: TensorEngine): Promise<InputFactor | undefined> {
+    const index = this.inputOf.get(name);
+    return index === undefined ? undefined : this.factorAt(index, engine);
+  }
+
+  private async factorAt(index: number, engine: TensorEngine): Promise<InputFactor | undefined> {
+    const { cache, control } = this.source;
+    const { layers, centred } = this.inputs[index];
+    // Each input is a step of its own, so that the cache doesn't evict one to make room for the next.
+    const [factor] = await cache.share(`hessian${index}`, [this.key], control, async () => {
+      this.rowFiles ??= await this.sampleRows();
+      const sample = readRows(this.rowFiles, index, layers[0]);
+      const computed = await factorInput(engine, sample, { centred, damping: this.options.damping });
+      discard([sample]);
+      return computed;
+    });
+    return factor;
+  }
+
+  private async sampleRows(): Promise<RowFile[]> {
+    const { network, cache, scratch, control } = this.source;
+    const requests = this.inputs.map(({ layers: [layer] }) => ({ layer, limit: rowsWanted(matrixDims(layer)[2]) }));
+    const sampler = new RowSampler(network, requests, this.source);
+    const data = this.source.data(this.options.data_size);
+    try {
+      mkdirSync(scratch, { recursive: true });
+      const shards = shardsOf(data.batchCount);
+      const paths = shards.map((_, shard) => join(scratch, `rows-${this.key.slice(0, 16)}-${shard}`));
+      return await cache.share("rows", paths, control, (path) =>
+        sampler.write(path, data, shards[paths.indexOf(path)]),
+      );
+    } finally {
+      data.close();
+      await sampler.release();
+    }
+  }
+
+  private removeRows(): void {
+    for (const { path } of this.rowFiles ?? []) {
+      for (const file of [this.source.cache.pathFor("rows", path), path]) rmSync(file, { force: true });
+    }
+    this.rowFiles = undefined;
+  }
+}

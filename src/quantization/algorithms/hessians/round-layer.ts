@@ -1,0 +1,134 @@
+// GPTQ for one layer, from the factor of its input. This file moves the weights between the layer's own layout and the
+// sweep's [depth, output channels]; linalg/sweep.ts chooses the codes.
+
+import { elementCount, floatTensor } from "../../../onnx/tensor.js";
+import type { Control } from "../../../util/control.js";
+import { type QuantParams, scaleIndexAt } from "../../formats/quant-params.js";
+import { spansOf, type TensorEngine } from "../../linalg/matrix.js";
+import { Sweep, type SweptInput } from "../../linalg/sweep.js";
+import type { LinearLayer } from "../../ops/linear-layer.js";
+import { overflowPartners, PAIR_LIMIT } from "../../targets/overflow.js";
+import { matrixDims, matrixLayout } from "../reconstruction/im2col.js";
+import type { InputFactor } from "./factor.js";
+
+/** So many output channels are rounded at a time, which bounds the memory for a layer such as a vocabulary's. */
+const COLUMNS = 512;
+/** Weights are transposed this many output channels at a time, so that both sides stay in the CPU's cache. */
+const TRANSPOSED_COLUMNS = 16;
+
+export interface LayerRounding {
+  layer: LinearLayer;
+  quantParams: QuantParams;
+  /** Whether the pairs of codes that the kernel adds must stay within its limit. */
+  guardsPairs: boolean;
+  /** [input channels]: what the layer's input was divided by since the factor was computed. */
+  divisors?: Float32Array;
+}
+
+/** For each input, the other input of its pair, or -1. Every output channel has the same pairs. */
+function inputPartners(layer: LinearLayer): Int32Array | undefined {
+  const dims = layer.weight.dims.with(layer.outputAxis, 1);
+  const weight = floatTensor(new Float32Array(elementCount(dims)), dims);
+  return overflowPartners({ ...layer, weight, outputChannels: 1 });
+}
+
+/** Describes a group's inputs block by block, in each factor's order. `scaleRows` has the row of scales of each. */
+function sweptInputs(rounding: LayerRounding, factor: InputFactor, group: number, scaleRows: number[]): SweptInput[][] {
+  const { layer, guardsPairs, divisors } = rounding;
+  const [depth, taps] = [scaleRows.length, elementCount(layer.weight.dims.slice(2))];
+  const partners = guardsPairs ? inputPartners(layer) : undefined;
+  const rounded = new Uint8Array(depth);
+  return factor.blocks.map(({ span: [start, end], order }) => {
+    const inputs: SweptInput[] = [];
+    for (const inBlock of order.subarray(group * (end - start), (group + 1) * (end - start)).toReversed()) {
+      const [row, at] = [start + inBlock, group * depth + start + inBlock];
+      const partner = partners && rounded[partners[row]] ? partners[row] : -1;
+      const divisor = divisors?.[Math.floor(at / taps)] ?? 1;
+      inputs.push({ row, scaleRow: scaleRows[row], partner, divisor, mean: factor.means[at] });
+      rounded[row] = 1;
+    }
+    return inputs.reverse();
+  });
+}
+
+/** Where some output channels' weights lie: at start + inputOffsets[input] + column · outputStride. */
+interface Columns {
+  start: number;
+  count: number;
+  inputOffsets: Int32Array;
+  outputStride: number;
+}
+
+function loadWeights({ weights, stride }: Sweep, data: Float32Array, columns: Columns): void {
+  const { start, count, inputOffsets, outputStride } = columns;
+  const run = outputStride === 1 ? count : TRANSPOSED_COLUMNS;
+  for (let left = 0; left < count; left += run) {
+    const right = Math.min(left + run, count);
+    for (let input = 0; input < inputOffsets.length; input++) {
+      const from = (start + inputOffsets[input]) | 0;
+      const to = (input * stride) | 0;
+      if (outputStride === 1) weights.set(data.subarray(from, from + count), to);
+      else for (let column = left; column < right; column++) weights[to + column] = data[from + column * outputStride];
+    }
+  }
+}
+
+function storeCodes({ weights, stride }: Sweep, codes: Int32Array, columns: Columns): void {
+  const { start, count, inputOffsets, outputStride } = columns;
+  const run = outputStride === 1 ? count : TRANSPOSED_COLUMNS;
+  for (let left = 0; left < count; left += run) {
+    const right = Math.min(left + run, count);
+    for (let input = 0; input < inputOffsets.length; input++) {
+      const to = (start + inputOffsets[input]) | 0;
+      const from = (input * stride) | 0;
+      for (let column = left; column < right; column++) codes[to + column * outputStride] = weights[from + column];
+    }
+  }
+}
+
+/** Returns the layer's codes, and how much they move the mean of each output channel. */
+export async function roundLayer(
+  rounding: LayerRounding,
+  factor: InputFactor,
+  { engine, control }: { engine: TensorEngine; control: Control },
+): Promise<{ codes: Int32Array; shifts: Float32Array }> {
+  const { layer, quantParams } = rounding;
+  const { data, dims } = layer.weight;
+  const [groups, outputs, depth] = matrixDims(layer);
+  const { inputOffsets, outputStride } = matrixLayout(layer);
+  const scaleAt = scaleIndexAt(dims, quantParams);
+  const [codes, shifts] = [new Int32Array(data.length), new Float32Array(layer.outputChannels)];
+  const size = {
+    depth,
+    scaleRows: quantParams.groupSize ? depth : 1,
+    columns: Math.ceil(outputs / Math.ceil(outputs / COLUMNS)),
+  };
+  const sweep = new Sweep(engine, size, { ...quantParams, pairLimit: PAIR_LIMIT });
+  for (let group = 0; group < groups; group++) {
+    const corner = group * outputs * depth;
+    // The index of a weight's scale is the sum of a part for its input and a part for its output channel.
+    const firstScales = Array.from(inputOffsets, (offset) => scaleAt(corner + offset));
+    const rowOf = new Map([...new Set(firstScales)].map((index, row) => [index, row]));
+    const scaleRows = firstScales.map((index) => rowOf.get(index) as number);
+    const inputs = sweptInputs(rounding, factor, group, scaleRows);
+    for (const [left, right] of spansOf(outputs, COLUMNS)) {
+      control.check();
+      const columns = { start: corner + left * outputStride, count: right - left, inputOffsets, outputStride };
+      const offsets = new Int32Array(columns.count).map(
+        (_, column) => scaleAt(columns.start + column * outputStride) - firstScales[0],
+      );
+      for (const [index, row] of rowOf) {
+        for (let column = 0; column < offsets.length; column++) {
+          sweep.scales[row * sweep.stride + column] = quantParams.scales[index + offsets[column]];
+          sweep.zeroPoints[row * sweep.stride + column] = quantParams.zeroPoints[index + offsets[column]];
+        }
+      }
+      loadWeights(sweep, data, columns);
+      sweep.shifts.fill(0);
+      for (const [at, { panels }] of factor.blocks.entries()) await sweep.round(inputs[at], panels, group);
+      storeCodes(sweep, codes, columns);
+      shifts.set(sweep.shifts.subarray(0, columns.count), group * outputs + left);
+    }
+  }
+  return { codes, shifts };
+}
