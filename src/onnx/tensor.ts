@@ -56,6 +56,23 @@ export function isFloat(tensor: Tensor | undefined): tensor is FloatTensor {
   return tensor?.type === "float32";
 }
 
+const finite = new WeakMap<FloatTensor, boolean>();
+
+export function allFinite(tensor: FloatTensor): boolean {
+  if (!finite.has(tensor)) {
+    const { buffer, byteOffset, length } = tensor.data;
+    finite.set(tensor, !hasFullExponent(new Int32Array(buffer, byteOffset, length)));
+  }
+  return finite.get(tensor) as boolean;
+}
+
+/** Adding one to the exponent carries into the sign bit only for NaN and infinity. */
+function hasFullExponent(words: Int32Array): boolean {
+  let carries = 0;
+  for (let at = 0; at < words.length; at++) carries |= (words[at] & 0x7f800000) + 0x800000;
+  return carries < 0;
+}
+
 export function elementTypeOf(code: number): ElementType | undefined {
   return (Object.keys(ELEMENT_TYPES) as ElementType[]).find((type) => ELEMENT_TYPES[type].code === code);
 }

@@ -45,11 +45,11 @@ describe("rounding", () => {
     const property = fc.asyncProperty(partitions, options, ranges, steps, async (partition, fit, all, values) => {
       const dims = scaleDims(DIMS, partition);
       const count = dims.reduce((a, b) => a * b, 1);
-      const quantParams = quantParamsOf(
-        all.slice(0, count).map((each) => format.fit(each, fit)),
-        partition,
-      );
-      const unit = format.encode(floatTensor([1]), quantParamsOf([{ ...quantParams, scale: 1, zeroPoint: 0 }]))[0];
+      const quantParams = quantParamsOf(count, (part) => format.fit(all[part], fit), partition);
+      const unit = format.encode(
+        floatTensor([1]),
+        quantParamsOf(1, () => ({ ...quantParams, scale: 1, zeroPoint: 0 })),
+      )[0];
       const scales = format.decode(new Int32Array(60).fill(unit), DIMS, {
         ...quantParams,
         zeroPoints: new Int32Array(count),
@@ -94,9 +94,9 @@ describe("rounding", () => {
       { seed: 1, numRuns: 5000 },
     );
     const x = floatTensor(values);
-    const quantParams = quantParamsOf([
+    const quantParams = quantParamsOf(1, () =>
       format.fit({ min: 0, max: 0 }, { symmetric: true, powerOfTwo: false, reduced: false }),
-    ]);
+    );
     const to = int(ELEMENT_TYPES[type === "Float16" ? "float16" : "bfloat16"].code);
     const model = sketch({ x: [5000] }, (g) => g.cast(g.op("Cast", ["x"], { to }), "float32"));
     const { Cast1 } = await runModel(model, { x }, { optimize: "disabled" });

@@ -46,12 +46,18 @@ export function usableScale(scale: number, powerOfTwo: boolean): number {
   return Math.fround(powerOfTwo ? 2 ** Math.ceil(Math.log2(positive) - 1e-9) : positive);
 }
 
-export function quantParamsOf(parts: readonly TensorQuantParams[], granularity: Granularity = {}): QuantParams {
-  return {
-    ...granularity,
-    min: parts[0].min,
-    max: parts[0].max,
-    scales: Float32Array.from(parts, ({ scale }) => scale),
-    zeroPoints: Int32Array.from(parts, ({ zeroPoint }) => zeroPoint),
-  };
+/** Collects the scales and zero points of `count` parts, which all have the same codes. */
+export function quantParamsOf(
+  count: number,
+  fit: (part: number) => TensorQuantParams,
+  granularity: Granularity = {},
+): QuantParams {
+  const { min, max } = fit(0);
+  const [scales, zeroPoints] = [new Float32Array(count), new Int32Array(count)];
+  for (let part = 0; part < count; part++) {
+    const { scale, zeroPoint } = fit(part);
+    scales[part] = scale;
+    zeroPoints[part] = zeroPoint;
+  }
+  return { ...granularity, min, max, scales, zeroPoints };
 }

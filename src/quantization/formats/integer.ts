@@ -1,28 +1,43 @@
-import { ELEMENT_TYPES, elementCount, type Tensor } from "../../onnx/tensor.js";
+import { ELEMENT_TYPES, elementCount, type Tensor, tensorFromBytes } from "../../onnx/tensor.js";
 import { roundHalfEven } from "../../util/math.js";
 import { magnitude, type Range } from "../statistics/distribution.js";
 import { type FitOptions, type Format, type TensorQuantParams, usableScale } from "./format.js";
 import { dequantize, quantize } from "./quant-params.js";
 
-type IntegerType = "int4" | "uint4" | "int8" | "uint8" | "int16" | "uint16" | "int32";
+export type ByteType = "int4" | "uint4" | "int8" | "uint8";
+type IntegerType = ByteType | "int16" | "uint16" | "int32";
+
+/** The number of codes, by bits. A power is slow to compute for each of millions of groups. */
+const LEVELS = Array.from({ length: 33 }, (_, bits) => 2 ** bits);
 
 /** Maps a range onto the codes, after widening it to hold zero exactly (Jacob et al. 2018). */
-function fitInteger(range: Range, codes: Range, { symmetric, powerOfTwo }: FitOptions): TensorQuantParams {
+function fitInteger(range: Range, min: number, max: number, { symmetric, powerOfTwo }: FitOptions): TensorQuantParams {
   // A tensor that was all zeros may not be so on other data, so it gets an ordinary range.
-  const [low, high] = magnitude(range) > 0 ? [Math.min(range.min, 0), Math.max(range.max, 0)] : [0, 1];
+  const hasValues = magnitude(range) > 0;
+  const low = hasValues ? Math.min(range.min, 0) : 0;
+  const high = hasValues ? Math.max(range.max, 0) : 1;
   if (symmetric) {
-    const zeroPoint = (codes.min + codes.max + 1) / 2;
-    return { ...codes, zeroPoint, scale: usableScale(Math.max(-low, high) / (codes.max - zeroPoint), powerOfTwo) };
+    const zeroPoint = (min + max + 1) / 2;
+    return { min, max, scale: usableScale(Math.max(-low, high) / (max - zeroPoint), powerOfTwo), zeroPoint };
   }
-  const scale = usableScale((high - low) / (codes.max - codes.min), powerOfTwo);
-  return { ...codes, scale, zeroPoint: Math.min(codes.max, codes.min + roundHalfEven(-low / scale)) };
+  const scale = usableScale((high - low) / (max - min), powerOfTwo);
+  return { min, max, scale, zeroPoint: Math.min(max, min + roundHalfEven(-low / scale)) };
+}
+
+function packNibbles(codes: Int32Array | Uint8Array): Uint8Array {
+  const data = new Uint8Array(Math.ceil(codes.length / 2));
+  for (let at = 0; at < codes.length >> 1; at++) data[at] = (codes[2 * at] & 15) | (codes[2 * at + 1] << 4);
+  if (codes.length % 2) data[data.length - 1] = codes[codes.length - 1] & 15;
+  return data;
 }
 
 function packIntegers(type: IntegerType, codes: Int32Array, dims: readonly number[]): Tensor {
-  if (type !== "int4" && type !== "uint4") return { type, dims, data: new ELEMENT_TYPES[type].array(codes) };
-  const data = new Uint8Array(Math.ceil(codes.length / 2));
-  for (let at = 0; at < codes.length; at++) data[at >> 1] |= (codes[at] & 15) << (4 * (at & 1));
-  return { type, dims, data };
+  return { type, dims, data: type.endsWith("int4") ? packNibbles(codes) : new ELEMENT_TYPES[type].array(codes) };
+}
+
+/** Stores codes that are given by the low byte of each. */
+export function fromLowBytes(type: ByteType, bytes: Uint8Array, dims: readonly number[]): Tensor {
+  return tensorFromBytes(type, dims, type.endsWith("int4") ? packNibbles(bytes) : bytes);
 }
 
 /** The codes in a stored tensor of up to 16 bits. */
@@ -34,6 +49,7 @@ export function unpackIntegers({ type, dims, data }: Tensor): Int32Array {
 
 export function integerFormat(type: IntegerType, bits: number): Format {
   const pack = (codes: Int32Array, dims: readonly number[]): Tensor => packIntegers(type, codes, dims);
+  const unsigned = type.startsWith("u");
   return {
     name: type,
     bits,
@@ -41,9 +57,9 @@ export function integerFormat(type: IntegerType, bits: number): Format {
     calibrated: true,
     simulated: false,
     fit(range, options) {
-      const levels = 2 ** (options.bits ?? (options.reduced ? bits - 1 : bits));
-      const min = type.startsWith("u") ? 0 : -levels / 2;
-      return fitInteger(range, { min, max: min + levels - 1 }, options);
+      const levels = LEVELS[options.bits ?? (options.reduced ? bits - 1 : bits)];
+      const min = unsigned ? 0 : -levels / 2;
+      return fitInteger(range, min, min + levels - 1, options);
     },
     error: (values, { scale, zeroPoint, min, max }) =>
       values.roundingError(scale, (min - zeroPoint) * scale, (max - zeroPoint) * scale),

@@ -3,9 +3,8 @@
 // is a rounded weight minus the float one. Sums across panels of inputs are ONNX Runtime's matrix products, and sums
 // within a panel are in assembly/sweep.ts.
 
-import { readFileSync } from "node:fs";
 import { floatTensor } from "../../onnx/tensor.js";
-import { packagePath } from "../../util/files.js";
+import { loadWasm, type WasmModule } from "../../util/wasm.js";
 import { type Matrix, type Span, spansOf, type TensorEngine } from "./matrix.js";
 
 const PANEL = 64;
@@ -45,18 +44,9 @@ export function panelsOf({ data, dims: [groups, rows, width] }: Matrix): Panel[]
   });
 }
 
-interface Kernels {
-  memory: { buffer: ArrayBuffer; grow(pages: number): number };
+interface Kernels extends WasmModule {
   roundPanel(...addressesAndLimits: number[]): void;
 }
-
-/** Node's types leave WebAssembly out. */
-declare const WebAssembly: {
-  Module: new (bytes: Uint8Array) => object;
-  Instance: new (module: object) => { exports: Kernels };
-};
-
-let compiled: object | undefined;
 
 /** What the sweep needs to know about one input. */
 export interface SweptInput {
@@ -92,8 +82,7 @@ export class Sweep {
     size: { depth: number; scaleRows: number; columns: number },
     private readonly limits: { min: number; max: number; pairLimit: number },
   ) {
-    compiled ??= new WebAssembly.Module(readFileSync(packagePath("dist/sweep.wasm")));
-    this.kernels = new WebAssembly.Instance(compiled).exports;
+    this.kernels = loadWasm("sweep");
     this.stride = Math.ceil(size.columns / TILE) * TILE;
     const matrices = [size.depth, size.scaleRows, size.scaleRows, 1, size.depth].map((rows) => rows * this.stride);
     const lengths = [...matrices, PANEL * PANEL, PANEL * TILE, PANEL * RECORD];

@@ -77,7 +77,7 @@ export function fitRange(
   return FORMATS[dataType].fit(range, { symmetric, powerOfTwo, reduced: reduceRange === true, bits });
 }
 
-function levelsOf({ dataType, reduceRange, bits }: TensorScheme): number {
+export function levelsOf({ dataType, reduceRange, bits }: TensorScheme): number {
   return 2 ** (bits ?? FORMATS[dataType].bits - (reduceRange === true ? 1 : 0));
 }
 

@@ -1,7 +1,7 @@
 // Chooses how each constant is quantized: layers' weights and biases, embedding tables, and other operands.
 
 import { type Node, numberAttribute } from "../../onnx/graph.js";
-import { elementCount, type FloatTensor, isFloat } from "../../onnx/tensor.js";
+import { allFinite, elementCount, type FloatTensor, isFloat } from "../../onnx/tensor.js";
 import { InputError } from "../../util/errors.js";
 import type { Assignment } from "../config/layer-rules.js";
 import type { Params } from "../config/params.js";
@@ -93,12 +93,10 @@ function operandJob(
   return { tensor, scheme: { ...scheme, method: "MinMax", options: {} } };
 }
 
-function refuseNonFinite(node: Node, { data }: FloatTensor): void {
-  for (let at = 0; at < data.length; at++) {
-    if (!Number.isFinite(data[at])) {
-      throw new InputError(`the layer "${node.name}" has a weight of ${data[at]}. Export it again, or exclude it.`);
-    }
-  }
+function refuseNonFinite(node: Node, tensor: FloatTensor): void {
+  if (allFinite(tensor)) return;
+  const value = tensor.data.find((each) => !Number.isFinite(each));
+  throw new InputError(`the layer "${node.name}" has a weight of ${value}. Export it again, or exclude it.`);
 }
 
 function storedAlike(a: TensorScheme, b: TensorScheme): boolean {
@@ -107,15 +105,12 @@ function storedAlike(a: TensorScheme, b: TensorScheme): boolean {
   );
 }
 
-const knownFinite = new WeakSet<FloatTensor>();
-
 export function planConstants(context: PlanningContext, schemes: Map<Node, Assignment>): Map<Node, ConstantPlan[]> {
   const { graph, layers } = context.network;
   const phases = new Set(phaseNodes(context.network).filter((node) => operatorSpecOf(node)?.kind === "linear"));
   const layerPlans = new Map<LinearLayer, ConstantPlan>();
   const planOnce = (layer: LinearLayer, scheme: TensorScheme): ConstantPlan => {
-    if (!knownFinite.has(layer.weight)) refuseNonFinite(layer.node, layer.weight);
-    knownFinite.add(layer.weight);
+    refuseNonFinite(layer.node, layer.weight);
     if (!layerPlans.has(layer)) layerPlans.set(layer, planLayer(context, layer, scheme));
     return layerPlans.get(layer) as ConstantPlan;
   };
@@ -134,7 +129,7 @@ export function planConstants(context: PlanningContext, schemes: Map<Node, Assig
     const tied = planTied(node, tensor, assignment);
     if (tied) return [tied];
     const job = operandJob(context, node, tensor, assignment);
-    return job && tensor.data.every(Number.isFinite) ? [{ input, job, weight: quantizeWeight(job) }] : [];
+    return job && allFinite(tensor) ? [{ input, job, weight: quantizeWeight(job) }] : [];
   };
   return new Map(
     [...schemes].map(([node, assignment]) => [

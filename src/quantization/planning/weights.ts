@@ -1,17 +1,23 @@
 // Quantizes one constant tensor by rounding to nearest.
 
+import { byteLengthOf, derivationOf } from "../../onnx/lazy-tensor.js";
 import { elementCount, type FloatTensor, fromFloat16Bits, type Tensor, toFloat16Bits } from "../../onnx/tensor.js";
 import { canonicalJson } from "../../util/json.js";
 import { decibels } from "../../util/math.js";
 import type { TensorScheme } from "../config/scheme.js";
+import type { TensorQuantParams } from "../formats/format.js";
 import { quantParamsOf, usableScale } from "../formats/format.js";
 import { type DataType, FORMATS } from "../formats/formats.js";
+import type { ByteType } from "../formats/integer.js";
+import { fromLowBytes } from "../formats/integer.js";
 import { forEachRun, type Granularity, type QuantParams, scaleDims } from "../formats/quant-params.js";
+import type { Tiling } from "../formats/tiles.js";
+import { tiledRanges, tiledRounding, tilingOf } from "../formats/tiles.js";
 import type { LinearLayer } from "../ops/linear-layer.js";
 import { BinnedDistribution, type Distribution, ExactDistribution, type Range } from "../statistics/distribution.js";
 import { histogramOf } from "../statistics/histogram.js";
-import { canOverflow, limitPairs, overflowPartners, PAIR_LIMIT } from "../targets/overflow.js";
-import { calibrate, fitRange } from "./activations.js";
+import { canOverflow, limitPairs, overflowPartners, PAIR_LIMIT, pairOrder } from "../targets/overflow.js";
+import { calibrate, fitRange, levelsOf } from "./activations.js";
 
 export interface WeightJob {
   tensor: FloatTensor;
@@ -66,21 +72,31 @@ function distributionOf(values: Float32Array, { method }: TensorScheme): Distrib
   return binned ? new BinnedDistribution(histogramOf(values)) : new ExactDistribution(values);
 }
 
-/** The pairs that `reduce_range: pairs` keeps from pairedLayer. */
-export function guardedPairs({ scheme, pairedLayer }: WeightJob): Int32Array | undefined {
-  return scheme.reduceRange === "pairs" && scheme.symmetric && !scheme.bits && pairedLayer
-    ? overflowPartners(pairedLayer)
-    : undefined;
+function guardsPairs({ scheme, pairedLayer }: WeightJob): boolean {
+  return scheme.reduceRange === "pairs" && scheme.symmetric && !scheme.bits && pairedLayer !== undefined;
+}
+
+/** The pairs that `reduce_range: pairs` keeps from overflowing. */
+export function guardedPairs(job: WeightJob): Int32Array | undefined {
+  return job.pairedLayer && guardsPairs(job) ? overflowPartners(job.pairedLayer) : undefined;
+}
+
+/** How the weight passes through the SIMD kernels, if they can round it. */
+function tilingFor(job: WeightJob): Tiling | undefined {
+  const { tensor, scheme, pairedLayer } = job;
+  const { integer, bits, blockSize } = FORMATS[scheme.dataType];
+  const granularity = granularityOf(job);
+  if (!integer || bits > 8 || blockSize || (pairedLayer && granularity.groupSize)) return undefined;
+  return tilingOf(tensor.dims, granularity, pairedLayer?.outputAxis ?? 0, pairedLayer && pairOrder(pairedLayer));
 }
 
 /** For each scale, the largest magnitude that a pair of its weights sums to, once clipped to its range. */
 function largestPairSums(
-  tensor: FloatTensor,
+  { data, dims }: FloatTensor,
   granularity: Granularity,
   ranges: Range[],
   partners: Int32Array,
 ): Float32Array {
-  const { data, dims } = tensor;
   const sums = new Float32Array(ranges.length);
   const clip = (value: number, { min, max }: Range): number => (value < min ? min : value > max ? max : value);
   forEachRun(dims, granularity, (start, end, first, step) => {
@@ -93,23 +109,44 @@ function largestPairSums(
   return sums;
 }
 
-function fitQuantParams(job: WeightJob, partners: Int32Array | undefined): QuantParams {
+interface Ranges {
+  lows: ArrayLike<number>;
+  highs: ArrayLike<number>;
+  pairSums?: Float32Array;
+}
+
+function rangesOf(job: WeightJob, scheme: TensorScheme): Ranges {
   const { tensor } = job;
+  const { method, symmetric } = scheme;
+  const granularity = granularityOf(job);
+  const tiling = tilingFor(job);
+  if (tiling && method === "MinMax") return tiledRanges(tensor, tiling);
+  // The SIMD search sums in float32 and can choose another range, which would change the bytes that older recipes build.
+  const quickSearch = method === "MinMSE" && (scheme.bits || scheme.halfScales) && !scheme.powerOfTwo;
+  if (tiling && quickSearch && granularity.axis !== undefined && !guardsPairs(job)) {
+    return tiledRanges(tensor, tiling, { levels: levelsOf(scheme), symmetric });
+  }
+  const ranges = partsOf(tensor, granularity).map((values) => calibrate(distributionOf(values, scheme), scheme));
+  const partners = guardedPairs(job);
+  return {
+    lows: ranges.map(({ min }) => min),
+    highs: ranges.map(({ max }) => max),
+    pairSums: partners && largestPairSums(tensor, granularity, ranges, partners),
+  };
+}
+
+function fitQuantParams(job: WeightJob): QuantParams {
   // With a zero point the codes are off-centre, and only giving up a whole bit keeps their pairs in bounds.
   const offCentre = job.scheme.reduceRange === "pairs" && job.pairedLayer && !job.scheme.symmetric && !job.scheme.bits;
   const scheme = offCentre ? { ...job.scheme, reduceRange: true } : job.scheme;
-  const granularity = granularityOf(job);
-  const ranges = partsOf(tensor, granularity).map((values) => calibrate(distributionOf(values, scheme), scheme));
-  const quantParams = quantParamsOf(
-    ranges.map((range) => fitRange(range, scheme)),
-    granularity,
-  );
+  const { lows, highs, pairSums } = rangesOf(job, scheme);
+  const fit = (part: number): TensorQuantParams => fitRange({ min: lows[part], max: highs[part] }, scheme);
+  const quantParams = quantParamsOf(lows.length, fit, granularityOf(job));
   // Many runtimes expect symmetric int8 weights to leave out -128.
   if (scheme.dataType === "Int8" && scheme.symmetric) quantParams.min = Math.max(quantParams.min, -127);
-  if (partners) {
-    const sums = largestPairSums(tensor, granularity, ranges, partners);
+  if (pairSums && guardsPairs(job)) {
     quantParams.scales = quantParams.scales.map((scale, part) =>
-      Math.max(scale, usableScale(sums[part] / PAIR_LIMIT, scheme.powerOfTwo)),
+      Math.max(scale, usableScale(pairSums[part] / PAIR_LIMIT, scheme.powerOfTwo)),
     );
   }
   return scheme.halfScales ? withHalfScales(quantParams) : quantParams;
@@ -117,16 +154,19 @@ function fitQuantParams(job: WeightJob, partners: Int32Array | undefined): Quant
 
 /** Rounds each scale up to a float16. Scales stay float32 if that would change any by much, as it does tiny ones. */
 export function withHalfScales(quantParams: QuantParams): QuantParams {
-  const scales = quantParams.scales.map((scale) => {
-    const bits = toFloat16Bits(scale);
-    return fromFloat16Bits(fromFloat16Bits(bits) < scale ? bits + 1 : bits);
-  });
-  const largest = quantParams.scales.reduce((most, scale) => Math.max(most, scale), 0);
+  const scales = quantParams.scales.slice();
+  let largest = 0;
+  for (let part = 0; part < scales.length; part++) {
+    largest = Math.max(largest, scales[part]);
+    const bits = toFloat16Bits(scales[part]);
+    scales[part] = fromFloat16Bits(fromFloat16Bits(bits) < scales[part] ? bits + 1 : bits);
+  }
   const faithful = largest > 2 ** -14 && largest <= 65504;
   return faithful ? { ...quantParams, scales, halfScales: true } : quantParams;
 }
 
-export function nearestCodes(job: WeightJob, quantParams: QuantParams, partners = guardedPairs(job)): Int32Array {
+export function nearestCodes(job: WeightJob, quantParams: QuantParams): Int32Array {
+  const partners = guardedPairs(job);
   const codes = FORMATS[job.scheme.dataType].encode(job.tensor, quantParams);
   if (partners) limitPairs(codes, partners);
   return codes;
@@ -157,25 +197,42 @@ export function storeWeight(
   };
 }
 
-const CACHED_SCHEMES = 4;
+function roundToNearest(job: WeightJob, quantParams: QuantParams): QuantizedWeight {
+  const { tensor, scheme, pairedLayer } = job;
+  const tiling = tilingFor(job);
+  if (!tiling) return storeWeight(job, quantParams, nearestCodes(job, quantParams));
+  const pairs = pairedLayer && { limit: PAIR_LIMIT, guard: guardsPairs(job) };
+  const { bytes, sqnr, exceeded } = tiledRounding(tensor, tiling, quantParams, pairs);
+  const { dataType, bits, reduceRange } = scheme;
+  const stored = fromLowBytes(FORMATS[dataType].name as ByteType, bytes, tensor.dims);
+  return { dataType, quantParams, stored, bits, overflows: exceeded && reduceRange === false, sqnr };
+}
 
-/** Results by weight tensor: trials that differ only in their activations share them, as do tied weights. */
+/** A weight's cached results may together take this share of its float size, and always the latest two. */
+const CACHED_SHARE = 0.8;
+const FEWEST_CACHED = 2;
+/** Small weights get this much instead. */
+const LEAST_CACHED_BYTES = 1 << 16;
+
+/**
+ * Results by the weight as it was before any smoothing. Trials share them for each layer whose scheme and smoothing are
+ * the same, as do tied weights.
+ */
 const cache = new WeakMap<Tensor, Map<string, QuantizedWeight>>();
 
 /** Chooses the quantization parameters, and rounds each weight to its nearest code. */
 export function quantizeWeight(job: WeightJob): QuantizedWeight {
-  const key = canonicalJson([job.scheme, job.axes, job.pairedLayer !== undefined]);
-  const results = cache.get(job.tensor) ?? new Map<string, QuantizedWeight>();
-  cache.set(job.tensor, results);
-  let result = results.get(key);
-  if (!result) {
-    const partners = guardedPairs(job);
-    const quantParams = fitQuantParams(job, partners);
-    result = storeWeight(job, quantParams, nearestCodes(job, quantParams, partners));
-  }
+  const { root, steps } = derivationOf(job.tensor);
+  const key = canonicalJson([steps, job.scheme, job.axes, job.pairedLayer !== undefined]);
+  const results = cache.get(root) ?? new Map<string, QuantizedWeight>();
+  const result = results.get(key) ?? roundToNearest(job, fitQuantParams(job));
   results.delete(key);
-  results.set(key, result);
-  if (results.size > CACHED_SCHEMES) results.delete(results.keys().next().value as string);
+  cache.set(root, results.set(key, result));
+  let room = Math.max(CACHED_SHARE * byteLengthOf(root), LEAST_CACHED_BYTES);
+  for (const [age, [older, { stored, quantParams }]] of [...results].reverse().entries()) {
+    room -= stored.data.byteLength + quantParams.scales.byteLength + quantParams.zeroPoints.byteLength;
+    if (room < 0 && age >= FEWEST_CACHED) results.delete(older);
+  }
   return result;
 }
 
@@ -199,5 +256,5 @@ export function fitBias(
   });
   if (!widened) return weight;
   const quantParams = { ...weight.quantParams, scales, halfScales: undefined };
-  return storeWeight(job, quantParams, nearestCodes(job, quantParams));
+  return roundToNearest(job, quantParams);
 }

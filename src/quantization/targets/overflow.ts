@@ -12,13 +12,25 @@ export function addsInPairs(layer: LinearLayer): boolean {
   return layer.node.op !== "ConvTranspose" && !isDepthwise(layer);
 }
 
-/** Visits the pairs until `visit` returns true. The kernels read a filter with the input channel changing fastest. */
+/**
+ * The positions of an output channel's weights [inputs, …kernel], such that each two in turn are a pair, the lower
+ * position first. The kernels read a filter with the input channel changing fastest.
+ */
+export function pairOrder({ weight, inputAxis }: LinearLayer): Int32Array {
+  const [inputs, taps] = [weight.dims[inputAxis], elementCount(weight.dims.slice(2))];
+  const order = new Int32Array(inputs * taps).map((_, k) => (k % inputs) * taps + Math.floor(k / inputs));
+  for (let k = 0; k + 1 < order.length; k += 2) {
+    if (order[k] > order[k + 1]) [order[k], order[k + 1]] = [order[k + 1], order[k]];
+  }
+  return order;
+}
+
+/** Visits the pairs until `visit` returns true. */
 function somePair(layer: LinearLayer, visit: (first: number, second: number) => boolean): boolean {
-  const { weight, outputChannels, inputAxis } = layer;
-  const inputs = weight.dims[inputAxis];
-  const taps = elementCount(weight.dims.slice(2));
-  const [outputStride, inputStride] = inputAxis === 1 ? [inputs * taps, taps] : [1, outputChannels];
-  const offsets = new Int32Array(inputs * taps).map((_, k) => (k % inputs) * inputStride + Math.floor(k / inputs));
+  const { outputChannels, inputAxis } = layer;
+  const order = pairOrder(layer);
+  const [outputStride, inputStride] = inputAxis === 1 ? [order.length, 1] : [1, outputChannels];
+  const offsets = order.map((position) => position * inputStride);
   for (let channel = 0; channel < outputChannels; channel++) {
     const start = channel * outputStride;
     for (let k = 0; k + 1 < offsets.length; k += 2) if (visit(start + offsets[k], start + offsets[k + 1])) return true;
