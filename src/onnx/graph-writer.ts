@@ -70,6 +70,8 @@ export class GraphWriter {
   finish(model: Model, outputs = this.source.outputs): Model {
     const graph = { ...this.source, nodes: this.nodes, initializers: this.initializers, outputs };
     removeUnused(graph);
-    return { ...model, graph };
+    const added = graph.nodes.filter(({ domain }) => domain && !(domain in model.domains));
+    const domains = { ...model.domains, ...Object.fromEntries(added.map(({ domain }) => [domain, 1])) };
+    return { ...model, graph, domains };
   }
 }

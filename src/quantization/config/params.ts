@@ -149,6 +149,7 @@ export const paramsSchema = knownKeys({
   AlignConcat: z.boolean(),
   AlignSlice: z.boolean(),
   AlignEltwiseQuantType: z.boolean(),
+  contrib_ops: z.boolean(),
   compact: z.boolean(),
   dequantize_on_load: z.boolean(),
   use_external_data_format: z.boolean(),

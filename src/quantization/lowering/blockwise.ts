@@ -3,39 +3,42 @@
 // runs, and multiplies integers.
 
 import { createNode, int } from "../../onnx/graph.js";
-import { FORMATS } from "../formats/formats.js";
-import { scaleDims } from "../formats/quant-params.js";
-import type { Kernel, KernelSite } from "../planning/plan.js";
+import { operatorSpecOf } from "../ops/operators.js";
+import type { Kernel, KernelSite, Plan } from "../planning/plan.js";
+import { floatKernel } from "./float.js";
 import { readsCodes } from "./fusion-barriers.js";
 import { asInputByOutput, isMatrixLayer, writeWithBias } from "./matrix-layer.js";
-import { writeDequantized } from "./qdq.js";
-import { writeScales } from "./stored-weights.js";
+import { writeQuantParams } from "./stored-weights.js";
 
 /** The block sizes that MatMulNBits has kernels for. */
 const BLOCK_SIZES = [16, 32, 64, 128, 256];
 
+/** Whether the tensor is the rows of a table, perhaps reshaped. They may come straight from a DequantizeLinear. */
+function isLookedUp(plan: Plan, tensor: string): boolean {
+  const producer = plan.network.graphIndex.producer(tensor);
+  if (!producer) return false;
+  if (plan.kernels.get(producer)?.name === "embedding") return true;
+  return operatorSpecOf(producer)?.kind === "move" && isLookedUp(plan, producer.inputs[0]);
+}
+
 function writeLayer(site: KernelSite): void {
-  const {
-    writer,
-    node,
-    constants: [constant],
-  } = site;
-  const { dataType, stored, quantParams } = constant.weight;
-  // With a single input there are no blocks.
-  if (site.floatWeights || quantParams.groupSize === undefined) {
-    writeDequantized(site);
+  const { plan, writer, source, node } = site;
+  const [constant] = site.constants;
+  const { groupSize, scales: values } = constant.weight.quantParams;
+  if (site.floatWeights || groupSize === undefined || values.length === 1) {
+    // A layer with a single input has no blocks, and ONNX Runtime refuses one that is a single block.
+    floatKernel.write(site);
     return;
   }
-  const shape = scaleDims(stored.dims, quantParams);
-  const parts = [site.store(constant), writeScales(writer, quantParams, shape)];
-  if (quantParams.zeroPoints.some(Boolean))
-    parts.push(writer.constant(FORMATS[dataType].pack(quantParams.zeroPoints, shape)));
+  const { scales, zeroPoints } = writeQuantParams(writer, constant.weight);
+  const parts = [site.store(constant), scales, ...(zeroPoints ? [zeroPoints] : [])];
   const weights = writer.op(
     "DequantizeLinear",
     parts.map((part) => asInputByOutput(site, part)),
-    { axis: int(0), block_size: int(quantParams.groupSize) },
+    { axis: int(0), block_size: int(groupSize) },
   );
-  const input = readsCodes(site.plan, site.source) ? writer.fusionBarrier(node.inputs[0]) : node.inputs[0];
+  const dequantized = readsCodes(plan, source) || isLookedUp(plan, source.inputs[0]);
+  const input = dequantized ? writer.fusionBarrier(node.inputs[0]) : node.inputs[0];
   writeWithBias(site, (output = writer.freshName()) => {
     writer.add(createNode("MatMul", [input, weights], [output], {}, node.name));
     return output;

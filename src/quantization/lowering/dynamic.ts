@@ -1,76 +1,88 @@
 // Dynamic quantization: a layer finds its input's range on every run, so it needs no calibration. ONNX Runtime fuses
-// DynamicQuantizeLinear, MatMulInteger and the scaling after them into one integer kernel.
+// MatMulInteger and the scaling after it into one integer kernel.
 //
-// With a scale for each token (ZeroQuant; Yao et al. 2022), each row of the input [..., depth] is first divided by its
-// largest magnitude, and the result's row is multiplied by it. A token with outliers then costs no other its precision.
+// With a scale for each token (ZeroQuant; Yao et al. 2022), each row of the input [..., depth] has its own scale s and
+// zero point z, so a token with outliers costs no other its precision. The integer kernel takes only one zero point,
+// and theirs are therefore applied to the result: s · (codes − z) · W = s · codes · W − s · z · columnSums(W).
 
-import { createNode } from "../../onnx/graph.js";
+import { createNode, int } from "../../onnx/graph.js";
 import type { GraphWriter } from "../../onnx/graph-writer.js";
-import { int64Tensor } from "../../onnx/tensor.js";
+import { ELEMENT_TYPES, int64Tensor } from "../../onnx/tensor.js";
 import type { KernelName } from "../config/params.js";
-import { FORMATS, isByteInteger } from "../formats/formats.js";
-import { scaleDims } from "../formats/quant-params.js";
+import { isByteInteger } from "../formats/formats.js";
+import { inputChannelCount, type LinearLayer } from "../ops/linear-layer.js";
 import type { Kernel, KernelSite } from "../planning/plan.js";
 import { asInputByOutput, isMatrixLayer, writeWithBias } from "./matrix-layer.js";
 import { writeDequantized } from "./qdq.js";
-import { TO_FLOAT, writeScales } from "./stored-weights.js";
+import { TO_FLOAT, writeQuantParams } from "./stored-weights.js";
 
-/** A row of zeros is divided by this. */
-const SMALLEST_ROW_SCALE = 1e-20;
+/** A row of zeros gets a range this wide, so that nothing is divided by zero. */
+const SMALLEST_RANGE = 1e-20;
 
-/** The names of a quantized input's tensors. */
+/** The names of a quantized input's tensors. With a scale for each token, `scale` and `zeroPoint` are [..., 1]. */
 interface DynamicInput {
   codes: string;
   scale: string;
   zeroPoint: string;
-  /** [..., 1], with a scale for each token. */
-  rowScales?: string;
+  /** [..., 1]: the value that each token's code 0 stands for. */
+  offset?: string;
 }
 
-function writeInput(writer: GraphWriter, input: string, perToken: boolean): DynamicInput {
-  const rowScales = perToken
-    ? writer.op("Max", [
-        writer.op("ReduceMax", [writer.op("Abs", [input]), writer.constant(int64Tensor([-1]))]),
-        writer.scalar(SMALLEST_ROW_SCALE),
-      ])
-    : undefined;
-  // Multiplying is faster than dividing.
-  const normalized = rowScales ? writer.op("Mul", [input, writer.op("Reciprocal", [rowScales])]) : input;
+function writeTensorInput(writer: GraphWriter, input: string): DynamicInput {
   const [codes, scale, zeroPoint] = [0, 1, 2].map(() => writer.freshName());
-  writer.add(createNode("DynamicQuantizeLinear", [normalized], [codes, scale, zeroPoint]));
-  return { codes, scale, zeroPoint, rowScales };
+  writer.add(createNode("DynamicQuantizeLinear", [input], [codes, scale, zeroPoint]));
+  return { codes, scale, zeroPoint };
+}
+
+/** The input is only read, and never copied as floats: a Reshape shares its memory. */
+function writeTokenInput(writer: GraphWriter, input: string, depth: number): DynamicInput {
+  const minusOne = writer.constant(int64Tensor([-1]));
+  const low = writer.op("Min", [writer.op("ReduceMin", [input, minusOne]), writer.scalar(0)]);
+  const high = writer.op("Max", [writer.op("ReduceMax", [input, minusOne]), writer.scalar(SMALLEST_RANGE)]);
+  const scale = writer.op("Mul", [writer.op("Sub", [high, low]), writer.scalar(1 / 255)]);
+  const steps = writer.op("Round", [writer.op("Div", [low, scale])]);
+  const zeroPoint = writer.op("Cast", [writer.op("Neg", [steps])], { to: int(ELEMENT_TYPES.uint8.code) });
+  // A blocked QuantizeLinear would need no Reshapes, but ONNX Runtime refuses one for a single token.
+  const rows = writer.op("Reshape", [input, writer.constant(int64Tensor([-1, depth]))]);
+  const vectors = [scale, zeroPoint].map((column) => writer.op("Reshape", [column, minusOne]));
+  const rounded = writer.op("QuantizeLinear", [rows, ...vectors], { axis: int(0) });
+  const codes = writer.op("Reshape", [rounded, writer.op("Shape", [input])], { allowzero: int(1) });
+  return { codes, scale, zeroPoint, offset: writer.op("Mul", [steps, scale]) };
 }
 
 function writeLayer(site: KernelSite, perToken: boolean): void {
-  const {
-    writer,
-    node,
-    constants: [constant],
-  } = site;
+  const { writer, node } = site;
+  const [constant] = site.constants;
+  const depth = inputChannelCount(constant.layer as LinearLayer);
   // Layers that read one tensor, as attention's three projections do, quantize it once.
-  const { codes, scale, zeroPoint, rowScales } = writer.once(`dynamic ${perToken} ${node.inputs[0]}`, () =>
-    writeInput(writer, node.inputs[0], perToken),
+  const { codes, scale, zeroPoint, offset } = writer.once(`dynamic ${perToken} ${node.inputs[0]}`, () =>
+    perToken ? writeTokenInput(writer, node.inputs[0], depth) : writeTensorInput(writer, node.inputs[0]),
   );
   if (site.floatWeights) {
-    const rounded = writer.op("DequantizeLinear", [codes, scale, zeroPoint]);
-    node.inputs[0] = rowScales ? writer.op("Mul", [rounded, rowScales]) : rounded;
+    node.inputs[0] = offset
+      ? writer.op("Add", [writer.op("Mul", [writer.op("Cast", [codes], TO_FLOAT), scale]), offset])
+      : writer.op("DequantizeLinear", [codes, scale, zeroPoint]);
     writeDequantized(site);
     return;
   }
-  const { dataType, stored, quantParams } = constant.weight;
-  const shape = scaleDims(stored.dims, quantParams);
-  const inputs = [codes, asInputByOutput(site, site.store(constant)), zeroPoint];
-  if (quantParams.zeroPoints.some(Boolean))
-    inputs.push(writer.constant(FORMATS[dataType].pack(quantParams.zeroPoints, shape)));
-  const sums = writer.freshName();
-  writer.add(createNode("MatMulInteger", inputs, [sums], {}, node.name));
-  const scales = writer.op("Mul", [scale, writeScales(writer, quantParams, shape)]);
-  const floats = writer.op("Cast", [sums], TO_FLOAT);
-  writeWithBias(site, (output) =>
-    rowScales
-      ? writer.op("Mul", [writer.op("Mul", [floats, scales]), rowScales], {}, output)
-      : writer.op("Mul", [floats, scales], {}, output),
-  );
+  const weights = asInputByOutput(site, site.store(constant));
+  const { scales: weightScales, zeroPoints: weightZeroPoints } = writeQuantParams(writer, constant.weight);
+  const writeSums = (input: string, inputZeroPoint = "", name = ""): string => {
+    const points = weightZeroPoints ? [inputZeroPoint, weightZeroPoints] : inputZeroPoint ? [inputZeroPoint] : [];
+    const sums = writer.freshName();
+    writer.add(createNode("MatMulInteger", [input, weights, ...points], [sums], {}, name));
+    return writer.op("Cast", [sums], TO_FLOAT);
+  };
+  const scales = writer.op("Mul", [scale, weightScales]);
+  writeWithBias(site, (output) => {
+    if (!offset) return writer.op("Mul", [writeSums(codes, zeroPoint, node.name), scales], {}, output);
+    // The column sums depend on constants alone, so the runtime computes them as it loads the model.
+    const one = writer.constant({ type: "uint8", dims: [], data: Uint8Array.of(1) });
+    const ones = writer.op("Expand", [one, writer.constant(int64Tensor([depth]))]);
+    const columnSums = writer.op("Mul", [writeSums(ones), weightScales]);
+    const product = writer.op("Mul", [writeSums(codes, "", node.name), scales]);
+    return writer.op("Add", [product, writer.op("Mul", [offset, columnSums])], {}, output);
+  });
 }
 
 function dynamicKernel(name: KernelName, perToken: boolean): Kernel {

@@ -2,60 +2,101 @@
 // dequantizing a whole vocabulary on every run would be slow. A table that is tied to the output layer reads that
 // layer's codes, so they are stored once.
 
-import { int } from "../../onnx/graph.js";
+import { createNode, int } from "../../onnx/graph.js";
+import type { GraphWriter } from "../../onnx/graph-writer.js";
 import { ELEMENT_TYPES, floatTensor, int64Tensor, isFloat } from "../../onnx/tensor.js";
 import { FORMATS } from "../formats/formats.js";
-import { scaleDims } from "../formats/quant-params.js";
 import { isTable } from "../planning/constants.js";
 import type { Kernel, KernelSite } from "../planning/plan.js";
-import { TO_FLOAT, writeScales, writeTransposed } from "./stored-weights.js";
+import type { QuantizedWeight } from "../planning/weights.js";
+import { TO_FLOAT, writeQuantParams, writeScales, writeTransposed } from "./stored-weights.js";
 
-function writeLookup({ plan, writer, node, constants: [table], store }: KernelSite): void {
-  const { tie } = table;
-  const owner = (tie && plan.constants.get(tie.layer.node)?.[0]) ?? table;
-  const { dataType, stored, quantParams } = owner.weight;
-  const { axis, groupSize, zeroPoints } = quantParams;
-  const byRow = (matrix: string): string => (tie?.layer.outputAxis === 1 ? writeTransposed(writer, matrix) : matrix);
-  const [indices, output] = [node.inputs[1], tie?.factors ? writer.freshName() : node.outputs[0]];
-  const rows = writer.freshName();
-  // Gather has no kernel for 4-bit types.
-  const widened = (codes: string): string =>
-    FORMATS[dataType].bits === 4 ? writer.op("Cast", [codes], { to: int(ELEMENT_TYPES.int8.code) }) : codes;
+const CONTRIB_DOMAIN = "com.microsoft";
+
+/** A table's codes as they are stored, and how to read them by row. */
+interface StoredTable {
+  weight: QuantizedWeight;
+  codes: string;
+  /** Turns a constant in the layout of the codes into one with a row for each of the table's. */
+  byRow(matrix: string): string;
+  tied: boolean;
+}
+
+/** Gather has no kernel for 4-bit types, so the runtime widens them as it loads the model. */
+function widened(writer: GraphWriter, { dataType }: QuantizedWeight, codes: string): string {
+  return FORMATS[dataType].bits === 4 ? writer.op("Cast", [codes], { to: int(ELEMENT_TYPES.int8.code) }) : codes;
+}
+
+/** Whether GatherBlockQuantized can read the table. It leaves the codes at four bits in memory too. */
+function fitsBlockGather({ dataType, quantParams: { groupSize = 0 } }: QuantizedWeight): boolean {
+  return FORMATS[dataType].bits === 4 && groupSize >= 16 && Number.isInteger(Math.log2(groupSize));
+}
+
+function writeBlockGather({ writer, node }: KernelSite, { weight, codes, byRow }: StoredTable, output: string): void {
+  const { scales, zeroPoints } = writeQuantParams(writer, weight);
+  const parts = [codes, scales, ...(zeroPoints ? [zeroPoints] : [])];
+  const blockSize = weight.quantParams.groupSize as number;
+  const attributes = { gather_axis: int(0), quantize_axis: int(1), block_size: int(blockSize) };
+  const inputs = parts.map(byRow).toSpliced(1, 0, node.inputs[1]);
   writer.add({
-    ...node,
-    inputs: [byRow(widened(store({ ...table, weight: owner.weight }))), indices],
-    outputs: [rows],
+    ...createNode("GatherBlockQuantized", inputs, [output], attributes, node.name),
+    domain: CONTRIB_DOMAIN,
   });
+}
 
-  const shape = scaleDims(stored.dims, quantParams);
-  const storedZeroPoints = (): string => writer.constant(FORMATS[dataType].pack(zeroPoints, shape));
-  if (axis === undefined) {
-    const zeroPoint = widened(storedZeroPoints());
-    writer.op("DequantizeLinear", [rows, writeScales(writer, quantParams, []), zeroPoint], {}, output);
-  } else {
-    const column = [quantParams.scales.length, 1];
-    const width = stored.dims[tie?.layer.inputAxis ?? 1];
-    /** Looks up the rows of scales or zero points, and repeats each block's for its columns. */
-    const lookUp = (parameters: string): string => {
-      if (groupSize === undefined) return writer.op("Gather", [parameters, indices]);
-      const blocks = Int32Array.from({ length: width }, (_, at) => Math.floor(at / groupSize));
-      const ofColumn = writer.constant({ type: "int32", dims: [width], data: blocks });
-      return writer.op("Gather", [writer.op("Gather", [byRow(parameters), indices]), ofColumn], { axis: int(-1) });
-    };
-    const codes = writer.op("DequantizeLinear", [rows, writer.scalar(1)]);
-    const points = (): string =>
-      groupSize === undefined
-        ? writer.constant(floatTensor(zeroPoints, column))
-        : writer.op("Cast", [storedZeroPoints()], TO_FLOAT);
-    const centred = zeroPoints.some(Boolean) ? writer.op("Sub", [codes, lookUp(points())]) : codes;
-    const asColumn = (vector: string): string => writer.op("Reshape", [vector, writer.constant(int64Tensor(column))]);
-    // The layer's kernel reads the same scales, as a vector.
-    const scales =
-      groupSize === undefined && tie
-        ? asColumn(writeScales(writer, quantParams, shape))
-        : writeScales(writer, quantParams, groupSize === undefined ? column : shape);
-    writer.op("Mul", [centred, lookUp(scales)], {}, output);
+/** Dequantizes rows that each have one scale. */
+function writeRowScaling(
+  { writer, node }: KernelSite,
+  { weight, tied }: StoredTable,
+  rows: string,
+  output: string,
+): void {
+  const { quantParams } = weight;
+  const column = [quantParams.scales.length, 1];
+  const lookUp = (parameters: string): string => writer.op("Gather", [parameters, node.inputs[1]]);
+  // A tied layer's kernel has stored the same numbers in its own shape.
+  const shared = tied ? writeQuantParams(writer, weight) : undefined;
+  const asColumn = (vector: string): string => writer.op("Reshape", [vector, writer.constant(int64Tensor(column))]);
+  let values = writer.op("DequantizeLinear", [rows, writer.scalar(1)]);
+  if (quantParams.zeroPoints.some(Boolean)) {
+    const zeroPoints = shared?.zeroPoints
+      ? asColumn(writer.op("Cast", [shared.zeroPoints], TO_FLOAT))
+      : writer.constant(floatTensor(quantParams.zeroPoints, column));
+    values = writer.op("Sub", [values, lookUp(zeroPoints)]);
   }
+  const scales = shared ? asColumn(shared.scales) : writeScales(writer, quantParams, column);
+  writer.op("Mul", [values, lookUp(scales)], {}, output);
+}
+
+function writeGather(site: KernelSite, table: StoredTable, output: string): void {
+  const [{ writer, node }, { weight, codes, byRow }] = [site, table];
+  const { axis, groupSize, zeroPoints: points } = weight.quantParams;
+  const rows = writer.freshName();
+  writer.add({ ...node, inputs: [byRow(widened(writer, weight, codes)), node.inputs[1]], outputs: [rows] });
+  if (axis === undefined) {
+    const zeroPoint = widened(writer, weight, writer.constant(FORMATS[weight.dataType].pack(points, [])));
+    writer.op("DequantizeLinear", [rows, writeScales(writer, weight.quantParams, []), zeroPoint], {}, output);
+  } else if (groupSize === undefined || weight.stored.dims[axis] <= groupSize) {
+    writeRowScaling(site, table, rows, output);
+  } else {
+    const { scales, zeroPoints } = writeQuantParams(writer, weight);
+    const parameters = [scales, ...(zeroPoints ? [widened(writer, weight, zeroPoints)] : [])];
+    const inputs = [rows, ...parameters.map((matrix) => writer.op("Gather", [byRow(matrix), node.inputs[1]]))];
+    // Without the barrier, the runtime may fuse this into an integer kernel that knows nothing of blocks.
+    writer.fusionBarrier(writer.op("DequantizeLinear", inputs, { axis: int(-1), block_size: int(groupSize) }), output);
+  }
+}
+
+function writeLookup(site: KernelSite): void {
+  const { plan, writer, node, store } = site;
+  const [table] = site.constants;
+  const { tie } = table;
+  // Finetuning may have changed the tied layer's codes since the table was planned.
+  const { weight } = (tie && plan.constants.get(tie.layer.node)?.[0]) ?? table;
+  const byRow = (matrix: string): string => (tie?.layer.outputAxis === 1 ? writeTransposed(writer, matrix) : matrix);
+  const output = tie?.factors ? writer.freshName() : node.outputs[0];
+  const write = plan.params.contrib_ops && fitsBlockGather(weight) ? writeBlockGather : writeGather;
+  write(site, { weight, codes: store({ ...table, weight }), byRow, tied: tie !== undefined }, output);
   if (tie?.factors) writer.op("Mul", [output, writer.constant(floatTensor(tie.factors))], {}, node.outputs[0]);
 }
 

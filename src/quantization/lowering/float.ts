@@ -8,25 +8,28 @@ import { scaleDims } from "../formats/quant-params.js";
 import type { ConstantPlan } from "../planning/constants.js";
 import type { Kernel, KernelSite } from "../planning/plan.js";
 import { writeDequantized } from "./qdq.js";
-import { TO_FLOAT, writeScales } from "./stored-weights.js";
+import { TO_FLOAT, writeQuantParams } from "./stored-weights.js";
 
 /** Returns the name of the dequantized tensor. */
 function writeOnLoad({ writer, store }: KernelSite, constant: ConstantPlan): string {
-  const {
-    dataType,
-    stored: { dims },
-    quantParams,
-  } = constant.weight;
-  const { axis, groupSize, zeroPoints } = quantParams;
+  const { stored, quantParams } = constant.weight;
+  const [{ dims }, { axis, groupSize }] = [stored, quantParams];
   const shape = scaleDims(dims, quantParams);
+  const reshape = (tensor: string, to: readonly number[]): string =>
+    writer.op("Reshape", [tensor, writer.constant(int64Tensor([...to]))]);
+  // Whole groups get an axis of their own, along which their parameters broadcast without being copied.
+  const grouped =
+    axis !== undefined && groupSize !== undefined && dims[axis] % groupSize === 0
+      ? { codes: shape.toSpliced(axis + 1, 0, groupSize), parameters: shape.toSpliced(axis + 1, 0, 1) }
+      : undefined;
   const broadcast = (parameters: string): string => {
     if (axis === undefined) return parameters;
-    if (groupSize === undefined) {
-      return writer.op("Reshape", [
+    if (grouped) return reshape(parameters, grouped.parameters);
+    if (groupSize === undefined)
+      return reshape(
         parameters,
-        writer.constant(int64Tensor(dims.map((size, at) => (at === axis ? size : 1)))),
-      ]);
-    }
+        dims.map((size, at) => (at === axis ? size : 1)),
+      );
     const [zero, length, one, size] = [0, dims[axis], 1, groupSize].map((value) =>
       writer.constant(int64Tensor([value], [])),
     );
@@ -34,11 +37,11 @@ function writeOnLoad({ writer, store }: KernelSite, constant: ConstantPlan): str
     return writer.op("Gather", [parameters, groups], { axis: int(axis) });
   };
   let values = writer.op("Cast", [store(constant)], TO_FLOAT);
-  if (zeroPoints.some(Boolean)) {
-    const points = writer.op("Cast", [writer.constant(FORMATS[dataType].pack(zeroPoints, shape))], TO_FLOAT);
-    values = writer.op("Sub", [values, broadcast(points)]);
-  }
-  return writer.op("Mul", [values, broadcast(writeScales(writer, quantParams, shape))]);
+  if (grouped) values = reshape(values, grouped.codes);
+  const { scales, zeroPoints } = writeQuantParams(writer, constant.weight);
+  if (zeroPoints) values = writer.op("Sub", [values, broadcast(writer.op("Cast", [zeroPoints], TO_FLOAT))]);
+  values = writer.op("Mul", [values, broadcast(scales)]);
+  return grouped ? reshape(values, dims) : values;
 }
 
 export const floatKernel: Kernel = {

@@ -5,7 +5,9 @@ import { int, ints, text } from "../../onnx/graph.js";
 import type { GraphWriter } from "../../onnx/graph-writer.js";
 import type { Tensor } from "../../onnx/tensor.js";
 import { ELEMENT_TYPES, floatTensor, int64Tensor, toFloat16Array } from "../../onnx/tensor.js";
+import { FORMATS } from "../formats/formats.js";
 import type { QuantParams } from "../formats/quant-params.js";
+import { scaleDims } from "../formats/quant-params.js";
 import type { QuantizedWeight } from "../planning/weights.js";
 
 export const TO_FLOAT = { to: int(ELEMENT_TYPES.float32.code) };
@@ -68,6 +70,20 @@ export function writeCodes(writer: GraphWriter, { stored, bits }: QuantizedWeigh
 export function writeScales(writer: GraphWriter, { scales, halfScales }: QuantParams, dims: readonly number[]): string {
   if (!halfScales) return writer.constant(floatTensor(scales, dims));
   return writer.op("Cast", [writer.constant({ type: "float16", dims, data: toFloat16Array(scales) })], TO_FLOAT);
+}
+
+/** Returns the names of a weight's scales and of its zero points, unless those are all 0. A tied table shares them. */
+export function writeQuantParams(
+  writer: GraphWriter,
+  { dataType, stored, quantParams }: QuantizedWeight,
+): { scales: string; zeroPoints?: string } {
+  const shape = scaleDims(stored.dims, quantParams);
+  return writer.once(quantParams, () => ({
+    scales: writeScales(writer, quantParams, shape),
+    zeroPoints: quantParams.zeroPoints.some(Boolean)
+      ? writer.constant(FORMATS[dataType].pack(quantParams.zeroPoints, shape))
+      : undefined,
+  }));
 }
 
 /** Swaps the axes of a constant matrix. */

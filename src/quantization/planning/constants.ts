@@ -85,7 +85,8 @@ function operandJob(
   if (isTable(node, tensor)) return { tensor, scheme: weight, axes: { channel: 0, group: 1 } };
   if (operatorSpecOf(node)?.kind === "linear") {
     // It is not known which of its values the kernel adds in pairs, so avoiding overflow costs a whole bit.
-    const reduceRange = weight.reduceRange === "pairs" ? weight.dataType === "Int8" : weight.reduceRange;
+    const inIntegers = context.kernels.get(node)?.name !== "float";
+    const reduceRange = weight.reduceRange === "pairs" ? weight.dataType === "Int8" && inIntegers : weight.reduceRange;
     return { tensor, scheme: { ...weight, reduceRange } };
   }
   if (!activation || !context.placement.readers.has(node)) return undefined;
