@@ -5,15 +5,14 @@ import { createSuggester, type Observation } from "../optimizer/study/suggester.
 import type { Calibrator } from "../quantization/calibration/calibrator.js";
 import { CALIBRATORS, type CalibrationMethod } from "../quantization/calibration/calibrators.js";
 import { FINETUNE_METHODS, paramsSchema, type Spec } from "../quantization/config/params.js";
-import { DEFAULT_SPECS, dataTypeOf, defaultMethodOf, layerScheme } from "../quantization/config/scheme.js";
+import { dataTypeOf, defaultMethodOf, defaultSpec, layerScheme, parseParams } from "../quantization/config/scheme.js";
 import { type DataType, FORMATS } from "../quantization/formats/formats.js";
 import { InputError } from "../util/errors.js";
 import { isObject, type Json, type JsonObject } from "../util/json.js";
 import { firstProblem, type Problem } from "../util/validation.js";
 import type { ConfigSource } from "./config-source.js";
-
-/** Looks up the values that a parameter can take. Returns undefined if the space lacks the parameter. */
-type Choices = (...path: string[]) => Json[] | undefined;
+import type { Choices } from "./kernel-checks.js";
+import { kernelFault, kernelsOf, whyNoKernelUses } from "./kernel-checks.js";
 
 const OVERRIDING_KEYS = ["specific_layer_config", "layer_type_config"];
 
@@ -24,11 +23,14 @@ function methodsUsing(option: string): CalibrationMethod[] {
 
 function whyUnusedOnSide(side: "activation" | "weight", name: string, choices: Choices): string | undefined {
   const group = `${side}_params`;
-  const specs = (choices(side) ?? [DEFAULT_SPECS[side]]).filter((spec) => spec !== null) as Spec[];
+  const specs = (choices(side) ?? kernelsOf(choices).map((kernel) => defaultSpec(side, kernel))).filter(
+    (spec) => spec !== null,
+  ) as Spec[];
   if (specs.length === 0) return `${side} is always null`;
   const types = (choices(group, "data_type") ?? specs.map(dataTypeOf)) as DataType[];
   if (name !== "data_type" && !types.some((type) => FORMATS[type].calibrated)) return `${types[0]} has no scale to set`;
-  if (name === "group_size" && !choices(group, "quant_granularity")?.includes("Group")) {
+  const grouped = choices(group, "quant_granularity")?.includes("Group") ?? kernelsOf(choices).includes("blockwise");
+  if (name === "group_size" && !grouped) {
     return "quant_granularity is never Group";
   }
   const methodsWithOption = methodsUsing(name);
@@ -45,7 +47,9 @@ function whyUnused([group, name]: readonly string[], choices: Choices): string |
   const side = (["activation", "weight"] as const).find((each) => group === `${each}_params`);
   // Per-layer rules inherit activation_params and weight_params, so they may use what the global scheme ignores.
   const inherited = OVERRIDING_KEYS.some((key) => choices(key)?.some(Boolean));
-  return side && name && !inherited ? whyUnusedOnSide(side, name, choices) : undefined;
+  if (inherited) return undefined;
+  const unused = side && name ? whyUnusedOnSide(side, name, choices) : undefined;
+  return unused ?? whyNoKernelUses([group, name], choices);
 }
 
 const choicesOfSpace =
@@ -60,9 +64,9 @@ function unusedIn(params: JsonObject): { path: string[]; message: string }[] {
     return value === undefined ? undefined : [value];
   };
   return Object.entries(params).flatMap(([group, values]) =>
-    Object.keys(isObject(values) ? values : {}).flatMap((name) => {
-      const message = whyUnused([group, name], choices)?.replace("never", "not").replace("always ", "");
-      return message ? [{ path: [group, name], message }] : [];
+    (isObject(values) ? Object.keys(values).map((name) => [group, name]) : [[group]]).flatMap((path) => {
+      const message = whyUnused(path, choices)?.replace("never", "not").replace("always ", "");
+      return message ? [{ path, message }] : [];
     }),
   );
 }
@@ -80,7 +84,7 @@ function repetitions(space: Space, configurations: readonly JsonObject[]): Probl
     unusedIn(params).filter(({ path: [group, name] }) => {
       const key = String([group, name]);
       const values = seen.get(key) ?? new Set();
-      seen.set(key, values.add(JSON.stringify((params[group] as JsonObject)[name])));
+      seen.set(key, values.add(JSON.stringify(name ? (params[group] as JsonObject)[name] : params[group])));
       return values.size > 1 && !whyUnused([group, name], choices);
     }),
   );
@@ -146,11 +150,22 @@ function faultOf(configuration: JsonObject): Problem | undefined {
   }
 }
 
-/** Warns of faults that show only in whole configurations. Throws `InputError` if all that were sampled fail. */
+/**
+ * Warns of faults that show only in whole configurations. Throws `InputError` if all that were sampled fail, or if any
+ * gives a kernel weights that it cannot read.
+ */
 export function checkSampledConfigurations(space: Space, { place }: Pick<ConfigSource, "place">): string[] {
   const configurations = sampleConfigurations(space);
   const warnings = repetitions(space, configurations).map(({ path, message }) => `${place(path)}: ${message}`);
-  const faults = configurations.flatMap((configuration) => faultOf(configuration) ?? []);
+  const found = configurations.map(faultOf);
+  const impossible = configurations.flatMap((params, at) =>
+    found[at] ? [] : (kernelFault(parseParams(params)) ?? []),
+  );
+  if (impossible.length > 0) {
+    const fix = impossible.length < configurations.length ? " only_if or a joint parameter keeps them apart." : "";
+    throw new InputError(`${place(impossible[0].path)}: ${impossible[0].message}${fix}`);
+  }
+  const faults = found.flatMap((fault) => fault ?? []);
   if (faults.length === 0) return warnings;
   const first = `${place(faults[0].path)}: ${faults[0].message}`;
   if (faults.length === configurations.length) throw new InputError(first);

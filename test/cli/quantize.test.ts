@@ -68,7 +68,12 @@ test("flags override a recipe, and leave the rest of it", () => {
 });
 
 test.each<[SchemeArgs, RegExp]>([
-  [{ bits: "5" }, /not one of 4, 8, 16/],
+  [{ bits: "9" }, /not one of 2, 3, 4, 5, 6, 7, 8, 16/],
+  [{ kernel: "dinamic" }, /--kernel: .*dynamic/],
+  [{ kernel: "dynamic", "group-size": "32" }, /--kernel: the dynamic kernel takes/],
+  [{ kernel: "dynamic", "weight-only": true }, /Use --kernel float/],
+  [{ kernel: "blockwise", bits: "16" }, /takes 4-bit or 8-bit/],
+  [{ kernel: "float", "activation-bits": "8" }, /leaves activations as they are/],
   [{ calib, method: "entrpy" }, /Did you mean "Entropy"/],
   [{ method: "entropy" }, /--calib, or add --weight-only/],
   [{ scale: "2" }, /--scale applies to the calibration data/],
@@ -87,4 +92,26 @@ test.each([
 ])("%j exits 2", async (flags, message) => {
   const result = await runCli(["quantize", "model.onnx", ...flags], { cwd });
   expect(result).toMatchObject({ code: 2, stderr: expect.stringMatching(message) });
+});
+
+test.each([
+  [{ kernel: "dynamic" }, { kernel: "dynamic" }],
+  [
+    { kernel: "dynamic-per-token", bits: "4" },
+    { kernel: "dynamic_per_token", weight: "Int8Spec", weight_params: { bits: 4 } },
+  ],
+  [
+    { kernel: "blockwise", bits: "4" },
+    { kernel: "blockwise", weight: "Int4Spec" },
+  ],
+  [
+    { kernel: "float", bits: "16" },
+    { kernel: "float", weight: "Int16Spec" },
+  ],
+  [
+    { kernel: "float", method: "mse" },
+    { kernel: "float", weight_params: { calibration_method: "MinMSE" } },
+  ],
+])("%j needs no data", (flags, params) => {
+  expect(recipeFromFlags(flags)).toEqual({ recipe: expect.objectContaining({ params }), note: undefined });
 });

@@ -2,6 +2,7 @@ import { describe, expect, it } from "vitest";
 import { createNode, int, type Model } from "../../src/onnx/graph.js";
 import { floatTensor, numbersOf, type Tensor } from "../../src/onnx/tensor.js";
 import type { Params } from "../../src/quantization/config/params.js";
+import { parseParams } from "../../src/quantization/config/scheme.js";
 import { buildModel, node, randomTensor, runModel } from "../support/models.js";
 import { optimized, PORTABLE, quantizerOf } from "../support/quantizing.js";
 import { type Sketch, sketch } from "../support/sketch.js";
@@ -29,7 +30,12 @@ function largestPairSum({ graph }: Model, order: Order) {
 }
 
 /** Where each of the runtime's integer kernels takes its weights. */
-const WEIGHT_INPUT: Record<string, number> = { QLinearConv: 3, QGemm: 3, MatMulIntegerToFloat: 1 };
+const WEIGHT_INPUT: Record<string, number> = {
+  QLinearConv: 3,
+  QGemm: 3,
+  MatMulIntegerToFloat: 1,
+  DynamicQuantizeMatMul: 1,
+};
 
 /**
  * Emulates a CPU without VNNI on the integer kernel that the runtime picks, with every activation at 255.
@@ -124,4 +130,36 @@ it("guards and reports a stack of matrices too", async () => {
   const { model, coverage } = await quantize();
   const codes = [...model.graph.initializers.values()].filter(({ type }) => type === "int8").flatMap(numbersOf);
   expect([coverage.overflow_layers, Math.max(...codes.map(Math.abs))]).toEqual([[], 63]);
+});
+
+// MatMulNBits needs no limit: without VNNI it multiplies each 8-bit weight alone, and 4-bit weights are too small.
+describe.each(["dynamic", "dynamic_per_token"] as const)("kernel: %s", (kernel) => {
+  describe.each([
+    ["a MatMul", (g: Sketch) => g.op("MatMul", ["x", g.random([301, 16])])],
+    ["a Gemm", (g: Sketch) => g.op("Gemm", ["x", g.random([16, 301])], { transB: int(1) })],
+  ])("in %s", (_, layer) => {
+    const quantize = quantizerOf(sketch({ x: [256, 301] }, layer));
+
+    it("is reported when it can overflow", async () => {
+      const { bytes, coverage } = await quantize({ kernel, weight_params: { reduce_range: false } });
+      expect(await saturatedChannels(bytes, columns)).not.toEqual([]);
+      expect(coverage.overflow_layers).toHaveLength(1);
+    });
+
+    it.each<object>([
+      {},
+      { smooth_alpha: 0.5 },
+      { algorithms: "gptq" },
+      { algorithms: "gptq", gptq_params: { sequential: false } },
+      { weight_params: { symmetric: false } },
+      { weight_params: { symmetric: false }, algorithms: "gptq" },
+      { weight_params: { symmetric: false }, algorithms: "gptq", gptq_params: { sequential: false } },
+      { weight_params: { symmetric: false, bits: 7 } },
+      { weight_params: { scale_type: "Float16" } },
+    ])("cannot overflow with %j", async (params) => {
+      const { bytes, coverage } = await quantize(parseParams({ kernel, ...params }));
+      expect(await saturatedChannels(bytes, columns)).toEqual([]);
+      expect(coverage.overflow_layers).toEqual([]);
+    });
+  });
 });

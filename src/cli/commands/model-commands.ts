@@ -83,7 +83,8 @@ export const quantizeCommand = defineCommand({
     output: { ...text("The file to write; for several models, a folder"), alias: "o", demandOption: true },
     ...studyFlags(["calib"]),
     params: text("A best_params.json, or a file of parameters. The other flags override it"),
-    bits: text("Of the weights: 4, 8 (default) or 16"),
+    kernel: text("How layers run: qdq (default), dynamic, dynamic_per_token, blockwise or float"),
+    bits: text("Of the weights: 2 to 8 (default: 8), or 16"),
     "activation-bits": text("8 (default) or 16 (the default with --bits 16)"),
     "weight-only": toggle("Leave activations float (the default without --calib and --params)"),
     "per-channel": toggle("A weight scale for each channel (default); or --no-per-channel"),
@@ -95,6 +96,7 @@ export const quantizeCommand = defineCommand({
   },
   examples: [
     "quantize model.onnx --calib calib.npz --params output/best_params.json -o model.int8.onnx",
+    "quantize transformer.onnx --kernel dynamic -o transformer.int8.onnx",
     "quantize a.onnx b.onnx --bits 4 -o small/",
   ],
   async run(args: QuantizeArgs) {

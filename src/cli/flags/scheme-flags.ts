@@ -1,6 +1,8 @@
 // Applies the flags of `quantize`, such as `--bits` and `--per-channel`, to a recipe.
 
+import { kernelFault } from "../../config/kernel-checks.js";
 import { DEFAULT_RECIPE, type Recipe, readRecipe } from "../../config/recipe.js";
+import type { KernelName } from "../../quantization/config/params.js";
 import { NAMED_VALUES } from "../../quantization/config/params.js";
 import { layerScheme, parseParams } from "../../quantization/config/scheme.js";
 import { FORMATS } from "../../quantization/formats/formats.js";
@@ -12,6 +14,7 @@ import { withDataFlags } from "./flag-sources.js";
 export type SchemeArgs = {
   calib?: string;
   params?: string;
+  kernel?: string;
   bits?: string;
   "activation-bits"?: string;
   "weight-only"?: boolean;
@@ -24,9 +27,17 @@ export type SchemeArgs = {
   "batch-size"?: string;
 };
 
-const SCHEME_FLAGS = ["bits", "activation-bits", "weight-only", "per-channel", "group-size", "method"] as const;
+const SCHEME_FLAGS = [
+  "kernel",
+  "bits",
+  "activation-bits",
+  "weight-only",
+  "per-channel",
+  "group-size",
+  "method",
+] as const;
 const SPECS = {
-  bits: { 4: "Int4Spec", 8: "Int8Spec", 16: "Int16Spec" },
+  bits: { ...Object.fromEntries([2, 3, 5, 6, 7, 8].map((bits) => [bits, "Int8Spec"])), 4: "Int4Spec", 16: "Int16Spec" },
   "activation-bits": { 8: "UInt8Spec", 16: "UInt16Spec" },
 };
 
@@ -39,6 +50,12 @@ function specFor(args: SchemeArgs, flag: keyof typeof SPECS): string | undefined
 function methodOf(given: string): string {
   const { data, error } = anyCaseEnum(NAMED_VALUES.calibration_method).safeParse(given.replace(/^mse$/i, "MinMSE"));
   if (error) throw new InputError(`--method: ${error.issues[0].message}`);
+  return data;
+}
+
+function kernelOf(given: string): KernelName {
+  const { data, error } = anyCaseEnum(NAMED_VALUES.kernel).safeParse(given.replaceAll("-", "_"));
+  if (error) throw new InputError(`--kernel: ${error.issues[0].message}`);
   return data;
 }
 
@@ -70,9 +87,21 @@ function withSchemeFlags(base: JsonObject, args: SchemeArgs, weightOnly: boolean
     }
     params[`${side}_params`] = { ...optionsOf(side), ...options };
   };
-  setSpec("weight", specFor(args, "bits"));
+  if (args.kernel !== undefined) params.kernel = kernelOf(args.kernel);
+  const { kernel = "qdq" } = parseParams(params);
+  if (weightOnly && kernel !== "qdq" && kernel !== "float") {
+    throw new InputError(`--weight-only: the ${kernel} kernel quantizes activations as it runs. Use --kernel float.`);
+  }
+  if (args.bits !== undefined) {
+    // The dynamic kernels read only bytes, so their four bits are packed as the other widths are.
+    const spec = args.bits === "4" && kernel.startsWith("dynamic") ? "Int8Spec" : specFor(args, "bits");
+    setSpec("weight", spec);
+    delete optionsOf("weight").bits;
+    if (spec === "Int8Spec" && args.bits !== "8") setOptions("weight", "--bits", { bits: Number(args.bits) });
+  }
   const switchedOn = weightOnly === false && params.activation === null;
-  const impliedSpec = args.bits === "16" ? "UInt16Spec" : switchedOn ? "UInt8Spec" : undefined;
+  const impliedSpec =
+    kernel !== "qdq" ? undefined : args.bits === "16" ? "UInt16Spec" : switchedOn ? "UInt8Spec" : undefined;
   setSpec(
     "activation",
     specFor(args, "activation-bits") ?? (params.activation !== null || switchedOn ? impliedSpec : undefined),
@@ -80,7 +109,7 @@ function withSchemeFlags(base: JsonObject, args: SchemeArgs, weightOnly: boolean
   if (weightOnly) params.activation = null;
   setOptions("weight", args["group-size"] ? "--group-size" : "--per-channel", granularityOf(args));
   if (args.method !== undefined) {
-    setOptions(params.activation === null ? "weight" : "activation", "--method", {
+    setOptions(layerScheme(parseParams(params)).activation ? "activation" : "weight", "--method", {
       calibration_method: methodOf(args.method),
     });
   }
@@ -93,7 +122,10 @@ export function recipeFromFlags(args: SchemeArgs): { recipe: Recipe; note?: stri
   if (weightOnly && args["activation-bits"] !== undefined) {
     throw new InputError("--weight-only and --activation-bits exclude each other. Keep one.");
   }
-  const recipe = withDataFlags(args.params ? readRecipe(args.params) : DEFAULT_RECIPE, args);
+  // The default recipe is for qdq. The other kernels have their own defaults, and need no data.
+  const isStatic = args.kernel === undefined || kernelOf(args.kernel) === "qdq";
+  const base = args.params ? readRecipe(args.params) : isStatic ? DEFAULT_RECIPE : { params: {} };
+  const recipe = withDataFlags(base, args);
   const dataFlag = (["scale", "mean", "std", "batch-size"] as const).find((flag) => args[flag] !== undefined);
   if (dataFlag && !calib) throw new InputError(`--${dataFlag} applies to the calibration data. Give it with --calib.`);
   if (!recipe.params) {
@@ -102,9 +134,12 @@ export function recipeFromFlags(args: SchemeArgs): { recipe: Recipe; note?: stri
     return { recipe };
   }
   const wantsActivations = weightOnly === false || args["activation-bits"] !== undefined || args.method !== undefined;
-  const implied = !calib && !args.params && !weightOnly && !wantsActivations;
+  const implied = isStatic && !calib && !args.params && !weightOnly && !wantsActivations;
   const params = withSchemeFlags(recipe.params, args, implied || weightOnly);
   const { activation } = layerScheme(parseParams(params));
+  // A study's recipe has been built before, so only flags can have made it impossible.
+  const fault = recipe.model_hash && !args.kernel ? undefined : kernelFault(parseParams(params));
+  if (fault) throw new InputError(`${args.kernel ? "--kernel" : fault.path.join(".")}: ${fault.message}`);
   if (!calib && activation && FORMATS[activation.dataType].calibrated) {
     throw new InputError("Quantizing activations needs data. Give it with --calib, or add --weight-only.");
   }

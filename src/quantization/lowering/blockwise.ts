@@ -3,11 +3,13 @@
 // runs, and multiplies integers.
 
 import { createNode, int } from "../../onnx/graph.js";
+import type { LinearLayer } from "../ops/linear-layer.js";
+import { inputChannelCount } from "../ops/linear-layer.js";
 import { operatorSpecOf } from "../ops/operators.js";
 import type { Kernel, KernelSite, Plan } from "../planning/plan.js";
-import { floatKernel } from "./float.js";
 import { readsCodes } from "./fusion-barriers.js";
 import { asInputByOutput, isMatrixLayer, writeWithBias } from "./matrix-layer.js";
+import { writeDequantized } from "./qdq.js";
 import { writeQuantParams } from "./stored-weights.js";
 
 /** The block sizes that MatMulNBits has kernels for. */
@@ -24,10 +26,8 @@ function isLookedUp(plan: Plan, tensor: string): boolean {
 function writeLayer(site: KernelSite): void {
   const { plan, writer, source, node } = site;
   const [constant] = site.constants;
-  const { groupSize, scales: values } = constant.weight.quantParams;
-  if (site.floatWeights || groupSize === undefined || values.length === 1) {
-    // A layer with a single input has no blocks, and ONNX Runtime refuses one that is a single block.
-    floatKernel.write(site);
+  if (site.floatWeights) {
+    writeDequantized(site);
     return;
   }
   const { scales, zeroPoints } = writeQuantParams(writer, constant.weight);
@@ -35,7 +35,7 @@ function writeLayer(site: KernelSite): void {
   const weights = writer.op(
     "DequantizeLinear",
     parts.map((part) => asInputByOutput(site, part)),
-    { axis: int(0), block_size: int(groupSize) },
+    { axis: int(0), block_size: int(constant.weight.quantParams.groupSize as number) },
   );
   const dequantized = readsCodes(plan, source) || isLookedUp(plan, source.inputs[0]);
   const input = dequantized ? writer.fusionBarrier(node.inputs[0]) : node.inputs[0];
@@ -47,11 +47,16 @@ function writeLayer(site: KernelSite): void {
 
 export const blockwise: Kernel = {
   name: "blockwise",
-  takes: (node, scheme, network) => scheme.kernel === "blockwise" && isMatrixLayer(node, scheme, network),
+  takes(node, scheme, network) {
+    if (scheme.kernel !== "blockwise" || !isMatrixLayer(node, scheme, network)) return false;
+    const layer = network.layers.get(node) as LinearLayer;
+    // A layer with one input has no blocks, and ONNX Runtime refuses weights that are a single block.
+    return inputChannelCount(layer) > (layer.outputChannels > 1 ? 1 : (scheme.weight?.groupSize ?? 1));
+  },
   refusal: ({ dataType, groupSize = 0 }) =>
     /^U?Int[48]$/.test(dataType) && BLOCK_SIZES.includes(groupSize)
       ? undefined
-      : `takes 4-bit or 8-bit integer weights with Group granularity, and a group_size of ${BLOCK_SIZES.join(", ")}`,
+      : `takes 4-bit or 8-bit integer weights with Group granularity, and a group_size of ${BLOCK_SIZES.slice(0, -1).join(", ")} or ${BLOCK_SIZES.at(-1)}`,
   input: "int8 per block",
   write: writeLayer,
 };

@@ -35,16 +35,19 @@ function writeTensorInput(writer: GraphWriter, input: string): DynamicInput {
 }
 
 /** The input is only read, and never copied as floats: a Reshape shares its memory. */
-function writeTokenInput(writer: GraphWriter, input: string, depth: number): DynamicInput {
-  const minusOne = writer.constant(int64Tensor([-1]));
-  const low = writer.op("Min", [writer.op("ReduceMin", [input, minusOne]), writer.scalar(0)]);
-  const high = writer.op("Max", [writer.op("ReduceMax", [input, minusOne]), writer.scalar(SMALLEST_RANGE)]);
+function writeTokenInput({ plan, writer, source, node, constants }: KernelSite): DynamicInput {
+  const [input, depth] = [node.inputs[0], inputChannelCount(constants[0].layer as LinearLayer)];
+  const list = (...values: number[]): string => writer.constant(int64Tensor(values));
+  // ONNX Runtime ignores a negative axis when it reduces an empty tensor.
+  const lastAxis = list((plan.network.tensors.get(source.inputs[0])?.rank ?? 0) - 1);
+  const low = writer.op("Min", [writer.op("ReduceMin", [input, lastAxis]), writer.scalar(0)]);
+  const high = writer.op("Max", [writer.op("ReduceMax", [input, lastAxis]), writer.scalar(SMALLEST_RANGE)]);
   const scale = writer.op("Mul", [writer.op("Sub", [high, low]), writer.scalar(1 / 255)]);
   const steps = writer.op("Round", [writer.op("Div", [low, scale])]);
   const zeroPoint = writer.op("Cast", [writer.op("Neg", [steps])], { to: int(ELEMENT_TYPES.uint8.code) });
   // A blocked QuantizeLinear would need no Reshapes, but ONNX Runtime refuses one for a single token.
-  const rows = writer.op("Reshape", [input, writer.constant(int64Tensor([-1, depth]))]);
-  const vectors = [scale, zeroPoint].map((column) => writer.op("Reshape", [column, minusOne]));
+  const rows = writer.op("Reshape", [input, list(-1, depth)]);
+  const vectors = [scale, zeroPoint].map((column) => writer.op("Reshape", [column, list(-1)]));
   const rounded = writer.op("QuantizeLinear", [rows, ...vectors], { axis: int(0) });
   const codes = writer.op("Reshape", [rounded, writer.op("Shape", [input])], { allowzero: int(1) });
   return { codes, scale, zeroPoint, offset: writer.op("Mul", [steps, scale]) };
@@ -56,7 +59,7 @@ function writeLayer(site: KernelSite, perToken: boolean): void {
   const depth = inputChannelCount(constant.layer as LinearLayer);
   // Layers that read one tensor, as attention's three projections do, quantize it once.
   const { codes, scale, zeroPoint, offset } = writer.once(`dynamic ${perToken} ${node.inputs[0]}`, () =>
-    perToken ? writeTokenInput(writer, node.inputs[0], depth) : writeTensorInput(writer, node.inputs[0]),
+    perToken ? writeTokenInput(site) : writeTensorInput(writer, node.inputs[0]),
   );
   if (site.floatWeights) {
     node.inputs[0] = offset

@@ -58,9 +58,11 @@ function precisionOf({ network, kernels, placement, activations, constants }: Pl
   ];
 }
 
-function floatOperators({ network, placement, constants }: Plan): Record<string, number> {
+function floatOperators({ network, kernels, placement, constants }: Plan): Record<string, number> {
+  const readsCodes = (node: Node): boolean =>
+    Boolean(constants.get(node)?.length) && kernels.get(node)?.name !== "float";
   const isQuantized = (node: Node): boolean =>
-    placement.readers.has(node) || placement.clamps.has(node) || Boolean(constants.get(node)?.length);
+    placement.readers.has(node) || placement.clamps.has(node) || readsCodes(node);
   const [main, ...bodies] = allGraphs(network.graph);
   const computesFloats = (node: Node): boolean =>
     node.outputs.some((tensor) => network.isFloat(tensor)) && operatorSpecOf(node)?.kind !== "move";

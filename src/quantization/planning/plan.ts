@@ -72,34 +72,31 @@ export interface Plan {
 export async function planQuantization(
   network: Network,
   params: Params,
-  { target, kernels: known }: Backend,
+  backend: Backend,
   observe: () => Promise<Histograms>,
 ): Promise<Plan> {
-  const schemes = assignSchemes(network.graph, params);
-  const kernels = chooseKernels(
-    network,
-    schemes,
-    known.filter(({ name }) => target.kernels.includes(name)),
-  );
+  const { schemes, kernels } = chooseKernels(network, params, backend);
   const calibrated = [...schemes.values()].some(
     ({ activation }) => activation && FORMATS[activation.dataType].calibrated,
   );
   const histograms: Histograms = calibrated ? await observe() : new Map();
   const warnings: string[] = [];
-  const placement = place(network, target, schemes, params, (tensor) => histograms.get(tensor));
+  const placement = place(network, backend.target, schemes, params, (tensor) => histograms.get(tensor));
   const activations = planActivations(network, placement, histograms, (message) => warnings.push(message));
   const context = { network, params, kernels, placement, activations };
   const plan = { ...context, constants: planConstants(context, schemes), warnings };
-  warnings.push(...idleRules(plan));
+  warnings.push(...idleRules(plan), ...idleKernels(plan));
   return plan;
 }
 
-/** Also takes the static activation scheme from each node whose kernel has no use for one. */
-function chooseKernels(
+/** Each node's kernel and scheme. A node whose kernel has no use for a static activation scheme is left without one. */
+export function chooseKernels(
   network: Network,
-  schemes: Map<Node, Assignment>,
-  available: readonly Kernel[],
-): Map<Node, Kernel> {
+  params: Params,
+  { target, kernels: known }: Backend,
+): { schemes: Map<Node, Assignment>; kernels: Map<Node, Kernel> } {
+  const schemes = assignSchemes(network.graph, params);
+  const available = known.filter(({ name }) => target.kernels.includes(name));
   const needsFloatInput = protectedNodes(network, () => undefined);
   const kernels = new Map<Node, Kernel>();
   for (const [node, assigned] of schemes) {
@@ -113,7 +110,7 @@ function chooseKernels(
     schemes.set(node, scheme);
     kernels.set(node, kernel);
   }
-  return kernels;
+  return { schemes, kernels };
 }
 
 /** A warning for each rule that gives a format only to nodes that stay float all the same. */
@@ -128,4 +125,22 @@ function idleRules({ network, params, placement, constants }: Plan): string[] {
       (rule) => (rule.params.activation || rule.params.weight || rule.params.kernel) && !rule.nodes.some(isQuantized),
     )
     .map(({ key, pattern }) => `${key}: "${pattern}" has no effect, as its layers stay float.${cause}`);
+}
+
+/** A warning for each place that names a kernel for matrices, but gives it no layer that it could run. */
+function idleKernels({ network, params, kernels }: Plan): string[] {
+  const places = [
+    { place: "", kernel: params.kernel, nodes: network.graph.nodes },
+    ...matchRules(network.graph, params).map(({ key, pattern, params: { kernel }, nodes }) => {
+      return { place: `${key}: "${pattern}": `, kernel, nodes };
+    }),
+  ];
+  const isMatrix = (node: Node): boolean => isOp(node, "MatMul", "Gemm") && network.layers.has(node);
+  return places
+    .filter(({ kernel }) => kernel && kernel !== "qdq" && kernel !== "float")
+    .filter(({ nodes }) => !nodes.some((node) => isMatrix(node) || kernels.get(node)?.name === "embedding"))
+    .map(
+      ({ place, kernel }) =>
+        `${place}kernel: ${kernel} has no effect, as it runs only MatMul and Gemm layers. For a Conv, use kernel: qdq.`,
+    );
 }

@@ -41,5 +41,8 @@ export function showCoverage({ layers, float_ops, float_parameter_share }: Cover
   const ops = Object.entries(float_ops).map(([op, count]) => `${count} ${op}`);
   const share = `${(100 * float_parameter_share).toFixed(1)}% of the parameters`;
   const listed = ops.length > 6 ? [...ops.slice(0, 5), `${ops.length - 5} other operator types`] : ops;
-  return `Quantized ${quantized.length} of ${counted(layers.length, "layer")}. Still float: ${[share, ...listed].join(", ")}.`;
+  const kernels = layers.flatMap(({ kernel }) => kernel ?? []);
+  const counts = [...new Set(kernels)].map((name) => `${kernels.filter((each) => each === name).length} ${name}`);
+  const byKernel = counts.length > 0 ? ` (by kernel: ${counts.join(", ")})` : "";
+  return `Quantized ${quantized.length} of ${counted(layers.length, "layer")}${byKernel}. Still float: ${[share, ...listed].join(", ")}.`;
 }
