@@ -14,7 +14,7 @@ import { type ConfigSource, resolvePath } from "./config-source.js";
 import { type ParsedKeys, studySchema } from "./keys.js";
 import { FILES } from "./output-files.js";
 import { parseAddress } from "./queue-address.js";
-import { readSearchSpace, type SearchSpace } from "./search-space.js";
+import { namesAuto, readSearchSpace, type SearchSpace } from "./search-space.js";
 
 const DEFAULTS = {
   search_algo: "TPE",
@@ -61,6 +61,8 @@ export interface Config
   calib_data: DataSource;
   /** Whether the user gave a `search_space`. If not, `max_drop` and `target_value` try built-in schemes. */
   spaceGiven: boolean;
+  /** What `withModelDefaults` is still to choose. */
+  byModel: { space: boolean; firstTrials: boolean; metric: boolean };
 }
 
 const ALIASES = { calib_data_reader: "calib_data", eval_data_reader: "eval_data" } as const;
@@ -93,12 +95,21 @@ export function resolveConfig(sources: readonly ConfigSource[]): Config {
     throw new InputError(`${place("direction")}: missing. Say whether to minimize or maximize the evaluator's score.`);
   }
   const { twoStage, ...space } = readSearchSpace(keys, sourceOf("search_space"), sourceOf("first_trials"));
+  const spaceGiven = keys.search_space !== undefined && !(namesAuto(keys) && hasGoal(keys));
+  const ranksOneScore = !hasGoal(keys) && !keys.two_stage_search && (keys.objectives?.length ?? 1) === 1;
+  // A bound or a direction without a metric is meant for L2.
+  const meansL2 = hasGoal(keys) || keys.stop_at !== undefined || keys.direction !== undefined;
   const config: Config = {
     ...DEFAULTS,
     ...keys,
     ...space,
-    ...(hasGoal(keys) && !keys.search_space && !keys.first_trials && { first_trials: [] }),
-    spaceGiven: keys.search_space !== undefined,
+    ...(hasGoal(keys) && !spaceGiven && !keys.first_trials && { first_trials: [] }),
+    spaceGiven,
+    byModel: {
+      space: spaceGiven ? namesAuto(keys) : ranksOneScore,
+      firstTrials: !keys.first_trials,
+      metric: !keys.search_metric && !evaluator && !meansL2,
+    },
     model_input,
     calib_data,
     search_metric: metric,
@@ -117,6 +128,13 @@ export function hasGoal({ max_drop, target_value }: Pick<ParsedKeys, "max_drop" 
   return max_drop !== undefined || target_value !== undefined;
 }
 
+/** Whether the study's trials are measured against limits on size and latency: the user's, or plain int8's. */
+export function hasBudget(config: Pick<Config, "max_size" | "max_latency" | "space" | "first_trials">): boolean {
+  const { max_size, max_latency, space, first_trials } = config;
+  const mixes = space.leaves.some(({ path, values }) => path[0] === "mixed_precision" && values?.includes(true));
+  return (max_size ?? max_latency) !== undefined || mixes || first_trials.some((params) => params.mixed_precision);
+}
+
 /** Refuses keys that contradict each other, and warns of those that another key switches off. */
 function checkCombinations(config: Config): Config {
   const { place, search_metric, search_evaluator, max_drop, target_value, objectives } = config;
@@ -128,6 +146,11 @@ function checkCombinations(config: Config): Config {
   const goal = max_drop !== undefined ? "max_drop" : target_value !== undefined ? "target_value" : undefined;
 
   if (max_drop !== undefined && target_value !== undefined) refuse("target_value", "max_drop is set too. Keep one.");
+  const otherSearch = goal ?? (objectives.length > 1 ? "objectives" : config.two_stage_search && "two_stage_search");
+  for (const key of ["max_size", "max_latency"] as const) {
+    if (otherSearch && config[key] !== undefined)
+      refuse(key, `${otherSearch} asks for another search. Keep one of them.`);
+  }
   if (config.optimize && !goal) refuse("optimize", "it needs max_drop or target_value, to say what is good enough.");
   if (goal && objectives.length > 1) refuse("objectives", `${goal} seeks one model, not a Pareto front. Keep one.`);
   if (max_drop !== undefined && metric?.unbounded) {

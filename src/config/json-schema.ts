@@ -2,6 +2,7 @@
 
 import * as z from "zod";
 import { paramsSchema } from "../quantization/config/params.js";
+import { AUTO } from "./auto-space.js";
 import { studySchema } from "./keys.js";
 import { presetNames } from "./search-space.js";
 
@@ -128,7 +129,7 @@ class ParameterSchemas {
 export function studyJsonSchema(): object {
   const [study, params, parameters] = [convert(studySchema), convert(paramsSchema), new ParameterSchemas()];
   const forms: Record<string, Schema[]> = {
-    search_space: [{ enum: presetNames().sort() }, { type: "string" }, parameters.group(params, false)],
+    search_space: [{ enum: [AUTO, ...presetNames().sort()] }, { type: "string" }, parameters.group(params, false)],
     first_trials: [{ type: "array", items: parameters.value(params, "params") }],
   };
   return {

@@ -70,6 +70,32 @@ export const preprocessSchema = knownKeys({
 const NO_DROP = "expected a number that is 0 or more, such as 0.01, or a share of the float score, such as 1%";
 const drop = z.union([z.number().min(0, NO_DROP), z.string().regex(/^\d*\.?\d+\s*%$/, NO_DROP)], NO_DROP);
 
+const BYTES_IN = { b: 1, kb: 1e3, mb: 1e6, gb: 1e9, kib: 2 ** 10, mib: 2 ** 20, gib: 2 ** 30 };
+const MILLISECONDS_IN = { us: 0.001, µs: 0.001, ms: 1, s: 1000 };
+const QUANTITY = /^\s*(\d*\.?\d+)\s*([a-zµ]+|%)\s*$/i;
+
+/** A positive number of the base unit, or a text with one of `units`. A percentage stays text: see `amountOf`. */
+function limit(units: Record<string, number>, expected: string): z.ZodType<number | string, number | string> {
+  const read = (given: number | string): number | string => {
+    if (typeof given === "number") return given;
+    const [, count, unit = ""] = QUANTITY.exec(given) ?? [];
+    return unit === "%" ? `${count}%` : Number(count) * units[unit.toLowerCase()];
+  };
+  return z
+    .union([z.number(), z.string()], expected)
+    .refine((given) => amountOf(read(given), 1) > 0, expected)
+    .transform(read);
+}
+
+/** The bytes or milliseconds that `max_size` or `max_latency` stands for, given the float model's. */
+export function amountOf(limit: number | string, float: number): number {
+  return typeof limit === "number" ? limit : (Number.parseFloat(limit) / 100) * float;
+}
+
+const NO_SIZE = "expected a size such as 25MB, or a share of the float model's, such as 20%";
+const size = limit(BYTES_IN, NO_SIZE).refine((value) => typeof value === "string" || value >= 100, NO_SIZE);
+const latency = limit(MILLISECONDS_IN, "expected a time such as 4ms, or a share of the float model's, such as 50%");
+
 const OBJECTIVES = ["metric", "size", "latency"] as const;
 
 export const studySchema = knownKeys({
@@ -84,16 +110,20 @@ export const studySchema = knownKeys({
   batch_size: count("samples").describe("Samples a run. A model's fixed batch wins."),
   search_space: z
     .union([path, z.record(z.string(), z.unknown())], "expected a preset's name, a file, or the space itself")
-    .describe("What to search: a preset's name, a file, or the space itself. Default: INT8_SEARCH."),
+    .describe("What to search: a preset's name, a file, or the space itself. Default: AUTO."),
   first_trials: z.array(z.record(z.string(), z.unknown())).describe("Parameters to try before the sampler's."),
   search_algo: sampler.describe("The sampler. Default: TPE."),
-  n_trials: count("trials").describe("Finished trials in total, across resumes. Default: 20, or the whole Grid."),
+  n_trials: count("trials").describe(
+    "Finished trials in total, across resumes. Default: 20, the whole Grid, or as AUTO needs.",
+  ),
   n_jobs: z
     .union([count("jobs").max(4096), z.literal(-1)], "expected a whole number of jobs, 1 or more")
     .describe("Trials in flight. Default, or -1: one for each core."),
   threads: count("threads").describe("Threads for each trial's evaluation. Default: cores ÷ n_jobs."),
   seed: z.int("expected a whole number").describe("Seeds the sampler and finetuning. Default: 0."),
-  search_metric: anyCaseEnum(METRIC_NAMES).describe("What a trial is scored by. Default: L2."),
+  search_metric: anyCaseEnum(METRIC_NAMES).describe(
+    "What a trial is scored by. Default: one that fits the task, else L2.",
+  ),
   search_evaluator: evaluator.describe("Your own score: a module's path, or {command: [...]}."),
   direction: anyCaseEnum(["minimize", "maximize"]).describe("Default: the metric's own. An evaluator needs it."),
   objectives: z
@@ -103,6 +133,10 @@ export const studySchema = knownKeys({
     .describe("What a Pareto search trades off. Default: [metric]."),
   max_drop: drop.describe("Find the smallest or fastest model within this of the float score: 0.01, or 1%."),
   target_value: z.number().describe("Like max_drop, but a bound on the score itself, such as an sqnr of 30."),
+  max_size: size.describe(
+    "Find the most faithful model within a size: 25MB, or 20% of float. Default: about plain int8's.",
+  ),
+  max_latency: latency.describe("Likewise, for one sample on one thread: 4ms, or 50% of float."),
   optimize: anyCaseEnum(["size", "latency"]).describe("What max_drop or target_value buys. Default: size."),
   two_stage_search: flag.describe("Calibration first, then finetuning. Default: the preset's, else false."),
   pruning: flag.describe("Stop evaluating a trial that is surely losing. Default: true."),

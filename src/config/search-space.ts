@@ -8,6 +8,7 @@ import { didYouMean, InputError } from "../util/errors.js";
 import { packagePath } from "../util/files.js";
 import { isObject, type JsonObject } from "../util/json.js";
 import { firstProblem, properCase } from "../util/validation.js";
+import { AUTO } from "./auto-space.js";
 import { type ConfigSource, resolvePath, sourceFromFile, sourceUnder } from "./config-source.js";
 import { type ParsedKeys, studySchema } from "./keys.js";
 import { checkSampledConfigurations, spaceWarnings } from "./space-checks.js";
@@ -23,6 +24,7 @@ export interface SearchSpace {
 }
 
 const PRESETS = packagePath("search-spaces");
+/** It stands in for AUTO until the model is read, and stays for the searches that AUTO is not made for. */
 const DEFAULT_PRESET = "INT8_SEARCH";
 
 /** The keys that a search space's own file may have. */
@@ -32,13 +34,17 @@ export function presetNames(): string[] {
   return readdirSync(PRESETS).map((file) => parse(file).name);
 }
 
+export function namesAuto({ search_space }: Pick<ParsedKeys, "search_space">): boolean {
+  return typeof search_space === "string" && search_space.toUpperCase() === AUTO;
+}
+
 function openSpaceFile(name: string, from: ConfigSource): { file: ConfigSource; preset?: string } {
   const presets = presetNames();
   const preset = properCase(name, presets);
   if (presets.includes(preset)) return { file: sourceFromFile(join(PRESETS, `${preset}.yaml`)), preset };
   const path = resolvePath(from.folder, name);
   if (existsSync(path)) return { file: sourceFromFile(path) };
-  const hint = didYouMean(name, presets) || ` The presets are ${presets.join(", ")}.`;
+  const hint = didYouMean(name, [AUTO, ...presets]) || ` The presets are ${[AUTO, ...presets].join(", ")}.`;
   throw new InputError(`${from.place(["search_space"])}: "${name}" is neither a preset nor a file.${hint}`);
 }
 
@@ -48,7 +54,7 @@ export function readSearchSpace(
   from: ConfigSource,
   trialsFrom: ConfigSource,
 ): SearchSpace & { twoStage: boolean } {
-  const given = keys.search_space ?? DEFAULT_PRESET;
+  const given = keys.search_space === undefined || namesAuto(keys) ? DEFAULT_PRESET : keys.search_space;
   const { file, preset } =
     typeof given === "string" ? openSpaceFile(given, from) : { file: undefined, preset: from.preset };
   const wrapper = file && "search_space" in file.keys ? file : undefined;

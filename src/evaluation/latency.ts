@@ -8,9 +8,11 @@ export interface Timing {
   ms: number;
   /** The median ratio of candidate time to float time in adjacent runs, which cancels drift in machine speed. */
   ratio: number;
+  /** The quickest run of each. Other work on the machine can only slow a run down. */
+  quickest: { floatMs: number; ms: number };
 }
 
-const MIN_ROUNDS = 3;
+const MIN_ROUNDS = 5;
 const MAX_ROUNDS = 400;
 
 /** Warms up both models, then times them alternately for about `budgetMs`. */
@@ -39,6 +41,7 @@ export async function timeAgainst(
   return {
     floatMs: median(floats),
     ms: median(candidates),
+    quickest: { floatMs: Math.min(...floats), ms: Math.min(...candidates) },
     ratio: median(candidates.map((ms, at) => ms / floats[at])),
   };
 }

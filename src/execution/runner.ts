@@ -8,6 +8,8 @@ export interface TaskHooks {
 
 /** Runs trials, any number at once, locally or on remote workers. A failed trial rejects with its cause. */
 export interface TrialRunner {
+  /** Other work on this machine takes the lock too, so that a timing has the machine to itself. */
+  readonly lock: ReadWriteLock;
   run(job: TrialJob, hooks: TaskHooks): Promise<TrialResult>;
 }
 

@@ -91,6 +91,11 @@ export class Quantizer {
   }
 
   async plan(params: Params, control: Control): Promise<Plan> {
+    if (params.mixed_precision) {
+      throw new InputError(
+        "mixed_precision: only a search can choose for each layer. Use the best_params.json that it writes.",
+      );
+    }
     const network = await this.smoothed(params, control);
     return planQuantization(network, params, DEFAULT_BACKEND, () => this.histograms(params, control));
   }
@@ -137,7 +142,8 @@ export class Quantizer {
     });
   }
 
-  private async equalized(params: Params, control: Control): Promise<Network> {
+  /** The float network before smoothing. */
+  async equalized(params: Params, control: Control): Promise<Network> {
     const { network } = await this.prepared(params, control);
     if (!params.cle_algo) return network;
     return this.inputs.cache.remember("equalize", [this.inputs.identity, keysOf(params).equalize], async () => {

@@ -1,9 +1,8 @@
 import type { SearchTrial } from "../execution/events.js";
 import type { LayerPrecision } from "../quantization/planning/coverage.js";
-import { counted, showBytes, showNumber, showSeconds } from "../util/words.js";
+import { counted, showBytes, showMilliseconds, showNumber, showSeconds } from "../util/words.js";
 import { isBest } from "./charts/marks.js";
 import { varyingParameters } from "./insight/parameters.js";
-import { showMilliseconds } from "./insight/show-params.js";
 import { type StudyView, showScore } from "./insight/study-view.js";
 import type { Block, Cell, Table, Tone } from "./page/blocks.js";
 

@@ -3,7 +3,8 @@ import { setMaxListeners } from "node:events";
 import { existsSync, rmSync } from "node:fs";
 import { availableParallelism } from "node:os";
 import { join } from "node:path";
-import { type Config, hasGoal } from "../config/config.js";
+import { autoSpace } from "../config/auto-space.js";
+import { type Config, hasBudget, hasGoal } from "../config/config.js";
 import { databasePath, FILES, type StudyLocation } from "../config/output-files.js";
 import { Reporter, type RunOptions } from "../execution/events.js";
 import { LocalRunner } from "../execution/local/local-runner.js";
@@ -14,15 +15,18 @@ import type { RuleMatch } from "../trial/build-and-score.js";
 import { explainDiskError } from "../util/errors.js";
 import { makeFolder, unmakeFolder } from "../util/files.js";
 import type { JsonObject } from "../util/json.js";
-import { counted } from "../util/words.js";
+import { canonicalJson } from "../util/json.js";
+import { counted, showBytes } from "../util/words.js";
+import { writeModelAndRecipe } from "./loop/leaderboard.js";
 import { Deadline, runStages } from "./loop/run-stages.js";
-import { type Setup, writeNote } from "./results/notes.js";
+import { readNote, type Setup, writeNote } from "./results/notes.js";
 import { settingsOf } from "./results/stored-settings.js";
 import { scoreFloat } from "./setup/baseline.js";
-import { identityOf, openStudy, previewStudy } from "./setup/open-study.js";
+import { earlierChoices, identityOf, openStudy, previewStudy } from "./setup/open-study.js";
 import { type PreflightResult, preflight, setupOf } from "./setup/preflight.js";
 import type { SearchContext } from "./setup/search-context.js";
 import { previewWarmStart, warmStartTrials } from "./setup/warm-start.js";
+import { budgetStrategy, startBudgeting } from "./strategies/budget/budget-strategy.js";
 import { goalStrategy, previewGoalStages } from "./strategies/goal/goal-strategy.js";
 import { type Stage, type Strategy, singleStage } from "./strategies/strategy.js";
 import { calibrationStage, finetuneStage, finetunes, twoStages } from "./strategies/two-stage.js";
@@ -32,18 +36,18 @@ import { calibrationStage, finetuneStage, finetunes, twoStages } from "./strateg
  * Throws `Cancelled` only if it is stopped before its trials begin.
  */
 export async function runSearch<Result>(
-  config: Config,
+  given: Config,
   options: RunOptions,
   conclude: (store: Storage, location: StudyLocation) => Result,
 ): Promise<Result> {
   const started = performance.now();
-  const { output_dir: folder, temp_dir } = config;
-  const location = { folder, database: databasePath(config) };
+  const { output_dir: folder, temp_dir } = given;
+  const location = { folder, database: databasePath(given) };
   const temp = temp_dir ?? join(folder, ".temp");
   const reporter = new Reporter(options.onProgress);
-  previewStages(config);
-  for (const warning of config.warnings) reporter.warn(warning);
-  const deadline = new Deadline(config.timeout);
+  previewStages(given);
+  for (const warning of given.warnings) reporter.warn(warning);
+  const deadline = new Deadline(given.timeout);
   const signal = AbortSignal.any([deadline.signal, ...(options.signal ? [options.signal] : [])]);
   setMaxListeners(0, signal);
   let workspace: Workspace | undefined;
@@ -52,27 +56,39 @@ export async function runSearch<Result>(
   let created: string | undefined;
   let finished = false;
   try {
-    const { queue, n_jobs } = config;
+    const { queue, n_jobs } = given;
     if (queue) {
       const { connectCoordinator } = await import("../execution/redis/coordinator.js");
-      coordinator = await connectCoordinator(queue, config, reporter, signal);
+      coordinator = await connectCoordinator(queue, given, reporter, signal);
     }
     created = makeFolder(folder);
     // With a queue, n_jobs counts trials on other machines, so the local pool is limited to this machine's cores.
     const jobs = queue ? Math.min(n_jobs, availableParallelism()) : n_jobs;
-    workspace = new Workspace({ folder: temp, jobs, threads: config.threads });
+    workspace = new Workspace({ folder: temp, jobs, threads: given.threads });
     const { pool } = workspace;
-    const checked = await preflight(config, pool, reporter, signal);
-    const { studyInputs, modelHash, job } = checked;
-    const identity = identityOf(config, checked);
+    const checked = await preflight(given, pool, reporter, signal, earlierChoices(given));
+    const { config, studyInputs, modelHash, modelBytes, job } = checked;
+    const { machine } = checked.description;
+    previewStages(config);
+    const identity = identityOf(checked);
     store = openStudy(config, identity, reporter);
     const runner =
-      (await coordinator?.open({ studyInputs, store, pool, machine: checked.description.machine })) ??
+      (await coordinator?.open({ studyInputs, store, pool, machine })) ??
       new LocalRunner(pool, studyInputs, config.search_evaluator);
-    const context = { config, studyInputs, modelHash, store, pool, runner, job, reporter, signal };
+    const [plain] = autoSpace(checked.architecture).first_trials;
     const samples = checked.evaluation?.samples ?? 0;
-    const search: SearchContext = { ...context, samples, ...(await scoreFloat(context, checked.modelBytes)) };
-    const strategy = await strategyFor(search);
+    const model = { studyInputs, modelHash, modelBytes, plain, samples };
+    const { search, strategy } = await startSearch({
+      config,
+      ...model,
+      machine,
+      store,
+      pool,
+      runner,
+      job,
+      reporter,
+      signal,
+    });
     recordStart(search, checked, identity);
     finished = (await runStages(search, strategy, deadline, started)) !== "interrupted";
     return conclude(store, location);
@@ -98,7 +114,7 @@ function recordStart(search: SearchContext, checked: PreflightResult, identity: 
   store.atomically(() => {
     writeNote(store, "identity", identity);
     writeNote(store, "settings", settingsOf(config));
-    writeNote(store, "setup", setupOf(config, checked));
+    writeNote(store, "setup", setupOf(checked));
     writeNote(store, "float", search.float);
   });
   reporter.logTo(join(config.output_dir, FILES.log));
@@ -110,11 +126,34 @@ function recordStart(search: SearchContext, checked: PreflightResult, identity: 
   );
 }
 
-async function strategyFor(search: SearchContext): Promise<Strategy> {
-  const { config } = search;
+type StartContext = Omit<SearchContext, "float" | "floatTerms" | "finishFloat">;
+
+/** Builds plain int8 and saves it unscored, so that a search which is stopped early still leaves a good model. */
+async function saveFirstModel(context: StartContext): Promise<Uint8Array | undefined> {
+  const { config, store, pool, studyInputs, plain, reporter, signal } = context;
+  if (readNote(store, "best") || canonicalJson(config.first_trials[0] ?? null) !== canonicalJson(plain))
+    return undefined;
+  const { bytes } = await pool.run(studyInputs, "build", plain, { signal });
+  const size = writeModelAndRecipe(context, plain, bytes);
+  reporter.note(`Saved plain int8 (${showBytes(size)}) as ${FILES.model}. Each better model will replace it.`);
+  return bytes;
+}
+
+/** Scores the float model, measures the budget if there is one, and chooses the strategy. */
+async function startSearch(context: StartContext): Promise<{ search: SearchContext; strategy: Strategy }> {
+  const { config } = context;
+  const ranksOneScore = !hasGoal(config) && !config.two_stage_search && config.objectives.length === 1;
+  const plainBytes = hasBudget(config) && ranksOneScore ? await saveFirstModel(context) : undefined;
+  let search: SearchContext = { ...context, ...(await scoreFloat(context, context.modelBytes)) };
   const first = [...(await warmStartTrials(search)), ...config.first_trials];
-  if (hasGoal(config)) return goalStrategy(search, first);
-  return config.two_stage_search ? twoStages(search, first) : singleStage(config, first);
+  if (hasBudget({ ...config, first_trials: first })) {
+    const { budget, runner } = await startBudgeting(search, plainBytes);
+    search = { ...search, runner };
+    search.float.latency_ms ??= budget.float.ms;
+    if (hasBudget(config) && ranksOneScore) return { search, strategy: budgetStrategy(search, budget, first) };
+  }
+  if (hasGoal(config)) return { search, strategy: goalStrategy(search, first) };
+  return { search, strategy: config.two_stage_search ? twoStages(search, first) : singleStage(config, first) };
 }
 
 /** Lists the stages as far as they are known before any trial. Throws `InputError` if the sampler doesn't suit them. */
@@ -140,19 +179,19 @@ export interface DryRun {
 }
 
 /** Checks a study as a real run does, and says what that would do. Writes nothing to `output_dir`. */
-export async function dryRun(config: Config, { signal, onProgress }: RunOptions): Promise<DryRun> {
+export async function dryRun(given: Config, { signal, onProgress }: RunOptions): Promise<DryRun> {
   const reporter = new Reporter(onProgress);
-  previewStages(config);
-  for (const warning of config.warnings) reporter.warn(warning);
+  previewStages(given);
+  for (const warning of given.warnings) reporter.warn(warning);
   const workspace = new Workspace({ jobs: 1 });
   try {
-    const checked = await preflight(config, workspace.pool, reporter, signal);
-    const { studyInputs } = checked;
-    previewStudy(config, identityOf(config, checked), reporter);
+    const checked = await preflight(given, workspace.pool, reporter, signal, earlierChoices(given));
+    const { config, studyInputs } = checked;
+    previewStudy(config, identityOf(checked), reporter);
     const warm = await previewWarmStart({ config, studyInputs, pool: workspace.pool, reporter, signal });
     const stages = previewStages({ ...config, first_trials: [...warm, ...config.first_trials] });
     return {
-      study: setupOf(config, checked),
+      study: setupOf(checked),
       layers: checked.description.layers,
       space_size: config.space.size?.toString() ?? null,
       stages: stages.map(({ name, budget, expected = Infinity }) => {

@@ -7,6 +7,7 @@ import { Workspace } from "../execution/local/pool.js";
 import { parseParams } from "../quantization/config/scheme.js";
 import type { MetricInfo } from "../search/results/notes.js";
 import { asInputError, type PreflightResult, preflight, setupOf } from "../search/setup/preflight.js";
+import { withoutMixedPrecision } from "../search/strategies/budget/mixed-precision.js";
 import { type ProbeContext, probeSampleCount, runProbes } from "../search/strategies/probing.js";
 import type { LayerStatistics } from "../sensitivity/layer-statistics.js";
 import type { Outline } from "../sensitivity/outline.js";
@@ -129,7 +130,7 @@ export async function analyze(config: Config, request: AnalysisRequest, options:
   const workspace = new Workspace({ folder: config.temp_dir, jobs: config.n_jobs, threads: config.threads });
   try {
     const { pool } = workspace;
-    const params = request.params ?? defaultScheme(config);
+    const params = request.params ?? withoutMixedPrecision(defaultScheme(config));
     const place: Config["place"] = (...path) => (path[0] === "search_space" && request.source) || config.place(...path);
     const study = { ...config, place, first_trials: [params], warm_start: undefined };
     const checked = await preflight(study, pool, reporter, signal);
@@ -145,7 +146,7 @@ export async function analyze(config: Config, request: AnalysisRequest, options:
     reporter.note("Scoring the whole model, its weights alone and its activations alone.");
     const whole = await scoreWhole(config.search_evaluator, context, checked, params, outline);
     const ranked = await rankLayers(context, checked, { ...request, params }, outline);
-    const { model, metric } = setupOf(config, checked);
+    const { model, metric } = setupOf(checked);
     return { model, params, metric, whole, ...ranked, warnings: reporter.warnings };
   } finally {
     await workspace.close();

@@ -9,7 +9,7 @@ import { Reporter, type RunOptions } from "../execution/events.js";
 import { Workspace } from "../execution/local/pool.js";
 import { openStorageReadOnly } from "../optimizer/storage/sqlite.js";
 import type { Coverage } from "../quantization/planning/coverage.js";
-import { readNote } from "../search/results/notes.js";
+import { builtParams, readNote } from "../search/results/notes.js";
 import { sourceFromStudy } from "../search/results/stored-settings.js";
 import { coverageCautions } from "../search/results/summary.js";
 import { loadStudyInputs } from "../search/setup/study-inputs.js";
@@ -132,6 +132,6 @@ export function requestForTrial(path: string, number: number, output: string): B
   const identity = readNote(store, "identity") ?? {};
   const [model_hash, calib_hash] = ["the model", "the calibration data"].map((name) => JSON.parse(identity[name]));
   const batch_size = readNote(store, "setup")?.batch_size;
-  const recipe = { params: trial.params, preprocess, image, batch_size, seed, runtime, model_hash, calib_hash };
+  const recipe = { params: builtParams(trial), preprocess, image, batch_size, seed, runtime, model_hash, calib_hash };
   return { model_input, calib_data, recipe, output, place: (key) => source.place([key]) };
 }

@@ -124,15 +124,15 @@ export async function trial(
   return { model, score: await scoreBytes(context, job, model.bytes, control), machine, worker };
 }
 
-/** Measures a model's latency on one batch and one thread, alternating its runs with the float model's. */
+/** Measures a model's latency on one batch or one sample, and one thread, alternating its runs with the float model's. */
 export async function time(
   context: TrialContext,
-  input: { bytes: Uint8Array; budgetMs: number },
+  input: { bytes: Uint8Array; budgetMs: number; oneSample?: boolean },
   control: Control,
 ): Promise<Timing> {
   control.progress("timing", 0, 1);
-  const { model, runtime } = context.studyInputs;
-  const { feeds } = context.evaluation().batch(0);
+  const { model, runtime, evaluation } = context.studyInputs;
+  const feeds = input.oneSample && evaluation ? context.firstBatch(evaluation, 1) : context.evaluation().batch(0).feeds;
   return withSession(model.path, { runtime }, (float) =>
     withSession(input.bytes, { runtime }, (candidate) => timeAgainst(float, candidate, feeds, input.budgetMs, control)),
   );
@@ -141,4 +141,13 @@ export async function time(
 /** Has this thread help to compute the float model's outputs on the evaluation data. */
 export async function runFloat(context: TrialContext, metrics: MetricName[], control: Control): Promise<void> {
   await context.reference(metrics).prepare(Infinity, control);
+}
+
+/** Scores a model that has been built already. */
+export function rescore(
+  context: TrialContext,
+  input: { job: TrialJob; bytes: Uint8Array },
+  control: Control,
+): Promise<Score> {
+  return scoreBytes(context, input.job, input.bytes, control);
 }

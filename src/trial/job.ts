@@ -59,7 +59,9 @@ export interface TrialResult {
   model: BuiltModel;
   score: Score;
   evaluation?: Evaluation;
-  timing?: Timing;
+  timing?: Pick<Timing, "ratio" | "floatMs">;
+  /** The parameters that were built, if `mixed_precision` added rules to the job's. */
+  resolved?: JsonObject;
   machine: Machine;
   /** Identifies the host, process and thread that ran the trial. */
   worker: string;

@@ -20,6 +20,8 @@ export function showBytes(bytes: number): string {
   return `${Number((bytes / size).toPrecision(3))} ${unit}`;
 }
 
+export const showMilliseconds = (ms: number): string => `${Number(ms.toPrecision(3))} ms`;
+
 export function showSeconds(seconds: number): string {
   if (seconds < 59.5) return `${seconds.toFixed(seconds < 10 ? 1 : 0)} s`;
   const whole = Math.round(seconds);

@@ -4,11 +4,11 @@ import { dirname } from "node:path";
 import { searchAndReport } from "../../api/library.js";
 import { resolveConfig } from "../../config/config.js";
 import type { ConfigSource } from "../../config/config-source.js";
-import { showCoverage, showMilliseconds, showParams } from "../../report/insight/show-params.js";
+import { showCoverage, showParams } from "../../report/insight/show-params.js";
 import type { StopReason } from "../../search/results/notes.js";
 import type { BestModel, Summary } from "../../search/results/summary.js";
 import { type DryRun, dryRun } from "../../search/run-search.js";
-import { counted, shellWord, showBytes, showNumber, showSeconds } from "../../util/words.js";
+import { counted, shellWord, showBytes, showMilliseconds, showNumber, showSeconds } from "../../util/words.js";
 import { EXIT, print, printJson, shortPath, showOptional, table } from "../terminal/print.js";
 import { withProgress } from "../terminal/progress.js";
 
@@ -28,7 +28,7 @@ export async function performSearch(sources: ConfigSource[], { json, quiet }: Ou
   if (json) printJson(summary);
   else print(showSummary(summary));
   if (summary.stop_reason === "interrupted") return EXIT.interrupted;
-  return summary.goal?.met === false ? EXIT.targetMissed : EXIT.done;
+  return (summary.goal ?? summary.budget)?.met === false ? EXIT.targetMissed : EXIT.done;
 }
 
 export async function planSearch(sources: ConfigSource[], { json, quiet }: OutputFlags): Promise<number> {
@@ -44,7 +44,7 @@ const ENDINGS: Record<StopReason, string> = {
   exhausted: " The space is exhausted.",
   timeout: " The timeout ended the search.",
   stop_at: " A trial reached stop_at.",
-  patience: " The search ran out of patience.",
+  patience: " More trials were unlikely to help.",
   interrupted: " Interrupted.",
 };
 
@@ -67,21 +67,28 @@ function floatAgainstBest({ float, study }: Summary, best: BestModel): string {
     rows.push([
       "latency",
       ...times,
-      `${ratio(best.latency_ms, float.latency_ms)}  (batch of ${study.batch_size}, one thread)`,
+      `${ratio(best.latency_ms, float.latency_ms)}  (${study.budgeted ? "one sample" : `batch of ${study.batch_size}`}, one thread)`,
     ]);
   }
   return table(rows, "lrr");
 }
 
-/** Counts the layers in each weight format, because a goal's recipe has too many per-layer rules to print. */
+/** Counts the layers by weight format and by kernel, because a mixed recipe has too many per-layer rules to print. */
 function precisionLines({ coverage, params }: BestModel): string[] {
   const layers = coverage?.layers.filter(({ weight }) => weight) ?? [];
-  const formats = [...new Set(layers.map(({ weight }) => weight))];
-  const counts = formats.map((format) => `${format} in ${layers.filter(({ weight }) => weight === format).length}`);
+  const tally = (what: string, values: readonly (string | null)[]): string[] => {
+    const counts = [...new Set(values)].map((value) => `${value} in ${values.filter((each) => each === value).length}`);
+    return counts.length > 1 ? [`${what}, by layers: ${counts.join(", ")}.`] : [];
+  };
+  const kernels = layers.filter(({ op }) => op !== "Gather").map(({ kernel }) => kernel ?? "qdq");
   const casts =
     params?.dequantize_on_load && layers.some(({ op, weight }) => op === "Conv" && weight?.endsWith("int4"));
   return [
-    ...(formats.length > 1 ? [`Weights, by layers: ${counts.join(", ")}.`] : []),
+    ...tally(
+      "Weights",
+      layers.map(({ weight }) => weight),
+    ),
+    ...tally("Kernels", kernels),
     ...(casts ? ["For a runtime that can't Cast from 4 bits, rebuild it with dequantize_on_load: false."] : []),
   ];
 }
@@ -104,16 +111,16 @@ function paretoLines({ pareto, study, files }: Summary): string[] {
 
 /** Formats the result of a search: the best trial, how it compares with the float model, and the files written. */
 function showSummary(summary: Summary): string {
-  const { best, trials, stop_reason, files, goal } = summary;
+  const { best, trials, stop_reason, files, goal, budget } = summary;
   const counts = Object.entries(trials).flatMap(([state, count]) => (count ? [`${count} ${state}`] : []));
   const total = counted(trials.complete + trials.pruned + trials.failed, "trial");
   const lines = ["", `${total} in ${showSeconds(summary.seconds)}${counts.length ? ": " : ""}${counts.join(", ")}.`];
   lines[1] += stop_reason && !(goal && stop_reason === "exhausted") ? ENDINGS[stop_reason] : "";
   if (best?.params) lines.push("", `Best: trial ${best.number}`, ...showParams(best.params));
   if (best?.coverage) lines.push(showCoverage(best.coverage));
-  if (goal && best) lines.push(...precisionLines(best));
+  if ((goal ?? budget) && best) lines.push(...precisionLines(best));
   if (best) lines.push("", floatAgainstBest(summary, best));
-  if (goal) lines.push("", goal.message);
+  for (const outcome of [goal, budget]) if (outcome) lines.push("", outcome.message);
   lines.push(...paretoLines(summary));
   const paths = { model: files.model, recipe: files.params, report: files.report, summary: files.summary };
   lines.push("", table(Object.entries(paths).flatMap(([role, path]) => (path ? [[role, shortPath(path)]] : []))));

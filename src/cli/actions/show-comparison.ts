@@ -1,9 +1,8 @@
 import type { Tolerance } from "../../evaluation/difference.js";
-import { showMilliseconds } from "../../report/insight/show-params.js";
 import type { Comparison } from "../../tools/compare/compare.js";
 import type { LayersResult } from "../../tools/compare/compare-layers.js";
 import { decibels } from "../../util/math.js";
-import { counted, showBytes, showNumber } from "../../util/words.js";
+import { counted, showBytes, showMilliseconds, showNumber } from "../../util/words.js";
 import { showOptional, table } from "../terminal/print.js";
 
 const MOST_NAMES = 5;

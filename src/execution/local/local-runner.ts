@@ -13,7 +13,7 @@ export const TIMING_BUDGET_MS = 300;
 
 /** Runs trials on this machine: builds and scores in the pool, runs the user's evaluator, then measures latency. */
 export class LocalRunner implements TrialRunner {
-  private readonly lock = new ReadWriteLock();
+  readonly lock = new ReadWriteLock();
 
   constructor(
     private readonly pool: Pool,

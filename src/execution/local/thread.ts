@@ -1,11 +1,13 @@
 // The entry point of a pool thread. It runs one task at a time, and keeps the study's `TrialContext` between tasks.
 
 import { parentPort } from "node:worker_threads";
+import { kernelTimes } from "../../sensitivity/kernel-times.js";
+import { layerCosts } from "../../sensitivity/layer-costs.js";
 import { layerStatistics } from "../../sensitivity/layer-statistics.js";
 import { outline } from "../../sensitivity/outline.js";
 import { probe } from "../../sensitivity/probe.js";
 import { weightCosts } from "../../sensitivity/weight-costs.js";
-import { build, buildWithScales, describe, runFloat, time, trial } from "../../trial/build-and-score.js";
+import { build, buildWithScales, describe, rescore, runFloat, time, trial } from "../../trial/build-and-score.js";
 import type { StudyInputs } from "../../trial/job.js";
 import { TrialContext, type WorkerEnvironment } from "../../trial/trial-context.js";
 import { inferParamsFromModel } from "../../trial/warm-start/from-model.js";
@@ -27,6 +29,9 @@ const TASKS = {
   outline,
   probe,
   weightCosts,
+  layerCosts,
+  kernelTimes,
+  rescore,
   layerStatistics,
 };
 

@@ -65,7 +65,7 @@ interface Study {
 
 /** Runs trials on remote workers. Latency is measured here, so that all timings come from one machine. */
 class QueueRunner implements TrialRunner {
-  private readonly lock = new ReadWriteLock();
+  readonly lock = new ReadWriteLock();
 
   constructor(
     private readonly connection: Connection,

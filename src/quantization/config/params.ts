@@ -133,6 +133,8 @@ export const paramsSchema = knownKeys({
     cle_steps: z.int().refine((steps) => steps === -1 || steps > 0, "expected a number of steps, or -1 to converge"),
   }).partial(),
   balance_channels: z.number().min(0).max(1).nullable(),
+  /** A search replaces this by per-layer rules before it builds the model. */
+  mixed_precision: z.boolean(),
   bias_correction: z.boolean(),
   calib_size: z.int().positive().nullable(),
   algorithms: anyCaseEnum(NAMED_VALUES.algorithms).nullable(),

@@ -2,8 +2,7 @@
 
 import { gain } from "../../evaluation/metrics/metric.js";
 import type { SearchTrial } from "../../execution/events.js";
-import { showBytes } from "../../util/words.js";
-import { showMilliseconds } from "../insight/show-params.js";
+import { showBytes, showMilliseconds } from "../../util/words.js";
 import { extent, spansDecades, thin } from "../insight/statistics.js";
 import { describeTrial, type ScoredTrial, type StudyView } from "../insight/study-view.js";
 import type { Chart } from "../page/blocks.js";

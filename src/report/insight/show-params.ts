@@ -5,8 +5,6 @@ import { counted, showNumber } from "../../util/words.js";
 /** A list of layers or rules with more entries than this is shown as a count. */
 const LONGEST_SHOWN = 4;
 
-export const showMilliseconds = (ms: number): string => `${Number(ms.toPrecision(3))} ms`;
-
 export function showValue(value: Json): string {
   if (typeof value === "number") return Number.isInteger(value) ? String(value) : showNumber(value);
   if (Array.isArray(value)) {

@@ -7,8 +7,7 @@ import { type MetricInfo, readNote, type Sensitivity } from "../../search/result
 import { type Summary, summarize } from "../../search/results/summary.js";
 import { listTrials } from "../../search/results/trials.js";
 import { decibels } from "../../util/math.js";
-import { showBytes, showNumber } from "../../util/words.js";
-import { showMilliseconds } from "./show-params.js";
+import { showBytes, showMilliseconds, showNumber } from "../../util/words.js";
 import { extent, spreadOverDecades } from "./statistics.js";
 
 export type ScoredTrial = SearchTrial & { value: number };

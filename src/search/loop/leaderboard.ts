@@ -7,9 +7,12 @@ import { gain } from "../../evaluation/metrics/metric.js";
 import type { Incumbent } from "../../evaluation/pruner.js";
 import type { TrialRecord } from "../../optimizer/storage/storage.js";
 import type { BuiltModel, TrialResult } from "../../trial/job.js";
+import { scoresOf } from "../../trial/job.js";
+import { Cancelled } from "../../util/errors.js";
 import { writeAtomically } from "../../util/files.js";
 import { hashBytes } from "../../util/hash.js";
-import { detailsOf, readNote, writeNote } from "../results/notes.js";
+import type { JsonObject } from "../../util/json.js";
+import { builtParams, detailsOf, readNote, writeNote } from "../results/notes.js";
 import { beats, bestOf } from "../results/trials.js";
 import type { ContextWith, SearchContext } from "../setup/search-context.js";
 import type { Answer, Strategy } from "../strategies/strategy.js";
@@ -17,7 +20,8 @@ import type { Answer, Strategy } from "../strategies/strategy.js";
 const TIMING_BUDGET_MS = 150;
 
 type SaveContext = ContextWith<"studyInputs" | "modelHash" | "store", Pick<Config, "output_dir" | "image">>;
-export type FinalizeContext = SaveContext & Pick<SearchContext, "pool" | "float">;
+export type FinalizeContext = SaveContext &
+  Pick<SearchContext, "pool" | "float" | "job" | "samples" | "reporter" | "signal" | "finishFloat">;
 type LeaderboardContext = SaveContext & ContextWith<"job", Pick<Config, "direction">>;
 
 /** Tracks the best trial so far, which pruning compares new trials with, and keeps `best_model.onnx` up to date. */
@@ -35,6 +39,10 @@ export class Leaderboard {
 
   applies(trial: TrialRecord): boolean {
     return this.strategy.applies(trial);
+  }
+
+  admits(trial: TrialRecord): boolean {
+    return this.strategy.admits?.(trial) ?? true;
   }
 
   answer(): Answer | undefined {
@@ -66,7 +74,7 @@ export class Leaderboard {
     const { job, config, store } = this.search;
     const terms = score.terms[job.metrics[0]];
     const best = this.bestBefore(trial.number);
-    if (!terms || job.evaluator || (best && !beats(trial, best, config.direction))) return;
+    if (!terms || job.evaluator || !this.admits(trial) || (best && !beats(trial, best, config.direction))) return;
     store.putBlob(`rival/${trial.number}`, new Uint8Array(terms.buffer, terms.byteOffset, terms.byteLength));
   }
 
@@ -77,7 +85,7 @@ export class Leaderboard {
   }
 
   private bestBefore(number: number): TrialRecord | undefined {
-    const earlier = this.ranking().contenders.filter((trial) => trial.number < number);
+    const earlier = this.ranking().contenders.filter((trial) => trial.number < number && this.admits(trial));
     return bestOf(earlier, this.search.config.direction);
   }
 
@@ -100,16 +108,25 @@ function saveBest(
   trial: TrialRecord | undefined,
   model: BuiltModel & { bytes: Uint8Array },
 ): void {
+  const size_bytes = writeModelAndRecipe(search, trial ? builtParams(trial) : null, model.bytes);
+  const { hash, coverage, warnings } = model;
+  writeNote(search.store, "best", { number: trial?.number ?? null, hash, size_bytes, coverage, warnings });
+}
+
+/** Writes `best_model.onnx` and `best_params.json`, and returns the model's size on disk. */
+export function writeModelAndRecipe(
+  search: Omit<SaveContext, "store">,
+  params: JsonObject | null,
+  bytes: Uint8Array,
+): number {
   const { output_dir: folder, image } = search.config;
   const { preprocess = null, batchSize, seed, runtime, calibration } = search.studyInputs;
-  const params = trial?.params ?? null;
-  const size_bytes = writeModel(join(folder, FILES.model), model.bytes, params);
+  const size = writeModel(join(folder, FILES.model), bytes, params);
   if (!params?.use_external_data_format) rmSync(join(folder, `${FILES.model}.data`), { force: true });
   const hashes = { model_hash: search.modelHash, calib_hash: calibration?.hash };
   const recipe: Recipe = { params, preprocess, image, batch_size: batchSize, seed, runtime, ...hashes };
   writeAtomically(join(folder, FILES.params), `${JSON.stringify(recipe, null, 2)}\n`);
-  const { hash, coverage, warnings } = model;
-  writeNote(search.store, "best", { number: trial?.number ?? null, hash, size_bytes, coverage, warnings });
+  return size;
 }
 
 /** Reads the saved model, if it is this trial's, is intact, and still has its recipe beside it. */
@@ -126,7 +143,7 @@ function savedBytes({ config, store }: SaveContext, trial: TrialRecord | undefin
 }
 
 async function rebuild(search: FinalizeContext, trial: TrialRecord | undefined): Promise<Uint8Array> {
-  const model = await search.pool.run(search.studyInputs, "build", trial?.params ?? null);
+  const model = await search.pool.run(search.studyInputs, "build", trial ? builtParams(trial) : null);
   if (trial && model.hash !== detailsOf(trial).hash) {
     model.warnings.push(
       `Trial ${trial.number} was built again to save it, and its bytes differ from those that were scored. ` +
@@ -137,6 +154,24 @@ async function rebuild(search: FinalizeContext, trial: TrialRecord | undefined):
   return model.bytes;
 }
 
+/** Scores the winner on all the evaluation data, if its trial saw only a part. A stop leaves it with that score. */
+async function scoreOnAll(search: FinalizeContext, trial: TrialRecord, bytes: Uint8Array): Promise<void> {
+  const { store, pool, studyInputs, samples, reporter, signal } = search;
+  const best = readNote(store, "best");
+  if (!best || best.scores || (detailsOf(trial).samples || samples) >= samples) return;
+  const job = { ...search.job, params: trial.params };
+  const onProgress = (_step: string, done: number, total: number): void =>
+    reporter.emit({ type: "step", number: -1, step: "scoring the winner on all samples", done, total });
+  try {
+    const score = await pool.run(studyInputs, "rescore", { job, bytes }, { signal, onProgress });
+    const { value = null, metrics } = scoresOf(job, { score });
+    writeNote(store, "best", { ...best, scores: { value, metrics } });
+  } catch (error) {
+    if (!(error instanceof Cancelled)) throw error;
+    reporter.warn(`The winner's score is from ${detailsOf(trial).samples} of ${samples} samples. Resuming scores all.`);
+  }
+}
+
 /** Rebuilds the winner's files if they are missing or stale. If `timed`, also measures its latency. */
 export async function finalizeBest(
   search: FinalizeContext,
@@ -145,10 +180,12 @@ export async function finalizeBest(
 ): Promise<void> {
   const { store, pool, studyInputs } = search;
   const bytes = savedBytes(search, trial) ?? (await rebuild(search, trial));
+  if (trial) await scoreOnAll(search, trial, bytes);
   const best = readNote(store, "best");
   // A study that ranks by latency has timed its trials already, and a second timing would contradict the first.
   const known = trial ? detailsOf(trial).latency_ms : search.float.latency_ms;
   if (!timed || !best || best.latency || known) return;
+  await search.finishFloat();
   const { ratio, floatMs } = await pool.run(studyInputs, "time", { bytes, budgetMs: TIMING_BUDGET_MS });
   writeNote(store, "best", { ...best, latency: { ms: (trial ? ratio : 1) * floatMs, float_ms: floatMs } });
 }

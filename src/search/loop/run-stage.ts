@@ -49,7 +49,7 @@ export class StageRun {
     this.signal = AbortSignal.any([search.signal, this.failed.signal]);
     // Every running trial adds a listener, and Node warns when there are more than ten.
     setMaxListeners(0, this.signal);
-    this.stopsEarly = config.stop_at !== undefined || config.patience !== undefined;
+    this.stopsEarly = config.stop_at !== undefined || config.patience !== undefined || stage.stopping !== undefined;
     const outdated = this.trials.filter((trial) => !leaderboard.applies(trial)).length;
     const total = Math.min(stage.budget, (stage.expected ?? Infinity) + outdated);
     this.total = Number.isFinite(total) ? Math.max(total, this.done) : null;
@@ -69,7 +69,7 @@ export class StageRun {
     for (let index = 0; index < stage.budget; index++) {
       const stored: TrialRecord | undefined = trials[index];
       if (stored && stored.state !== "running") continue;
-      const horizon = Math.max(0, index + 1 - lagFor(search.config.n_jobs));
+      const horizon = Math.max(0, index + 1 - (stage.lag ?? lagFor(search.config.n_jobs)));
       // A trial that was running during a crash reruns alone, so that another crash can be attributed to it.
       const runsAlone = stored !== undefined && stored.attempts > 0 && !search.config.queue;
       while (this.running.size >= (runsAlone ? 1 : search.config.n_jobs)) await Promise.race(this.running.values());
@@ -77,7 +77,9 @@ export class StageRun {
       if (this.signal.aborted) return "interrupted";
       if (!stored && this.stopsEarly) {
         const contenders = trials.slice(0, horizon).filter((trial) => this.leaderboard.applies(trial));
-        const reason = earlyStop(search.config, contenders);
+        const usual = stage.stopping && index >= stage.stopping.after ? stage.stopping.patience : undefined;
+        const settings = { ...search.config, patience: search.config.patience ?? usual };
+        const reason = earlyStop(settings, contenders, (trial) => this.leaderboard.admits(trial));
         if (reason) return reason;
       }
       const proposal = stored ? undefined : await this.propose(horizon);
@@ -129,7 +131,8 @@ export class StageRun {
         const best = leaderboard.answer()?.trial;
         const counts = { done: ++this.done, total: this.total };
         search.reporter.emit({ type: "trial", trial: viewOf(ended), best: best ? viewOf(best) : null, ...counts });
-        return search.finishFloat();
+        // A stage that races on a part of the data does not need the float model on the rest yet.
+        return stage.job?.samples ? undefined : search.runner.lock.shared(search.finishFloat);
       })
       .catch((error: unknown) => this.failed.abort(error))
       .finally(() => this.running.delete(index));
@@ -140,14 +143,18 @@ export class StageRun {
 const weaklyDominates = (a: number[], b: number[]): boolean => a.every((loss, at) => loss <= b[at]);
 
 /** Whether `stop_at` or `patience` ends a search after these trials. Joining the Pareto front counts as a gain. */
-function earlyStop(config: StoppingSettings, seen: readonly TrialRecord[]): StopReason | undefined {
+function earlyStop(
+  config: StoppingSettings,
+  seen: readonly TrialRecord[],
+  admits: (trial: TrialRecord) => boolean,
+): StopReason | undefined {
   const { stop_at, patience = Infinity, direction, objectives } = config;
   const directions = directionsOf(objectives, direction);
   let front: number[][] = [];
   let sinceGain = 0;
   for (const trial of seen) {
     if (front.length > 0) sinceGain++;
-    if (trial.state !== "complete") continue;
+    if (trial.state !== "complete" || !admits(trial)) continue;
     if (stop_at !== undefined && gain(detailsOf(trial).value as number, stop_at, direction) >= 0) return "stop_at";
     const losses = toLosses(trial.values as number[], directions);
     if (front.some((member) => weaklyDominates(member, losses))) continue;

@@ -29,10 +29,14 @@ export async function runStages(
     if (reason === "interrupted") break;
   }
   if (reason === "interrupted" && deadline.signal.aborted) reason = "timeout";
-  await search.finishFloat();
   const answer = leaderboard.answer();
-  if (answer) await finalizeBest(search, answer.trial, reason !== "interrupted");
-  record({ stop_reason: reason, goal: answer?.goal, seconds: seconds + (performance.now() - started) / 1000 });
+  await Promise.all([search.finishFloat(), answer && finalizeBest(search, answer.trial, reason !== "interrupted")]);
+  record({
+    stop_reason: reason,
+    goal: answer?.goal,
+    budget: answer?.budget,
+    seconds: seconds + (performance.now() - started) / 1000,
+  });
   return reason;
 }
 

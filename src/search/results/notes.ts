@@ -36,6 +36,8 @@ export interface TrialDetails extends Partial<Measures> {
   machine?: Machine;
   /** Whether the trial came from `first_trials` or `warm_start`, so that it need not lie in the space. */
   given?: boolean;
+  /** The parameters that were built, with the rules that `mixed_precision` chose. */
+  resolved?: JsonObject;
 }
 
 /** What a study searched, on which inputs, and on which machine. */
@@ -55,6 +57,8 @@ export interface Setup {
   seed: number;
   n_jobs: number;
   batch_size: number;
+  /** This is set if trials are measured against a budget. Latency is then that of one sample, not of a batch. */
+  budgeted?: true;
   samples: { calibration: number; evaluation: number };
   machine: Machine;
 }
@@ -69,6 +73,8 @@ export interface Best {
   warnings: string[];
   /** The latencies of this model and the float one, from alternating runs of the two. */
   latency?: { ms: number; float_ms: number };
+  /** The scores on all the evaluation data, if its trial saw only a part. */
+  scores?: Pick<Measures, "value" | "metrics">;
 }
 
 export interface GoalOutcome {
@@ -80,6 +86,19 @@ export interface GoalOutcome {
   interval?: [number, number];
   /** The outcome in a sentence or two, for the user. */
   message: string;
+}
+
+/** The limits that a search kept to, and the plain int8 model to compare the winner with. */
+export interface BudgetOutcome {
+  /** Null where there is no limit. */
+  max_size_bytes: number | null;
+  max_latency_ms: number | null;
+  /** Whether the winner is within `max_size` and `max_latency`. A default limit can't be missed. */
+  met: boolean;
+  /** The outcome in a sentence or two, for the user. */
+  message: string;
+  /** `trial` is null if no trial scored that model. */
+  plain: { trial: number | null; size_bytes: number; latency_ms: number };
 }
 
 /** How much quantizing each layer harms the model's outputs. */
@@ -109,6 +128,7 @@ export interface Outcome {
   stop_reason?: StopReason;
   warnings: string[];
   goal?: GoalOutcome;
+  budget?: BudgetOutcome;
   /** Trials that used a choice which has since left the space. They stay listed, but cannot win. */
   outdated: number[];
   /** The total duration of all the runs that ended. */
@@ -134,6 +154,8 @@ interface Notes {
   outcome: Outcome;
   sensitivity: Sensitivity;
   goal_plan: GoalPlan;
+  /** The timings that a budget was checked against, by a hash of what was timed. */
+  timings: Record<string, Record<string, number>>;
   /** The trials that were derived from `source`. */
   warm_start: { source: string; trials: JsonObject[] };
 }
@@ -148,4 +170,9 @@ export function writeNote<Key extends keyof Notes>(store: Storage, key: Key, val
 
 export function detailsOf(trial: TrialRecord): TrialDetails {
   return trial.details;
+}
+
+/** The parameters that rebuild a trial's model. */
+export function builtParams(trial: TrialRecord): JsonObject {
+  return detailsOf(trial).resolved ?? trial.params;
 }

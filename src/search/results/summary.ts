@@ -9,8 +9,10 @@ import type { Cpu } from "../../util/cpu.js";
 import { InputError } from "../../util/errors.js";
 import type { JsonObject } from "../../util/json.js";
 import { counted } from "../../util/words.js";
+import type { BudgetOutcome } from "./notes.js";
 import {
   type Best,
+  builtParams,
   detailsOf,
   type GoalOutcome,
   type Measures,
@@ -50,6 +52,8 @@ export interface Summary {
   stop_reason: StopReason | null;
   /** Whether the goal was met. It is present only with `max_drop` or `target_value`. */
   goal?: GoalOutcome;
+  /** The limits on size and latency, and whether they were met. It is present with `AUTO`, `max_size` or `max_latency`. */
+  budget?: BudgetOutcome;
   /** The Pareto front: the trials that no other dominates. It is present only with several `objectives`. */
   pareto?: ParetoTrial[];
   /** Every warning of the last run, and what to know before deploying the model. */
@@ -67,9 +71,9 @@ type Trials = readonly TrialRecord[];
 function bestModel(best: Best, trials: Trials, float: Measures): BestModel {
   const record = trials.find(({ number }) => number === best.number);
   if (!record) return { number: null, stage: null, params: null, ...float, coverage: null };
-  const { number, stage, params, value, metrics, latency_ms } = viewOf(record);
+  const { number, stage, value, metrics, latency_ms } = { ...viewOf(record), ...best.scores };
   const measures = { size_bytes: best.size_bytes, latency_ms: best.latency?.ms ?? latency_ms };
-  return { number, stage, value, params, ...measures, metrics, coverage: best.coverage ?? null };
+  return { number, stage, value, params: builtParams(record), ...measures, metrics, coverage: best.coverage ?? null };
 }
 
 function frontOf(trials: Trials, setup: Setup): ParetoTrial[] {
@@ -98,6 +102,7 @@ export function summarize(store: StorageReader, { folder, database }: StudyLocat
     float,
     trials: { complete: count("complete"), pruned: count("pruned"), failed: count("failed") },
     stop_reason: outcome?.stop_reason ?? null,
+    ...(outcome?.budget && { budget: outcome.budget }),
     ...(outcome?.goal && { goal: outcome.goal }),
     ...(setup.objectives.length > 1 && { pareto: frontOf(contenders, setup) }),
     warnings: [...new Set(warnings)],

@@ -2,7 +2,9 @@
 
 import { existsSync, mkdtempSync, readdirSync, renameSync, rmSync } from "node:fs";
 import { join } from "node:path";
-import type { Config, ScoringSettings, StorageSettings } from "../../config/config.js";
+import type { StorageSettings } from "../../config/config.js";
+import { hasBudget } from "../../config/config.js";
+import type { EarlierChoices } from "../../config/model-defaults.js";
 import { databasePath, FILES } from "../../config/output-files.js";
 import { evaluatorHash } from "../../evaluation/evaluators/run-evaluator.js";
 import type { Reporter } from "../../execution/events.js";
@@ -15,15 +17,13 @@ import { counted } from "../../util/words.js";
 import { readNote } from "../results/notes.js";
 import type { PreflightResult } from "./preflight.js";
 
-type GoalKey = "max_drop" | "target_value" | "optimize";
-type IdentitySettings = ScoringSettings & Pick<Config, "seed" | "runtime" | "two_stage_search" | GoalKey>;
 type Identity = Record<string, string>;
 
 /**
  * Lists everything that a stored score depends on; a study resumes only if all of it is unchanged. The keys are stored,
  * and are also quoted in the error that says what changed.
  */
-export function identityOf(config: IdentitySettings, { studyInputs, modelHash, job }: PreflightResult): Identity {
+export function identityOf({ config, studyInputs, modelHash, job }: PreflightResult): Identity {
   const { search_evaluator: evaluator } = config;
   const { scale = 1, mean = 0, std = 1 } = studyInputs.preprocess ?? {};
   const parts = {
@@ -39,6 +39,7 @@ export function identityOf(config: IdentitySettings, { studyInputs, modelHash, j
     seed: config.seed,
     runtime: config.runtime,
     ...(job.timed && { "the CPU that latency is measured on": describeCpu() }),
+    ...(hasBudget(config) && { "the budget (max_size, max_latency)": [config.max_size, config.max_latency] }),
     two_stage_search: config.two_stage_search,
     "the target (max_drop, target_value, optimize)": [config.max_drop, config.target_value, config.optimize ?? "size"],
   };
@@ -68,7 +69,7 @@ function reasonToRestart(store: StorageReader, config: StorageSettings, identity
   const stored = readNote(store, "identity");
   if (!stored && store.trials().length === 0) return undefined;
   if (!config.load_study_if_exists) return "load_study_if_exists is false";
-  const changed = Object.keys(identity).filter((name) => stored?.[name] !== identity[name]);
+  const changed = Object.keys({ ...identity, ...stored }).filter((name) => stored?.[name] !== identity[name]);
   if (!store.trials().some(({ state }) => state === "complete" || state === "pruned")) {
     const gaveUp = (readNote(store, "outcome")?.stop_reason ?? "interrupted") !== "interrupted";
     return changed.length > 0 || gaveUp ? "none of its trials had succeeded" : undefined;
@@ -97,6 +98,20 @@ export function openStudy(config: StorageSettings, identity: Identity, reporter:
   store.close();
   reporter.note(`The earlier study was moved to ${moveAside(config)}, as ${reason}.`);
   return openStorage(path);
+}
+
+/** The defaults that the study in `output_dir` began with, if it is to be resumed. */
+export function earlierChoices(config: StorageSettings): EarlierChoices | undefined {
+  const path = databasePath(config);
+  if (!config.load_study_if_exists || !existsSync(path)) return undefined;
+  try {
+    const setup = readNote(openStorageReadOnly(path), "setup");
+    return setup && { metric: setup.metric.name, hadBudget: setup.budgeted === true };
+  } catch (error) {
+    // Opening the study reports this, with what to do about it.
+    if (error instanceof InputError) return undefined;
+    throw error;
+  }
 }
 
 /** Says what `openStudy` would do with the study that is in `output_dir`, if there is one. */

@@ -1,6 +1,8 @@
 // The checks that run before the first trial: the model, the data, the evaluator and the space's per-layer rules.
 
-import { type Config, hasGoal, type KeyLocator, type ScoringSettings } from "../../config/config.js";
+import { type Config, hasBudget, hasGoal, type KeyLocator, type ScoringSettings } from "../../config/config.js";
+import type { EarlierChoices } from "../../config/model-defaults.js";
+import { withModelDefaults } from "../../config/model-defaults.js";
 import { checkEvaluator } from "../../evaluation/evaluators/run-evaluator.js";
 import type { Metric } from "../../evaluation/metrics/metric.js";
 import { METRICS, type MetricName, metricsShownWith } from "../../evaluation/metrics/metrics.js";
@@ -12,19 +14,17 @@ import { VERSION } from "../../util/files.js";
 import type { JsonObject } from "../../util/json.js";
 import type { MetricInfo, Setup } from "../results/notes.js";
 import type { SearchContext } from "./search-context.js";
-import { type InputSettings, type LoadedInputs, loadStudyInputs } from "./study-inputs.js";
-import { checkWarmStart, type WarmStartSettings } from "./warm-start.js";
+import { type LoadedInputs, loadStudyInputs } from "./study-inputs.js";
+import { checkWarmStart } from "./warm-start.js";
 
 export interface PreflightResult extends LoadedInputs {
+  /** The settings, with the defaults that depend on the model. */
+  config: Config;
   description: ModelDescription;
   job: SearchContext["job"];
 }
 
 export type ModelLocator = Pick<Config, "model_input" | "place">;
-type PreflightSettings = InputSettings &
-  ScoringSettings &
-  WarmStartSettings &
-  Pick<Config, "space" | "first_trials" | "optimize" | "trial_timeout">;
 
 const RULE_KEYS = ["exclude", "specific_layer_config", "layer_type_config"];
 const NO_RULES = Object.fromEntries(RULE_KEYS.map((key) => [key, null]));
@@ -68,16 +68,19 @@ export function asInputError(error: unknown, config: ModelLocator): unknown {
 }
 
 export async function preflight(
-  config: PreflightSettings,
+  given: Config,
   pool: Pool,
   reporter: Reporter,
   signal?: AbortSignal,
+  earlier?: EarlierChoices,
 ): Promise<PreflightResult> {
-  const { search_evaluator: evaluator, place } = config;
+  const { search_evaluator: evaluator, place } = given;
   if (evaluator) checkEvaluator(evaluator, place("search_evaluator"));
-  checkWarmStart(config);
-  const loaded = await loadStudyInputs(config, pool.environment.scratch, reporter, signal);
+  checkWarmStart(given);
+  const loaded = await loadStudyInputs(given, pool.environment.scratch, reporter, signal);
   const { studyInputs, calibration, evaluation } = loaded;
+  const traits = { ...loaded, hasClassLabels: evaluation?.hasLabels === true };
+  const config = withModelDefaults(given, traits, earlier, (message) => reporter.note(message));
   const metrics = metricsFor(config, evaluation?.hasLabels === true);
   const bringsOwnData = evaluator !== undefined && "command" in evaluator;
   if (evaluation?.hash === calibration?.hash && !bringsOwnData) {
@@ -94,7 +97,8 @@ export async function preflight(
   }
 
   // Idle threads start to cache the float outputs. Their errors are ignored here, as scoring raises them again.
-  for (let thread = 1; metrics.length > 0 && thread < pool.size; thread++) {
+  // A budget is measured first, and that needs an idle machine.
+  for (let thread = 1; metrics.length > 0 && !hasBudget(config) && thread < pool.size; thread++) {
     pool.run(studyInputs, "runFloat", metrics, { signal }).catch(() => {});
   }
   const configurations = configurationsWithRules(config);
@@ -106,7 +110,7 @@ export async function preflight(
     reporter.warn("The model has no Conv, Gemm or MatMul layer, so there is little to quantize.");
   const timed = config.objectives.includes("latency") || config.optimize === "latency";
   const job = { metrics, evaluator: evaluator !== undefined, timed, timeoutSeconds: config.trial_timeout };
-  return { ...loaded, description, job };
+  return { ...loaded, config, description, job };
 }
 
 function metricInfo({ search_metric, search_evaluator, direction }: ScoringSettings): MetricInfo {
@@ -116,7 +120,7 @@ function metricInfo({ search_metric, search_evaluator, direction }: ScoringSetti
 }
 
 /** Collects the description of a study that its summary and report show. */
-export function setupOf(config: Config, { studyInputs, calibration, evaluation, description }: PreflightResult): Setup {
+export function setupOf({ config, studyInputs, calibration, evaluation, description }: PreflightResult): Setup {
   const { study_name, calib_data, objectives, search_algo, preset, search_space, seed, n_jobs } = config;
   return {
     study_name,
@@ -132,6 +136,7 @@ export function setupOf(config: Config, { studyInputs, calibration, evaluation, 
     seed,
     n_jobs,
     batch_size: studyInputs.batchSize,
+    ...(hasBudget(config) && { budgeted: true }),
     samples: { calibration: calibration?.samples ?? 0, evaluation: evaluation?.samples ?? 0 },
     machine: description.machine,
   };

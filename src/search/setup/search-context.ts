@@ -4,7 +4,8 @@ import type { Reporter } from "../../execution/events.js";
 import type { Pool } from "../../execution/local/pool.js";
 import type { TrialRunner } from "../../execution/runner.js";
 import type { Storage } from "../../optimizer/storage/storage.js";
-import type { StudyInputs, TrialJob } from "../../trial/job.js";
+import type { Machine, StudyInputs, TrialJob } from "../../trial/job.js";
+import type { JsonObject } from "../../util/json.js";
 import type { Measures } from "../results/notes.js";
 
 /** A study that is open and ready for trials. */
@@ -13,6 +14,10 @@ export interface SearchContext {
   studyInputs: StudyInputs;
   /** The hash of the float model, including its external data. */
   modelHash: string;
+  modelBytes: number;
+  /** The parameters of plain int8 for this model. */
+  plain: JsonObject;
+  machine: Machine;
   store: Storage;
   /** This machine's threads, for work that is not a trial. */
   pool: Pool;

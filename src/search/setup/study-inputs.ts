@@ -1,10 +1,14 @@
 import { join } from "node:path";
+import type { Architecture } from "../../config/auto-space.js";
+import { architectureOf } from "../../config/auto-space.js";
 import type { Config } from "../../config/config.js";
 import type { StoredFile } from "../../data/core/dataset.js";
 import { chooseBatchSize, openData } from "../../data/open.js";
 import { type DataSource, type PackedData, packData } from "../../data/pack.js";
 import type { Reporter } from "../../execution/events.js";
 import { copyModel, refuseQuantized } from "../../onnx/load.js";
+import type { Task } from "../../onnx/task.js";
+import { taskOf } from "../../onnx/task.js";
 import { checkRuntime } from "../../runtime/session.js";
 import type { StudyInputs } from "../../trial/job.js";
 import { Cancelled, InputError } from "../../util/errors.js";
@@ -23,6 +27,8 @@ export interface LoadedInputs {
   /** The model's hash and its size both include external data. */
   modelHash: string;
   modelBytes: number;
+  architecture: Architecture;
+  task: Task;
   calibration?: PackedData;
   evaluation?: PackedData;
 }
@@ -85,5 +91,13 @@ export async function loadStudyInputs(
   const files = { calibration: storedFile(calibration), evaluation: storedFile(evaluation) };
   const modelFile = { path, hash: copyHash };
   const studyInputs = { model: modelFile, inputs, ...files, preprocess, batchSize, seed, runtime };
-  return { studyInputs, modelHash, modelBytes: sizeBytes, calibration, evaluation };
+  return {
+    studyInputs,
+    modelHash,
+    modelBytes: sizeBytes,
+    architecture: architectureOf(model.graph),
+    task: taskOf(model.graph),
+    calibration,
+    evaluation,
+  };
 }

@@ -10,6 +10,7 @@ import {
 import type { TrialJob, TrialResult } from "../../trial/job.js";
 import { InputError } from "../../util/errors.js";
 import { canonicalJson, type JsonObject } from "../../util/json.js";
+import type { BudgetOutcome } from "../results/notes.js";
 import { detailsOf, type GoalOutcome } from "../results/notes.js";
 import { bestOf, directionsOf } from "../results/trials.js";
 
@@ -37,6 +38,10 @@ export interface Stage {
   propose(history: readonly TrialRecord[]): Proposal | undefined;
   /** Whether a trial that surely loses to the best so far may be cut short. */
   pruning: boolean;
+  /** How many trials a proposal lags behind. The default grows with `n_jobs`. */
+  lag?: number;
+  /** Unless the user set `patience`, the stage ends by this one, once it has run `after` trials. */
+  stopping?: { patience: number; after: number };
   /** Overrides of how the study scores trials, for this stage only. */
   job?: Partial<TrialJob>;
   /** This hook is called for each trial that was scored in full, inside the transaction that stores it. */
@@ -47,6 +52,7 @@ export interface Answer {
   /** The winning trial. It is absent when the study returns the float model. */
   trial?: TrialRecord;
   goal?: GoalOutcome;
+  budget?: BudgetOutcome;
 }
 
 /** A strategy decides which stages a study runs, and which trial wins. */
@@ -55,6 +61,8 @@ export interface Strategy {
   stages(): Iterable<Stage> | AsyncIterable<Stage>;
   /** Whether a trial may still win. It may not if it used a choice that has since been removed from the space. */
   applies(trial: TrialRecord): boolean;
+  /** Whether a complete trial is within the budget, if there is one. Only such a trial can make others hopeless. */
+  admits?(trial: TrialRecord): boolean;
   /** Picks the study's result from the trials that apply. Returns undefined if there is none yet. */
   answer(trials: readonly TrialRecord[]): Answer | undefined;
 }

@@ -8,6 +8,7 @@ import type { JsonObject } from "../../../util/json.js";
 import { counted } from "../../../util/words.js";
 import { type GoalPlan, readNote, writeNote } from "../../results/notes.js";
 import type { SearchContext } from "../../setup/search-context.js";
+import { withoutMixedPrecision } from "../budget/mixed-precision.js";
 import { membership, type Stage, type Strategy } from "../strategy.js";
 import { AcceptanceTest } from "./acceptance.js";
 import { baseStage, chooseBase, trialBudgetOf } from "./base-scheme.js";
@@ -95,7 +96,14 @@ class GoalStrategy implements Strategy {
       const base = chooseBase(config.spaceGiven, acceptance, this.trials());
       if (!base || store.trials().length >= total) return;
       const source = this.trials().find(({ params }) => params === base)?.number ?? null;
-      this.plan = { base, source, since: store.trials().length, space_given: config.spaceGiven, found: {} };
+      // The later stages choose for each layer themselves.
+      this.plan = {
+        base: withoutMixedPrecision(base),
+        source,
+        since: store.trials().length,
+        space_given: config.spaceGiven,
+        found: {},
+      };
       writeNote(store, "goal_plan", this.plan);
       if (source !== null) reporter.note(`Trial ${source} is the base scheme. Now layer by layer.`);
     }

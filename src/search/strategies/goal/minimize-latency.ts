@@ -6,7 +6,7 @@ import { type Sensitivity, writeNote } from "../../results/notes.js";
 import { noiseOf, workOf } from "../probing.js";
 import type { Stage } from "../strategy.js";
 import { FASTER_RATIO, latencyOf } from "./acceptance.js";
-import { bisection, type Candidate, thinned } from "./allocate.js";
+import { bisection, type Candidate, thinned } from "./bisection.js";
 import { type GoalContext, outlineOf, probeLayers, proposeInOrder } from "./goal-context.js";
 
 /** A part of the model that is quantized or left float as a unit: some layers, or all operators of some types. */

@@ -7,9 +7,10 @@ import { FLOAT, type Variant } from "../../../sensitivity/variants.js";
 import { canonicalJson, type JsonObject } from "../../../util/json.js";
 import { decibels } from "../../../util/math.js";
 import { detailsOf, writeNote } from "../../results/notes.js";
+import { allocations, type Choice } from "../allocate.js";
 import { noiseOf } from "../probing.js";
 import type { Stage } from "../strategy.js";
-import { allocations, bisection, type Candidate, type LayerOption, thinned } from "./allocate.js";
+import { bisection, type Candidate, thinned } from "./bisection.js";
 import { type GoalContext, outlineOf, probeLayers } from "./goal-context.js";
 
 /** A way to quantize one layer, as a rule of `specific_layer_config`. */
@@ -22,7 +23,7 @@ interface Precision {
 /** A layer's size and expected noise at each precision. */
 interface LayerCosts {
   name: string;
-  choices: LayerOption[];
+  choices: Choice[];
 }
 
 /** Gives each layer the precision that its sensitivity is worth, and finds the smallest budget that is good enough. */

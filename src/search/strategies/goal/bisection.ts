@@ -1,56 +1,8 @@
-// Mixed-precision bit allocation (Shoham and Gersho 1988), and a bisection for the cheapest model that is accepted.
+// A bisection for the cheapest model that is accepted.
 
 import type { TrialRecord } from "../../../optimizer/storage/storage.js";
 import { canonicalJson, type JsonObject } from "../../../util/json.js";
 import type { Proposal } from "../strategy.js";
-
-/** One way to store a layer: its size, and the noise that it is expected to add to the outputs. */
-export interface LayerOption {
-  bytes: number;
-  noise: number;
-}
-
-/** Returns the indices of the choices on the lower convex hull of noise against bytes, smallest first. */
-function hullOf(choices: readonly LayerOption[]): number[] {
-  const order = [...choices.keys()].sort(
-    (a, b) => choices[a].bytes - choices[b].bytes || choices[a].noise - choices[b].noise,
-  );
-  const hull: number[] = [];
-  for (const index of order) {
-    const last = (back: number): LayerOption => choices[hull[hull.length - back]];
-    if (hull.length > 0 && choices[index].noise >= last(1).noise) continue;
-    while (hull.length > 1 && noiseRemovedPerByte(last(2), last(1)) <= noiseRemovedPerByte(last(1), choices[index]))
-      hull.pop();
-    hull.push(index);
-  }
-  return hull;
-}
-
-/** The noise removed per byte. */
-function noiseRemovedPerByte(from: LayerOption, to: LayerOption): number {
-  return (from.noise - to.noise) / (to.bytes - from.bytes);
-}
-
-/**
- * Returns a choice for each layer at every size, smallest first. Each step makes the upgrade that removes the most
- * noise per byte. If the layers' noise is additive, no other assignment of the same size has less.
- */
-export function allocations(layers: readonly (readonly LayerOption[])[]): { picks: number[]; bytes: number }[] {
-  const hulls = layers.map(hullOf);
-  const upgrades = hulls
-    .flatMap((hull, layer) =>
-      hull
-        .slice(1)
-        .map((to, at) => ({ layer, to, slope: noiseRemovedPerByte(layers[layer][hull[at]], layers[layer][to]) })),
-    )
-    .sort((a, b) => b.slope - a.slope);
-  const steps = [hulls.map(([smallest]) => smallest)];
-  for (const { layer, to } of upgrades) steps.push(steps[steps.length - 1].with(layer, to));
-  return steps.map((picks) => ({
-    picks,
-    bytes: picks.reduce((sum, pick, layer) => sum + layers[layer][pick].bytes, 0),
-  }));
-}
 
 /** One of a sequence of models, each costlier and less noisy than the one before. */
 export interface Candidate {

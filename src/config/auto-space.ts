@@ -1,0 +1,73 @@
+// `AUTO`, the default search space. It is made for the model's operators, and is an ordinary conditional space.
+
+import type { Graph } from "../onnx/graph.js";
+import { allGraphs, isOp } from "../onnx/graph.js";
+import type { JsonObject } from "../util/json.js";
+
+export const AUTO = "AUTO";
+
+/** Which kernels suit a model: dynamic ones for matrix layers, or static Q/DQ, which is all there is for a Conv. */
+export type Architecture = "matrix" | "conv";
+
+export function architectureOf(graph: Graph): Architecture {
+  const nodes = allGraphs(graph).flatMap((each) => each.nodes);
+  const count = (...ops: string[]): number => nodes.filter((node) => isOp(node, ...ops)).length;
+  // A transformer's few Convs only cut its input into tokens.
+  return 3 * count("Conv", "ConvTranspose") > count("MatMul", "Gemm") ? "conv" : "matrix";
+}
+
+export interface AutoSpace {
+  search_space: JsonObject;
+  /** The first is the plain int8 model, which the default budget is measured from. */
+  first_trials: JsonObject[];
+}
+
+const SHARED_HESSIANS = { sequential: false };
+
+const FINETUNING = {
+  algorithms: [null, "gptq"],
+  gptq_params: { only_if: { algorithms: "gptq" }, sequential: [false, true] },
+};
+
+function matrixSpace(): AutoSpace {
+  const plain = { mixed_precision: false, kernel: "dynamic", smooth_alpha: null, algorithms: null };
+  const mixed = { ...plain, mixed_precision: true };
+  const uniform = ["dynamic", "dynamic_per_token"].flatMap((kernel) =>
+    [null, 0.25, 0.5, 0.75].map((alpha) => [false, kernel, alpha]),
+  );
+  return {
+    search_space: {
+      "mixed_precision,kernel,smooth_alpha": [[true, "dynamic", null], ...uniform, [false, "float", null]],
+      ...FINETUNING,
+    },
+    first_trials: [plain, mixed, { ...mixed, algorithms: "gptq", gptq_params: SHARED_HESSIANS }],
+  };
+}
+
+function convSpace(): AutoSpace {
+  const weight_params = { quant_granularity: "Channel", reduce_range: "pairs" };
+  const plain = {
+    mixed_precision: false,
+    activation_params: { calibration_method: "MinMax" },
+    weight_params,
+    cle_algo: null,
+    balance_channels: null,
+    algorithms: null,
+  };
+  const tuned = { ...plain, mixed_precision: true, algorithms: "gptq", gptq_params: SHARED_HESSIANS };
+  return {
+    search_space: {
+      mixed_precision: [true, false],
+      activation_params: { calibration_method: ["MinMax", "Percentile", "MinMSE"] },
+      weight_params,
+      cle_algo: [null, "cle"],
+      balance_channels: [null, 0.75],
+      ...FINETUNING,
+    },
+    first_trials: [plain, tuned, { ...tuned, balance_channels: 0.75 }],
+  };
+}
+
+export function autoSpace(architecture: Architecture): AutoSpace {
+  return architecture === "conv" ? convSpace() : matrixSpace();
+}

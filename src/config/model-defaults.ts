@@ -1,0 +1,48 @@
+// The defaults that depend on the model: the `AUTO` space, and the metric that fits its task.
+
+import { defaultMetric } from "../evaluation/metrics/default-metric.js";
+import { METRICS } from "../evaluation/metrics/metrics.js";
+import type { Task } from "../onnx/task.js";
+import type { Architecture } from "./auto-space.js";
+import { AUTO, autoSpace } from "./auto-space.js";
+import type { Config } from "./config.js";
+import { sourceFromCode } from "./config-source.js";
+import { readSearchSpace } from "./search-space.js";
+
+export interface ModelTraits {
+  architecture: Architecture;
+  task: Task;
+  hasClassLabels: boolean;
+}
+
+/** The choices of the study that is being resumed. A study keeps the defaults that it began with. */
+export interface EarlierChoices {
+  metric: string;
+  hadBudget: boolean;
+}
+
+/** Fills in what `resolveConfig` could not know without the model. `note` receives a sentence about each choice. */
+export function withModelDefaults(
+  config: Config,
+  { architecture, task, hasClassLabels }: ModelTraits,
+  earlier: EarlierChoices | undefined,
+  note: (message: string) => void,
+): Config {
+  const { byModel } = config;
+  let filled = config;
+  if (byModel.space && (config.spaceGiven || (earlier?.hadBudget ?? true))) {
+    const source = sourceFromCode(autoSpace(architecture));
+    const {
+      twoStage: _off,
+      warnings: _none,
+      ...space
+    } = readSearchSpace(source.keys, { ...source, preset: AUTO }, source);
+    filled = { ...filled, ...space, first_trials: byModel.firstTrials ? space.first_trials : config.first_trials };
+  }
+  if (byModel.metric && earlier?.metric !== config.search_metric) {
+    const { name, reason } = defaultMetric(task, hasClassLabels);
+    if (name !== config.search_metric) note(`Trials are scored by ${name}, as ${reason}.`);
+    filled = { ...filled, search_metric: name, direction: METRICS[name].direction };
+  }
+  return filled;
+}

@@ -1,0 +1,96 @@
+// Searches for the most faithful model within limits on size and latency. It is the default search.
+
+import { AUTO } from "../../../config/auto-space.js";
+import type { Config } from "../../../config/config.js";
+import { isRate } from "../../../evaluation/metrics/metrics.js";
+import type { TrialRunner } from "../../../execution/runner.js";
+import type { TrialRecord } from "../../../optimizer/storage/storage.js";
+import type { JsonObject } from "../../../util/json.js";
+import { canonicalJson } from "../../../util/json.js";
+import type { ContextWith, SearchContext } from "../../setup/search-context.js";
+import type { Answer, Stage, Strategy } from "../strategy.js";
+import { membership, sampledStage } from "../strategy.js";
+import type { MeterContext } from "./cost-meter.js";
+import { CostMeter } from "./cost-meter.js";
+import type { Budget, BudgetSettings } from "./limits.js";
+import { bestWithin, budgetOf, costOf, excessOver, outcomeOf } from "./limits.js";
+import { MixedPrecision, samplesWithin } from "./mixed-precision.js";
+
+/** A study with a budget, once the plain int8 model has been measured. */
+export interface Budgeting {
+  budget: Budget;
+  /** The runner that resolves `mixed_precision`, and gives each trial the latency that the budget is checked against. */
+  runner: TrialRunner;
+}
+
+type BudgetContext = MeterContext &
+  ContextWith<"reporter" | "signal" | "modelBytes" | "plain", BudgetSettings & Pick<Config, "space" | "first_trials">>;
+
+/** `plainBytes` is the plain int8 model, if it has been built. */
+export async function startBudgeting(search: BudgetContext, plainBytes?: Uint8Array): Promise<Budgeting> {
+  const { config, runner: inner, signal, modelBytes } = search;
+  const meter = new CostMeter(search);
+  const { floatMs, ...plain } = await meter.costOf(search.plain, { signal }, plainBytes);
+  const budget = budgetOf(config, { bytes: modelBytes, ms: floatMs }, plain);
+  const mixedPrecision = new MixedPrecision(search, meter, budget);
+  const run: TrialRunner["run"] = async (job, hooks) => {
+    if (!job.params) return inner.run(job, hooks);
+    const params = await mixedPrecision.resolve(job.params, hooks);
+    const result = {
+      ...(await inner.run({ ...job, params }, hooks)),
+      ...(job.params.mixed_precision === true && { resolved: params }),
+    };
+    if (job.timed || result.score.pruned) return result;
+    const { ratio } = await meter.costOf(params, hooks, result.model.bytes);
+    return { ...result, timing: { ratio, floatMs } };
+  };
+  return { budget, runner: { lock: inner.lock, run } };
+}
+
+/** A model is large if one sample takes longer than this. Each of its trials then takes seconds. */
+const LARGE_MODEL_MS = 3;
+/** How many trials without a gain end the default search, after its first trials. */
+const PATIENCE = { small: 5, large: 1 };
+/** The number of jobs does not change how far proposals lag, so it does not change the result. */
+const LAG = 2;
+
+/** Trials race on as many samples as the float model runs in this time. Only the winner is scored on more. */
+const RACE_MS = 1000;
+const LEAST_RACED = 64;
+
+/** The number of samples that trials are ranked on, or undefined for all of them. */
+export function racedSamples({ config, job, samples }: SearchContext, { float }: Budget): number | undefined {
+  // A rate, such as accuracy, moves in steps of one sample, and so needs them all.
+  const isSmooth = !job.evaluator && !isRate(job.metrics[0]);
+  const affordable = Math.max(LEAST_RACED, samplesWithin(RACE_MS, float.ms));
+  return config.pruning && isSmooth && samples > 2 * affordable ? affordable : undefined;
+}
+
+export function budgetStrategy(search: SearchContext, budget: Budget, first: readonly JsonObject[]): Strategy {
+  const { config, plain } = search;
+  const admits = (trial: TrialRecord): boolean => excessOver(budget.limits, costOf(trial)) === 0;
+  const isPlain = ({ params }: Pick<TrialRecord, "params">): boolean => canonicalJson(params) === canonicalJson(plain);
+  const sampled = sampledStage(config, { name: "search", space: config.space, first });
+  // The sampler must not be drawn to a faithful model that is over the budget.
+  const asSeen = (trial: TrialRecord): TrialRecord =>
+    trial.state === "complete" && !admits(trial) ? { ...trial, state: "failed", values: null } : trial;
+  const endsByItself = config.preset === AUTO && config.n_trials === undefined && config.search_algo !== "Grid";
+  const stage: Stage = {
+    ...sampled,
+    propose: (history) => sampled.propose(history.map(asSeen)),
+    lag: endsByItself || config.n_jobs <= LAG ? LAG : undefined,
+    job: { samples: racedSamples(search, budget) },
+    ...(endsByItself && {
+      stopping: { after: first.length, patience: PATIENCE[budget.float.ms > LARGE_MODEL_MS ? "large" : "small"] },
+    }),
+  };
+  return {
+    stages: () => [stage],
+    applies: membership(config.space),
+    admits,
+    answer(trials): Answer | undefined {
+      const trial = bestWithin(budget, trials, config.direction);
+      return trial && { trial, budget: outcomeOf(budget, trial, trials.find(isPlain)) };
+    },
+  };
+}

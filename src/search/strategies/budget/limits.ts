@@ -1,0 +1,109 @@
+// The limits on a model's size and latency, and how trials rank under them.
+
+import type { Config } from "../../../config/config.js";
+import { amountOf } from "../../../config/keys.js";
+import type { Direction } from "../../../optimizer/samplers/pareto.js";
+import type { TrialRecord } from "../../../optimizer/storage/storage.js";
+import { showBytes, showMilliseconds } from "../../../util/words.js";
+import type { BudgetOutcome } from "../../results/notes.js";
+import { detailsOf } from "../../results/notes.js";
+import { bestOf } from "../../results/trials.js";
+
+export type BudgetSettings = Pick<Config, "max_size" | "max_latency" | "direction">;
+
+/** A model's size, and its latency as a ratio to the float model's. */
+export interface Cost {
+  bytes: number;
+  ratio: number;
+}
+
+export interface Budget {
+  /** The limits that the user gave. A model that misses one ends the command with exit code 3. */
+  given: Cost;
+  /** Those, and the defaults for the ones that the user left out. */
+  limits: Cost;
+  float: { bytes: number; ms: number };
+  plain: Cost;
+}
+
+/** What "about as small and as fast as plain int8" allows. */
+const ABOUT_PLAIN: Cost = { bytes: 1.03, ratio: 1.1 };
+/** A model that runs the float model's own kernels is timed at up to this ratio to it. */
+const AS_FAST_AS_FLOAT = 1.02;
+
+export function budgetOf({ max_size, max_latency }: BudgetSettings, float: Budget["float"], plain: Cost): Budget {
+  const given = {
+    bytes: max_size === undefined ? Infinity : amountOf(max_size, float.bytes),
+    ratio: max_latency === undefined ? Infinity : amountOf(max_latency, float.ms) / float.ms,
+  };
+  const usual = { bytes: ABOUT_PLAIN.bytes * plain.bytes, ratio: ABOUT_PLAIN.ratio * plain.ratio };
+  const { bytes, ratio } = max_size === undefined && max_latency === undefined ? usual : given;
+  const limits = { bytes, ratio: max_latency === undefined ? Math.min(ratio, AS_FAST_AS_FLOAT) : ratio };
+  return { given, limits, float, plain };
+}
+
+/** By how much of each limit the cost is over it, summed. It is 0 within both. */
+export function excessOver(limits: Cost, { bytes, ratio }: Cost): number {
+  return Math.max(0, bytes / limits.bytes - 1) + Math.max(0, ratio / limits.ratio - 1);
+}
+
+export function costOf(trial: TrialRecord): Cost {
+  const { size_bytes = Infinity, latency_ratio = Infinity } = detailsOf(trial);
+  return { bytes: size_bytes, ratio: latency_ratio };
+}
+
+/** The best score within the limits. If no model is within them, the user's own limits come first, and then speed. */
+export function bestWithin(
+  budget: Budget,
+  trials: readonly TrialRecord[],
+  direction: Direction,
+): TrialRecord | undefined {
+  const criteria: Cost[] = [
+    budget.given,
+    { bytes: Infinity, ratio: Math.max(AS_FAST_AS_FLOAT, budget.limits.ratio) },
+    budget.limits,
+  ];
+  let closest = trials;
+  for (const limits of criteria) {
+    const least = Math.min(...closest.map((trial) => excessOver(limits, costOf(trial))));
+    // Among models that miss, a difference this small is no reason to take a less faithful one.
+    const tolerated = least > 0 ? least + 0.01 : 0;
+    closest = closest.filter((trial) => excessOver(limits, costOf(trial)) <= tolerated);
+  }
+  return bestOf(closest, direction);
+}
+
+function showCost({ bytes, ratio }: Cost, floatMs: number): string {
+  const parts = [showBytes(bytes), showMilliseconds(ratio * floatMs)];
+  return parts.filter((_, at) => Number.isFinite([bytes, ratio][at])).join(" and ");
+}
+
+export function outcomeOf(budget: Budget, winner: TrialRecord, plainTrial: TrialRecord | undefined): BudgetOutcome {
+  const { given, limits, float, plain } = budget;
+  const cost = costOf(winner);
+  const met = excessOver(given, cost) === 0;
+  const hasOwn = Number.isFinite(Math.min(given.bytes, given.ratio));
+  const allowed = showCost(hasOwn ? given : limits, float.ms);
+  const verdict = !met
+    ? `No model was within ${allowed}. The closest, at ${showCost(cost, float.ms)}, is saved.`
+    : hasOwn || excessOver(limits, cost) === 0
+      ? `This is the most faithful model found within ${allowed}.`
+      : `No model was within ${allowed}, so this is the closest.`;
+  const sqnrs = [winner, plainTrial].map((trial) => trial && detailsOf(trial).metrics?.sqnr);
+  const lead = (sqnrs[0] ?? Number.NaN) - (sqnrs[1] ?? Number.NaN);
+  const against =
+    winner === plainTrial
+      ? "It is plain int8."
+      : `Plain int8 takes ${showCost(plain, float.ms)}` +
+        (Math.abs(lead) >= 0.05
+          ? `, and has ${Math.abs(lead).toFixed(1)} dB ${lead > 0 ? "less" : "more"} SQNR.`
+          : ".");
+  const orNull = (limit: number): number | null => (Number.isFinite(limit) ? limit : null);
+  return {
+    max_size_bytes: orNull(Math.floor(limits.bytes)),
+    max_latency_ms: orNull(limits.ratio * float.ms),
+    met,
+    message: `${verdict} ${against}`,
+    plain: { trial: plainTrial?.number ?? null, size_bytes: plain.bytes, latency_ms: plain.ratio * float.ms },
+  };
+}

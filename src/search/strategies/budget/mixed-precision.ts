@@ -1,0 +1,175 @@
+// Turns `mixed_precision: true` into a rule for each layer: the kernel, weight format and smoothing that together give
+// the least noise within the budget.
+
+import type { Config } from "../../../config/config.js";
+import type { TaskHooks } from "../../../execution/runner.js";
+import { overlay } from "../../../quantization/config/layer-rules.js";
+import type { LayerParams, Params } from "../../../quantization/config/params.js";
+import { layerScheme, parseParams } from "../../../quantization/config/scheme.js";
+import { RESCALED, speedClassOf } from "../../../sensitivity/kernel-times.js";
+import type { LayerCosts } from "../../../sensitivity/layer-costs.js";
+import type { GroupCosts, OptionCost } from "../../../sensitivity/layer-groups.js";
+import { ruleFor } from "../../../sensitivity/layer-options.js";
+import { InputError } from "../../../util/errors.js";
+import type { JsonObject } from "../../../util/json.js";
+import { canonicalJson } from "../../../util/json.js";
+import { decibels } from "../../../util/math.js";
+import { writeNote } from "../../results/notes.js";
+import type { ContextWith } from "../../setup/search-context.js";
+import type { Limits, TimedChoice } from "../allocate.js";
+import { allocateWithin, totalsOf } from "../allocate.js";
+import { workOf } from "../probing.js";
+import type { MeterContext } from "./cost-meter.js";
+import { type CostMeter, structureOf } from "./cost-meter.js";
+import type { Budget, Cost } from "./limits.js";
+import { excessOver } from "./limits.js";
+
+type Context = MeterContext & ContextWith<"reporter", Pick<Config, "space" | "first_trials">>;
+
+/** The forward and backward passes may take about as long as float runs of this many milliseconds. */
+const PROBE_MS = 400;
+const PROBE_SAMPLES = { least: 4, most: 64 };
+
+/** Even within the budget, 1% more bytes must remove 0.05% of the noise, and 1% more time 0.25% of it. */
+const WORTH = { bytes: 20, ms: 4 };
+/** The allocation aims at this share of each limit, so that a small error in the predictions does not miss it. */
+const AIM = { bytes: 0.999, ms: 0.985 };
+/** How many allocations are built and timed at most. Each corrects the predictions for the next. */
+const ATTEMPTS = 4;
+/** An allocation is final if it fits, and the predictions were right to within this share. */
+const CLOSE = 0.04;
+
+/** Rounds to a power of two, so that a count that is derived from a timing is the same on most runs. */
+export function samplesWithin(ms: number, floatMs: number): number {
+  return 2 ** Math.round(Math.log2(ms / floatMs));
+}
+
+/** Drops the settings of a rule that change nothing, which keeps recipes readable. */
+function shortened(base: Params, rule: LayerParams): LayerParams {
+  const schemeOf = (each: LayerParams): string | undefined => {
+    try {
+      return canonicalJson(layerScheme(overlay(base, each)));
+    } catch (error) {
+      if (error instanceof InputError) return undefined;
+      throw error;
+    }
+  };
+  const without = <Settings extends object>(settings: Settings, dropped: string): Settings =>
+    Object.fromEntries(Object.entries(settings).filter(([key]) => key !== dropped)) as Settings;
+  let short = rule;
+  const keepIfSame = (candidate: LayerParams): void => {
+    if (schemeOf(candidate) === schemeOf(rule)) short = candidate;
+  };
+  for (const key of Object.keys(rule.weight_params ?? {}))
+    keepIfSame({ ...short, weight_params: without(short.weight_params ?? {}, key) });
+  for (const key of Object.keys(rule)) keepIfSame(without(short, key));
+  return short;
+}
+
+function withPicks(params: JsonObject, { groups, products }: LayerCosts, picks: readonly number[]): JsonObject {
+  const base = parseParams(params);
+  const rules = groups.flatMap(({ layers, options, workload }, at): [string, LayerParams][] => {
+    const { smooth_alpha, ...rule } = ruleFor(options[picks[at]]);
+    // A lookup runs the same under any kernel but qdq.
+    const kernel = workload.kind === "table" && (base.kernel ?? "qdq") !== "qdq" ? base.kernel : rule.kernel;
+    const short = shortened(base, { ...rule, kernel, ...(workload.kind === "matrix" && { smooth_alpha }) });
+    return Object.keys(short).length > 0 ? layers.map((name) => [name, short]) : [];
+  });
+  const floats = layerScheme(base).activation ? products.map((name) => [name, { activation: null }]) : [];
+  const all = { ...(params.specific_layer_config as JsonObject | null), ...Object.fromEntries([...rules, ...floats]) };
+  return Object.keys(all).length > 0 ? { ...params, specific_layer_config: all } : params;
+}
+
+export function withoutMixedPrecision({ mixed_precision: _mixed, ...params }: JsonObject): JsonObject {
+  return params;
+}
+
+export class MixedPrecision {
+  private readonly allocated = new Map<string, Promise<JsonObject>>();
+
+  constructor(
+    private readonly search: Context,
+    private readonly meter: CostMeter,
+    private readonly budget: Budget,
+  ) {}
+
+  /** Returns parameters that the quantizer can build. Trials that differ only in their numbers share one allocation. */
+  async resolve(params: JsonObject, hooks: TaskHooks): Promise<JsonObject> {
+    if (params.mixed_precision !== true) return withoutMixedPrecision(params);
+    const { algorithms: _awq, awq_params: _options, ...structure } = structureOf(params);
+    const key = canonicalJson(structure);
+    const allocation = this.allocated.get(key) ?? this.allocate(structure, hooks);
+    this.allocated.set(key, allocation);
+    const { specific_layer_config } = await allocation;
+    return { ...withoutMixedPrecision(params), ...(specific_layer_config && { specific_layer_config }) };
+  }
+
+  private async allocate(structure: JsonObject, hooks: TaskHooks): Promise<JsonObject> {
+    const { limits, plain, float } = this.budget;
+    const costs = await this.measureLayers(structure, hooks);
+    const layers = await this.timed(costs.groups, hooks);
+    const worth = { bytes: WORTH.bytes * plain.bytes, ms: WORTH.ms * plain.ratio * float.ms };
+    const plainPicks = layers.map(() => 0);
+    const tried: { params: JsonObject; noise: number; excess: number }[] = [];
+    // What lies outside the layers is the rest of a measured model: at first the plain one, and then the latest.
+    for (let [picks, measured]: [number[], Cost] = [plainPicks, plain]; tried.length < ATTEMPTS; ) {
+      const inside = totalsOf(layers, picks);
+      const rest = { bytes: measured.bytes - inside.bytes, ms: measured.ratio * float.ms - inside.ms };
+      const aim = (key: keyof Limits, limit: number): number => limit * AIM[key] ** (tried.length + 1) - rest[key];
+      const room = { bytes: aim("bytes", limits.bytes), ms: aim("ms", limits.ratio * float.ms) };
+      picks = allocateWithin(layers, room, worth);
+      const params = withPicks(structure, costs, picks);
+      const predicted = totalsOf(layers, picks);
+      measured = await this.meter.costOf(params, hooks);
+      const excess = excessOver(limits, measured);
+      tried.push({ params, noise: predicted.noise, excess });
+      if (excess === 0 && measured.ratio * float.ms > (1 - CLOSE) * (rest.ms + predicted.ms)) break;
+    }
+    return tried.sort((a, b) => a.excess - b.excess || a.noise - b.noise)[0].params;
+  }
+
+  private async measureLayers(structure: JsonObject, hooks: TaskHooks): Promise<LayerCosts> {
+    const { studyInputs, pool, runner, store, config } = this.search;
+    // GPTQ removes more of some layers' noise than of others'. Where the study has it, the winner is likely to use it.
+    const finetuned = [...config.first_trials, config.space.first()].find(({ algorithms }) => algorithms === "gptq");
+    const { algorithms = null, gptq_params = {} } = finetuned ?? {};
+    const params = { ...structure, ...(algorithms && { algorithms, gptq_params }) };
+    const affordable = samplesWithin(PROBE_MS, this.budget.float.ms);
+    const samples = Math.max(PROBE_SAMPLES.least, Math.min(PROBE_SAMPLES.most, affordable));
+    const costs = await runner.lock.shared(() => pool.run(studyInputs, "layerCosts", { params, samples }, hooks));
+    writeNote(store, "sensitivity", {
+      method: `The outputs' SQNR with only that layer in plain int8, predicted from gradients on ${costs.samples} samples.`,
+      layers: costs.groups.map(({ layers, options }) => ({ name: layers[0], sqnr: decibels(1, options[0].noise) })),
+    });
+    return costs;
+  }
+
+  /** Adds each option's time. Only the differences between a group's options matter. */
+  private async timed(groups: readonly GroupCosts[], hooks: TaskHooks): Promise<TimedChoice[][]> {
+    const { plain, float } = this.budget;
+    const matrixTimes = await Promise.all(
+      groups.map(({ workload }) => (workload.kind === "matrix" ? this.meter.kernelTimes(workload, hooks) : undefined)),
+    );
+    // A Conv's time depends on its neighbours' layouts, so it can't be timed alone. The Convs share the time that plain
+    // int8 saves outside the matrix layers, and a float one between integer ones also converts its tensors.
+    const savedByMatrices = groups.reduce((sum, { options }, at) => {
+      const times = matrixTimes[at];
+      return times ? sum + times.float - times[speedClassOf(options[0])] : sum;
+    }, 0);
+    const saved = float.ms * (1 - plain.ratio) - savedByMatrices;
+    const allWork = groups.reduce((sum, { workload }) => sum + (workload.kind === "conv" ? workOf(workload) : 0), 0);
+    return groups.map(({ workload, options }, at) => {
+      const times = matrixTimes[at];
+      const msOf = (option: OptionCost): number => {
+        if (times) {
+          const mul = option.rescaled ? Math.max(0, times[RESCALED] - times[speedClassOf(options[0])]) : 0;
+          return times[speedClassOf(option)] + mul;
+        }
+        if (workload.kind !== "conv" || option.kernel === options[0].kernel) return 0;
+        const converting = saved > 0 ? float.ms * workOf({ ...workload, macs: 0 }) : 0;
+        return (saved * workOf(workload) + converting) / allWork;
+      };
+      return options.map((option) => ({ bytes: option.bytes, noise: option.noise, ms: msOf(option) }));
+    });
+  }
+}

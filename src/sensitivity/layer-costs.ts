@@ -1,0 +1,164 @@
+// Measures the bytes and the output noise of every option of every layer, from one backward pass over a few samples.
+
+import { cloneModel, createNode, isOp, type Node, tensorNamer } from "../onnx/graph.js";
+import { isFloat } from "../onnx/tensor.js";
+import { inputSmoother } from "../quantization/algorithms/smoothquant.js";
+import type { KernelName, Params } from "../quantization/config/params.js";
+import { layerScheme, parseParams } from "../quantization/config/scheme.js";
+import { outputGradients } from "../quantization/gradients/output-gradients.js";
+import { inputChannelCount, type LinearLayer } from "../quantization/ops/linear-layer.js";
+import { Network } from "../quantization/ops/network.js";
+import { tieOf } from "../quantization/ops/tied-weights.js";
+import type { TrialContext } from "../trial/trial-context.js";
+import type { Control } from "../util/control.js";
+import type { JsonObject } from "../util/json.js";
+import { createRandom } from "../util/random.js";
+import { layersOf, noiseTensorsOf } from "./layer-graph.js";
+import {
+  ConvGroup,
+  type GroupCosts,
+  type LayerGroup,
+  MatrixGroup,
+  type Smoothing,
+  TableGroup,
+} from "./layer-groups.js";
+import { SMOOTHING_STRENGTHS } from "./layer-options.js";
+import { rulesByNode } from "./variants.js";
+
+export interface LayerCostsJob {
+  params: JsonObject;
+  /** How many calibration samples to use. */
+  samples: number;
+}
+
+export interface LayerCosts {
+  /** Their noise is relative to the outputs' signal. */
+  groups: GroupCosts[];
+  /** The products of two activations. Mixed precision leaves them float. */
+  products: string[];
+  samples: number;
+}
+
+/** How many rows of each matrix layer's input are looked at, over all the samples. */
+const SAMPLED_ROWS = 512;
+
+/** Returns a function that lists the strengths of smoothing that a group of matrix layers can have. */
+async function smoothingsOf(
+  context: TrialContext,
+  network: Network,
+  params: Params,
+  control: Control,
+): Promise<(layers: LinearLayer[]) => Smoothing[]> {
+  const { sites, ranges } = await context.quantizer.channelRanges(params, control);
+  const smoother = inputSmoother(network);
+  const strengths = typeof params.smooth_alpha === "number" ? [params.smooth_alpha] : SMOOTHING_STRENGTHS;
+  return (layers) => {
+    const ones = new Float32Array(inputChannelCount(layers[0])).fill(1);
+    const at = sites.findIndex(({ tensor, side }) => side === "input" && tensor === layers[0].node.inputs[0]);
+    // An input without a site has a single channel, or is a constant, and loses little however it is rounded.
+    if (at < 0) return [{ alpha: strengths[0], divisors: ones, step: 0, rescaled: false }];
+    return strengths.flatMap((alpha) => {
+      const smoothing = alpha === null ? undefined : smoother(sites[at], ranges[at], layers, { alpha });
+      if (!smoothing && alpha !== strengths[0]) return [];
+      const divisors = smoothing?.divisors ?? ones;
+      const extreme = (side: "min" | "max"): number =>
+        ranges[at][side].reduce((most, value, channel) => Math[side](most, value / divisors[channel]), 0);
+      const step = (extreme("max") - extreme("min")) / 255;
+      return [{ alpha, divisors, step, rescaled: smoothing !== undefined && !smoothing.fold }];
+    });
+  };
+}
+
+/** Copies the network, with an Identity before each group, so that a gradient there counts only the group's layers. */
+function withOwnInputs(network: Network, groups: readonly LinearLayer[][]): { copy: Network; inputs: string[] } {
+  const model = cloneModel(network.model);
+  const tensors = new Map(network.tensors);
+  const unique = tensorNamer(model.graph);
+  const copyOf = new Map(network.graph.nodes.map((node, at) => [node, model.graph.nodes[at]]));
+  const inputs = groups.map((layers) => {
+    const nodes = layers.map(({ node }) => copyOf.get(node) as Node);
+    const [source, own] = [nodes[0].inputs[0], unique("input")];
+    model.graph.nodes.splice(model.graph.nodes.indexOf(nodes[0]), 0, createNode("Identity", [source], [own]));
+    for (const node of nodes) node.inputs[0] = own;
+    tensors.set(own, network.tensors.get(source) ?? { type: "float32" });
+    return own;
+  });
+  return { copy: new Network(model, tensors), inputs };
+}
+
+function groupLayers(layers: readonly LinearLayer[]): LinearLayer[][] {
+  const groups = new Map<unknown, LinearLayer[]>();
+  for (const layer of layers) {
+    const key = isOp(layer.node, "Conv") ? layer : layer.node.inputs[0];
+    groups.set(key, [...(groups.get(key) ?? []), layer]);
+  }
+  return [...groups.values()];
+}
+
+/** A worker task. Layers that a per-layer rule of `params` matches are the user's choice, and are left out. */
+export async function layerCosts(context: TrialContext, job: LayerCostsJob, control: Control): Promise<LayerCosts> {
+  const { quantizer, studyInputs } = context;
+  const params = parseParams(job.params);
+  const network = await quantizer.equalized(params, control);
+  const ruled = rulesByNode(network.graph, params);
+  const free = layersOf(network).filter(({ name }) => !ruled.has(name));
+  const products = free.filter((node) => node.inputs.slice(0, 2).every((input) => !network.isConstant(input)));
+  const layers = free
+    .flatMap((node) => network.layers.get(node) ?? [])
+    .filter(({ node, weight }) => node.op !== "ConvTranspose" && weight.data.length > 0)
+    .filter(({ node }) => !network.isConstant(node.inputs[0]));
+  const tables = free.flatMap((node) => {
+    const table = network.graph.initializers.get(node.inputs[0]);
+    if (node.op !== "Gather" || !isFloat(table)) return [];
+    return [{ group: new TableGroup(node.name, node.outputs[0], table.dims), owner: tieOf(table, layers)?.layer }];
+  });
+
+  const grouped = groupLayers(layers);
+  const { copy, inputs } = withOwnInputs(network, grouped);
+  const smoothings = await smoothingsOf(context, network, params, control);
+  const convKernels: KernelName[] = layerScheme(params).activation ? ["qdq", "float"] : ["float"];
+  const tablesOf = (owners: readonly (LinearLayer | undefined)[]): TableGroup[] =>
+    tables.filter(({ owner }) => owners.includes(owner)).map(({ group }) => group);
+  const groups: LayerGroup[] = [
+    ...tablesOf([undefined]),
+    ...grouped.map((members, at) =>
+      isOp(members[0].node, "Conv")
+        ? new ConvGroup(inputs[at], members[0], convKernels)
+        : new MatrixGroup(inputs[at], members, smoothings(members), tablesOf(members)),
+    ),
+  ];
+
+  // Outputs that jump with noise, such as a detector's boxes, have no useful gradient.
+  const measured = noiseTensorsOf(network);
+  if (!measured.outputs) copy.graph.outputs = measured.tensors.map((name) => ({ name, type: "float32" }));
+  const wanted = {
+    values: groups.flatMap(({ values }) => values),
+    gradients: groups.flatMap((each) => each.gradients),
+  };
+  const data = quantizer.calibration(params, job.samples, 1);
+  const { samples } = data;
+  const { seed, runtime } = studyInputs;
+  const random = createRandom(seed, "layer costs");
+  let [signal, done] = [0, 0];
+  try {
+    for await (const batch of groups.length > 0
+      ? outputGradients(copy, wanted, { data, seed, runtime, control })
+      : []) {
+      const sample = { ...batch, rows: Math.ceil(SAMPLED_ROWS / data.batchCount), random };
+      for (const group of groups) group.add(sample);
+      signal += batch.signal;
+      control.progress("measuring layers", ++done, data.batchCount);
+    }
+  } finally {
+    data.close();
+  }
+
+  const shares = params.algorithms === "gptq" ? await quantizer.conditionalShares(params, control) : new Map();
+  const costs = groups.map((group) => group.costs(shares));
+  for (const option of costs.flatMap(({ options }) => options)) option.noise /= signal;
+  return {
+    groups: costs.filter(({ options }) => options.every(({ noise }) => Number.isFinite(noise))),
+    products: products.map(({ name }) => name),
+    samples,
+  };
+}

@@ -1,0 +1,325 @@
+// The groups of layers that mixed precision gives one choice each, and how each group turns the outputs' gradient into
+// the noise of its options. Matrix layers that read one tensor are a group, because they quantize it once.
+//
+// A weight's error costs the power of its input channel times that of its output channel's gradient, which is the
+// diagonal of K-FAC's factors (Martens and Grosse 2015).
+
+import { elementCount, type FloatTensor } from "../onnx/tensor.js";
+import type { KernelName } from "../quantization/config/params.js";
+import { inputChannelCount, type LinearLayer } from "../quantization/ops/linear-layer.js";
+import type { Random } from "../util/random.js";
+import { type LayerOption, optionsFor, storedBytes, type WeightFormat } from "./layer-options.js";
+import { InputNoise, importanceSample, storageNoise } from "./rounding-noise.js";
+
+/** The values and gradients of one sample, by tensor name. */
+export interface GradientSample {
+  values: ReadonlyMap<string, FloatTensor>;
+  gradients: ReadonlyMap<string, FloatTensor>;
+  /** How many rows of each tensor to look at. */
+  rows: number;
+  random: Random;
+}
+
+/** By layer name, the share of each input channel's weight noise that is left after finetuning. */
+export type Shares = ReadonlyMap<string, Float32Array>;
+
+export interface OptionCost extends LayerOption {
+  bytes: number;
+  noise: number;
+  /** Whether smoothing needs a Mul of its own. */
+  rescaled?: boolean;
+}
+
+/** What a group's time depends on, for one sample. */
+export type Workload =
+  | { kind: "matrix"; rows: number; depth: number; widths: number[] }
+  | { kind: "conv"; macs: number; results: number }
+  | { kind: "table" };
+
+export interface GroupCosts {
+  layers: string[];
+  workload: Workload;
+  /** The first is what plain int8 does. */
+  options: OptionCost[];
+}
+
+export interface LayerGroup {
+  /** The tensors whose values, and whose gradients, `add` reads. */
+  values: string[];
+  gradients: string[];
+  add(sample: GradientSample): void;
+  costs(shares: Shares): GroupCosts;
+}
+
+/** One strength of SmoothQuant at a group's input. */
+export interface Smoothing {
+  alpha: number | null;
+  /** [depth] */
+  divisors: Float32Array;
+  /** The step of uint8 over the smoothed input's calibrated range. */
+  step: number;
+  rescaled: boolean;
+}
+
+const SAMPLED_CHANNELS = 48;
+
+const read = (tensors: GradientSample["values"], name: string): FloatTensor => tensors.get(name) as FloatTensor;
+const rowOf = ({ data }: FloatTensor, row: number, width: number): Float32Array =>
+  data.subarray(row * width, (row + 1) * width);
+
+function energyOf(values: Float32Array): number {
+  let sum = 0;
+  for (let at = 0; at < values.length; at++) sum += values[at] * values[at];
+  return sum;
+}
+
+function addSquares(sums: Float64Array, values: Float32Array, weight: number): void {
+  for (let at = 0; at < values.length; at++) sums[at] += weight * values[at] * values[at];
+}
+
+/** Draws rows of a gradient [..., width] by their energy: a few tokens often carry most of it. */
+function drawRows(gradient: FloatTensor, width: number, sample: GradientSample): ReturnType<typeof importanceSample> {
+  const energies = Array.from({ length: gradient.data.length / width }, (_, row) =>
+    energyOf(rowOf(gradient, row, width)),
+  );
+  return importanceSample(energies, sample.rows, sample.random());
+}
+
+type NoiseByFormat = (format: WeightFormat) => number;
+
+function summed(parts: readonly { weight: number; noiseOf: NoiseByFormat }[]): NoiseByFormat {
+  const known = new Map<WeightFormat, number>();
+  return (format) => {
+    if (!known.has(format))
+      known.set(
+        format,
+        parts.reduce((sum, { weight, noiseOf }) => sum + weight * noiseOf(format), 0),
+      );
+    return known.get(format) as number;
+  };
+}
+
+/** The powers that weigh one layer's weight errors. */
+class WeightPowers {
+  /** [input channels]: Σ x² over rows, each row counted by its gradient's energy. `total` is the sum of those counts. */
+  readonly inputs: Float64Array;
+  /** [output channels]: Σ g². */
+  readonly outputs: Float64Array;
+  total = 0;
+
+  constructor(readonly layer: LinearLayer) {
+    this.inputs = new Float64Array(inputChannelCount(layer));
+    this.outputs = new Float64Array(layer.outputChannels);
+  }
+
+  get depth(): number {
+    return this.layer.weight.data.length / this.layer.outputChannels;
+  }
+
+  noise(shares: Shares, divisors?: Float32Array): NoiseByFormat {
+    const { layer, depth, inputs, outputs, total } = this;
+    const { weight, outputAxis, outputChannels, groups, node } = layer;
+    const taps = elementCount(weight.dims.slice(2));
+    const left = shares.get(node.name);
+    const [values, power] = [new Float32Array(depth), new Float32Array(depth)];
+    const parts = importanceSample(outputs, SAMPLED_CHANNELS).map(({ index, weight: count }) => {
+      const first = Math.floor(index / (outputChannels / groups)) * (depth / taps);
+      for (let at = 0; at < depth; at++) {
+        const channel = first + Math.floor(at / taps);
+        const divisor = divisors?.[channel] ?? 1;
+        values[at] = weight.data[outputAxis === 0 ? index * depth + at : at * outputChannels + index] * divisor;
+        power[at] = (inputs[channel] * (left?.[channel] ?? 1)) / (total * divisor * divisor);
+      }
+      return { weight: count * outputs[index], noiseOf: storageNoise(values.slice(), power.slice()) };
+    });
+    return summed(parts);
+  }
+
+  bytes(format: WeightFormat): number {
+    return storedBytes(format, this.layer.outputChannels, this.depth);
+  }
+}
+
+/** An embedding table [rows, width]. `output` is what its Gather writes. */
+export class TableGroup implements LayerGroup {
+  readonly values: string[];
+  readonly gradients: string[];
+  private readonly rows: { values: Float32Array; power: Float32Array; weight: number }[] = [];
+
+  constructor(
+    readonly name: string,
+    private readonly output: string,
+    private readonly dims: readonly number[],
+  ) {
+    this.values = this.gradients = [output];
+  }
+
+  add(sample: GradientSample): void {
+    const [values, gradient] = [read(sample.values, this.output), read(sample.gradients, this.output)];
+    const width = this.dims[1];
+    for (const { index, weight } of drawRows(gradient, width, sample)) {
+      const power = rowOf(gradient, index, width).map((slope) => slope * slope);
+      this.rows.push({ values: rowOf(values, index, width).slice(), power, weight });
+    }
+  }
+
+  /** `factors` [width] scale the stored columns, as smoothing does to a table that is tied to the output layer. */
+  noise(factors?: Float32Array): NoiseByFormat {
+    return summed(
+      this.rows.map(({ values, power, weight }) => ({
+        weight,
+        noiseOf: storageNoise(
+          factors ? values.map((value, at) => value * factors[at]) : values,
+          factors ? power.map((value, at) => value / factors[at] ** 2) : power,
+        ),
+      })),
+    );
+  }
+
+  costs(): GroupCosts {
+    const noiseOf = this.noise();
+    const [rows, width] = this.dims;
+    const options = optionsFor(["float"]).map((option) => ({
+      ...option,
+      bytes: storedBytes(option.format, rows, width),
+      noise: noiseOf(option.format),
+    }));
+    return { layers: [this.name], workload: { kind: "table" }, options };
+  }
+}
+
+const MATRIX_KERNELS: KernelName[] = ["dynamic", "dynamic_per_token", "blockwise", "float"];
+const BLOCK_SIZES = [...new Set(optionsFor(["blockwise"]).map(({ format }) => format.groupSize as number))];
+/** What the nodes of each kernel add to the file, for one layer. */
+const NODE_BYTES: Record<KernelName, number> = {
+  qdq: 0,
+  dynamic: 300,
+  dynamic_per_token: 550,
+  blockwise: 150,
+  float: 200,
+};
+
+/** MatMul and Gemm layers that read `input` [..., depth], with any tables that are tied to them. */
+export class MatrixGroup implements LayerGroup {
+  readonly values: string[];
+  readonly gradients: string[];
+  private readonly powers: WeightPowers[];
+  private readonly inputNoise: InputNoise[];
+  private readonly depth: number;
+  private rows = 1;
+
+  constructor(
+    private readonly input: string,
+    layers: readonly LinearLayer[],
+    private readonly smoothings: readonly Smoothing[],
+    private readonly tied: readonly TableGroup[],
+  ) {
+    const lookups = tied.flatMap(({ values }) => values);
+    this.values = [input, ...lookups];
+    this.gradients = [input, ...layers.map(({ node }) => node.outputs[0]), ...lookups];
+    this.powers = layers.map((layer) => new WeightPowers(layer));
+    this.inputNoise = smoothings.map(({ divisors, step }) => new InputNoise(divisors, step, BLOCK_SIZES));
+    this.depth = inputChannelCount(layers[0]);
+  }
+
+  add(sample: GradientSample): void {
+    const { depth } = this;
+    const [values, gradient] = [read(sample.values, this.input), read(sample.gradients, this.input)];
+    this.rows = values.data.length / depth;
+    for (const { index, weight } of drawRows(gradient, depth, sample)) {
+      const row = rowOf(values, index, depth);
+      for (const noise of this.inputNoise) noise.add(row, rowOf(gradient, index, depth), weight);
+      for (const powers of this.powers) {
+        const { node, outputChannels } = powers.layer;
+        const slopes = rowOf(read(sample.gradients, node.outputs[0]), index, outputChannels);
+        const energy = weight * energyOf(slopes);
+        addSquares(powers.inputs, row, energy);
+        addSquares(powers.outputs, slopes, weight);
+        powers.total += energy;
+      }
+    }
+    for (const table of this.tied) table.add(sample);
+  }
+
+  costs(shares: Shares): GroupCosts {
+    const { powers, tied, rows, depth } = this;
+    const options = this.smoothings.flatMap(({ alpha, divisors, rescaled }, at) => {
+      const weights = [
+        ...powers.map((each) => each.noise(shares, divisors)),
+        ...tied.map((each) => each.noise(divisors)),
+      ];
+      const { perTensor, perToken, perBlock } = this.inputNoise[at];
+      return optionsFor(MATRIX_KERNELS, [alpha]).map((option): OptionCost => {
+        const { kernel, format } = option;
+        const blockwise = perBlock.get(format.groupSize ?? 0) ?? 0;
+        const input = { qdq: perTensor, dynamic: perTensor, dynamic_per_token: perToken, blockwise, float: 0 }[kernel];
+        const bytes = powers.reduce(
+          (sum, each) => sum + each.bytes(format) + NODE_BYTES[kernel],
+          rescaled ? 4 * depth : 0,
+        );
+        return { ...option, rescaled, bytes, noise: weights.reduce((sum, noiseOf) => sum + noiseOf(format), input) };
+      });
+    });
+    const layers = [...powers.map(({ layer }) => layer.node.name), ...tied.map(({ name }) => name)];
+    const widths = powers.map(({ layer }) => layer.outputChannels);
+    return { layers, workload: { kind: "matrix", rows, depth, widths }, options };
+  }
+}
+
+/** A Conv that reads `input` [batch, channels, ...]. It runs on one of `kernels`. */
+export class ConvGroup implements LayerGroup {
+  readonly values: string[];
+  readonly gradients: string[];
+  private readonly powers: WeightPowers;
+  private readonly range = { min: 0, max: 0 };
+  /** Σ g² over the input's values that are not zero. A zero has an exact code. */
+  private inputPower = 0;
+  private results = 0;
+
+  constructor(
+    private readonly input: string,
+    layer: LinearLayer,
+    private readonly kernels: readonly KernelName[],
+  ) {
+    this.values = [input];
+    this.gradients = [input, layer.node.outputs[0]];
+    this.powers = new WeightPowers(layer);
+  }
+
+  add(sample: GradientSample): void {
+    const { powers, range } = this;
+    const values = read(sample.values, this.input);
+    const [slopes, gradient] = this.gradients.map((name) => read(sample.gradients, name));
+    let [{ min, max }, power] = [range, 0];
+    for (let at = 0; at < values.data.length; at++) {
+      const value = values.data[at];
+      if (value < min) min = value;
+      if (value > max) max = value;
+      if (value !== 0) power += slopes.data[at] * slopes.data[at];
+    }
+    Object.assign(range, { min, max });
+    this.inputPower += power;
+    const addPlanes = (sums: Float64Array, tensor: FloatTensor, mean: boolean): void => {
+      const size = elementCount(tensor.dims.slice(2));
+      for (let plane = 0; plane * size < tensor.data.length; plane++)
+        sums[plane % sums.length] += energyOf(rowOf(tensor, plane, size)) / (mean ? size : 1);
+    };
+    addPlanes(powers.inputs, values, true);
+    addPlanes(powers.outputs, gradient, false);
+    powers.total += values.dims[0];
+    this.results = gradient.data.length;
+  }
+
+  costs(shares: Shares): GroupCosts {
+    const { powers, range, results } = this;
+    const noiseOf = powers.noise(shares);
+    const input = (this.inputPower * ((range.max - range.min) / 255) ** 2) / 12;
+    const options = optionsFor(this.kernels).map((option) => ({
+      ...option,
+      bytes: powers.bytes(option.format),
+      noise: noiseOf(option.format) + (option.kernel === "float" ? 0 : input),
+    }));
+    const workload = { kind: "conv", macs: results * powers.depth, results } as const;
+    return { layers: [powers.layer.node.name], workload, options };
+  }
+}
