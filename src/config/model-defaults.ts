@@ -19,6 +19,8 @@ export interface ModelTraits {
 export interface EarlierChoices {
   metric: string;
   hadBudget: boolean;
+  /** The batch size, if any score depends on it. */
+  batchSize?: number;
 }
 
 /** Fills in what `resolveConfig` could not know without the model. `note` receives a sentence about each choice. */

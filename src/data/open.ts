@@ -1,6 +1,7 @@
 // Opens a pack, which pack.ts wrote, as a `Dataset` of preprocessed batches.
 
-import type { ValueInfo } from "../onnx/graph.js";
+import { type Graph, isOp, type ValueInfo } from "../onnx/graph.js";
+import { taskOf } from "../onnx/task.js";
 import { bytesOf, type Tensor, tensorFromBytes } from "../onnx/tensor.js";
 import { InputError } from "../util/errors.js";
 import { feedType, isFloatType, type NumberType, showShape } from "./core/array.js";
@@ -31,13 +32,26 @@ interface Feed {
 
 const BATCH_BYTES = 2 ** 20;
 const LARGEST_BATCH = 32;
+/** A convolution's last maps are so small that one image leaves its kernels waiting for the weights. */
+const CONVOLUTION_BATCH = 4;
+const LOGITS_BYTES = 2 ** 25;
+
+/** The most samples whose logits fit in LOGITS_BYTES, if the model gives a vocabulary of them for each token. */
+function samplesWithinLogits(graph: Graph, { bytesPerSample }: PackedData): number {
+  if (taskOf(graph).output !== "vocabulary") return Infinity;
+  const vocabulary = Number(graph.outputs[0].shape?.at(-1));
+  return LOGITS_BYTES / ((bytesPerSample / graph.inputs.length) * vocabulary);
+}
 
 /** Picks a power of two that keeps a batch's inputs within 1 MB, so that its activations stay near the CPU's caches. */
-export function chooseBatchSize(inputs: ValueInfo[], packed: PackedData): number {
+export function chooseBatchSize(graph: Graph, packed: PackedData): number {
   // Prefer the pack's answer, because only the data shows whether a fixed first axis counts samples.
-  const fixed = packed.fixedBatch ?? fixedBatchSize(inputs);
-  const fitting = 2 ** Math.floor(Math.log2(BATCH_BYTES / packed.bytesPerSample));
-  return fixed ?? Math.max(1, Math.min(LARGEST_BATCH, fitting));
+  const fixed = packed.fixedBatch ?? fixedBatchSize(graph.inputs);
+  const countOf = (op: string): number => graph.nodes.filter((node) => isOp(node, op)).length;
+  const fitting = BATCH_BYTES / packed.bytesPerSample;
+  const fewest = countOf("Conv") > countOf("MatMul") && fitting >= 1 ? CONVOLUTION_BATCH : 1;
+  const most = Math.min(LARGEST_BATCH, Math.max(fewest, fitting), samplesWithinLogits(graph, packed));
+  return fixed ?? Math.max(1, 2 ** Math.floor(Math.log2(most)));
 }
 
 /** Opens a pack that `packData` wrote for these inputs. Only its index is read now. */

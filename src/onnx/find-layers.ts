@@ -1,8 +1,8 @@
 // Finds the convolutions and matrix products of a model from any tool, and pairs them between two models.
 
-import { type Graph, isOp, type Node } from "./graph.js";
+import { type Graph, isOp, type Node, numberAttribute } from "./graph.js";
 import { GraphIndex } from "./graph-index.js";
-import { elementCount, type Tensor } from "./tensor.js";
+import { ELEMENT_TYPES, elementCount, type Tensor } from "./tensor.js";
 
 /** A convolution or a matrix product, float or quantized. */
 export interface FoundLayer extends Matchable {
@@ -12,16 +12,31 @@ export interface FoundLayer extends Matchable {
   weightInput: number;
   /** The weights as they are stored. A product of two activations has none. */
   weights?: Tensor;
+  /** Set in place of `weights` when the codes are packed into bytes. */
+  packed?: PackedWeights;
+}
+
+interface PackedWeights {
+  dims: readonly number[];
+  bits: number;
+  signed: boolean;
 }
 
 const WEIGHT_INPUTS = new Map([
-  ...["Conv", "ConvTranspose", "ConvInteger", "Gemm", "MatMul", "MatMulInteger"].map((op) => [op, 1] as const),
+  ...["Conv", "ConvTranspose", "ConvInteger", "Gemm", "MatMul", "MatMulInteger", "MatMulNBits"].map(
+    (op) => [op, 1] as const,
+  ),
   ...["QLinearConv", "QLinearMatMul", "QGemm"].map((op) => [op, 3] as const),
 ]);
 
 /** These match by suffix, because other tools have their own variants, such as ExtendedQuantizeLinear. */
 export const isQuantize = (node: Node | undefined): node is Node => /QuantizeLinear$/.test(node?.op ?? "");
 export const isDequantize = (node: Node | undefined): node is Node => /DequantizeLinear$/.test(node?.op ?? "");
+
+function packedByAttributes(node: Node): PackedWeights {
+  const dims = ["K", "N"].map((name) => numberAttribute(node, name, 0));
+  return { dims, bits: numberAttribute(node, "bits", 4), signed: false };
+}
 
 /** A read-only index of a graph as it was exported, before any constant folding. */
 export class GraphView extends GraphIndex {
@@ -56,16 +71,48 @@ export class GraphView extends GraphIndex {
     return this.graph.initializers.has(node && isOp(node, "Cast") ? node.inputs[0] : tensor);
   }
 
+  /** Whether a tensor is computed from constants alone, by a few operators. */
+  private isFolded(tensor: string, depth = 4): boolean {
+    const node = this.producer(tensor);
+    if (!node) return tensor === "" || this.graph.initializers.has(tensor);
+    return depth > 0 && node.inputs.every((input) => this.isFolded(input, depth - 1));
+  }
+
+  /** Adds up the widths of the bit fields that are masked out of bytes and joined. It is 0 for any other tensor. */
+  private unpackedBits(tensor: string): number {
+    const node = this.producer(tensor);
+    if (!node) return 0;
+    if (isOp(node, "BitwiseAnd")) return Math.log2(Number(this.stored(node.inputs[1])?.data[0] ?? 0) + 1);
+    if (isOp(node, "BitwiseOr")) return this.unpackedBits(node.inputs[0]) + this.unpackedBits(node.inputs[1]);
+    return isOp(node, "BitShift", "Reshape", "Slice") ? this.unpackedBits(node.inputs[0]) : 0;
+  }
+
+  /** Traces weights back to the operators that unpack their codes as the model loads, if there are any. */
+  private packed(tensor: string): PackedWeights | undefined {
+    let signed = false;
+    for (let node = this.producer(tensor); node; node = this.producer(node.inputs[0])) {
+      const bits = isOp(node, "Reshape") ? this.unpackedBits(node.inputs[0]) : 0;
+      const shape = bits > 0 ? this.stored(node.inputs[1]) : undefined;
+      if (shape) return { dims: Array.from(shape.data as BigInt64Array, Number), bits, signed };
+      signed ||= isOp(node, "Cast") && numberAttribute(node, "to", 0) === ELEMENT_TYPES.int8.code;
+      if (!isDequantize(node) && !isOp(node, "Identity", "Cast", "Reshape", "Transpose", "Sub", "Mul", "Sum")) break;
+    }
+    return undefined;
+  }
+
   /** Lists the layers in the graph's order. */
   layers(): FoundLayer[] {
     return this.graph.nodes.flatMap((node) => {
       const weightInput = WEIGHT_INPUTS.get(node.op);
-      if (weightInput === undefined) return [];
-      const weights = this.stored(node.inputs[weightInput]);
+      // A product of constants, such as the weights' column sums, is computed as the model loads.
+      if (weightInput === undefined || (isOp(node, "MatMulInteger") && this.isFolded(node.inputs[0]))) return [];
+      const packed = node.op === "MatMulNBits" ? packedByAttributes(node) : this.packed(node.inputs[weightInput]);
+      const weights = packed ? undefined : this.stored(node.inputs[weightInput]);
+      const dims = (packed ?? weights)?.dims;
       const convolves = node.op.includes("Conv");
       // Describe a matrix by its size alone, because tools transpose and reshape matrices and turn MatMul into Gemm.
-      const shape = !weights ? "" : convolves ? `[${weights.dims}]` : String(elementCount(weights.dims));
-      return [{ name: node.name, shape, node, convolves, weightInput, weights }];
+      const shape = !dims ? "" : convolves ? `[${dims}]` : String(elementCount(dims));
+      return [{ name: node.name, shape, node, convolves, weightInput, weights, packed }];
     });
   }
 }

@@ -77,8 +77,39 @@ function roundingOf(view: GraphView, tensor: string): TensorQuantization | undef
 export function readLayers(view: GraphView): LayerQuantization[] {
   return view.layers().map((layer) => {
     const [first, second] = [0, layer.weightInput].map((input) => roundingOf(view, layer.node.inputs[input]));
-    return layer.weights ? { ...layer, activation: first, weight: second } : { ...layer, activation: second && first };
+    return layer.weights || layer.packed
+      ? { ...layer, activation: first, weight: second }
+      : { ...layer, activation: second && first };
   });
+}
+
+/** How a kernel that multiplies integers, outside Q/DQ form, scales its weights and quantizes its input. */
+export interface IntegerKernel {
+  weight: Pick<TensorQuantization, "granularity" | "groupSize">;
+  input?: string;
+  /** Whether the input has a zero point for each token, which is applied to the result. */
+  perToken?: boolean;
+}
+
+export function integerKernelOf(view: GraphView, node: Node): IntegerKernel | undefined {
+  if (node.op === "MatMulNBits") {
+    const weight = { granularity: "Group", groupSize: numberAttribute(node, "block_size", 0) } as const;
+    return { weight, input: numberAttribute(node, "accuracy_level", 0) === 4 ? "int8 per block" : "float" };
+  }
+  if (!isOp(node, "MatMulInteger", "ConvInteger")) return undefined;
+  // The sums are cast to float and multiplied by the product of the input's scale and the weights' scales.
+  const cast = view.soleConsumer(node.outputs[0]);
+  const factors = (cast && view.soleConsumer(cast.outputs[0])?.inputs) ?? [];
+  const scales = factors
+    .flatMap((factor) => [factor, ...(view.producer(factor)?.inputs ?? [])])
+    .map((name) => view.stored(name));
+  const weight = {
+    granularity: scales.some((scale) => scale && elementCount(scale.dims) > 1) ? "Channel" : "Tensor",
+  } as const;
+  const source = view.producer(node.inputs[0]);
+  if (source?.op === "DynamicQuantizeLinear") return { weight, input: "dynamic uint8" };
+  const perToken = isQuantize(source) && numberAttribute(source, "block_size", 0) > 0;
+  return perToken ? { weight, input: "uint8 per token", perToken } : { weight };
 }
 
 /** Counts where activations are quantized: how often each operator writes to a Q, and reads from a DQ. */

@@ -1,3 +1,4 @@
+import { keptRows, maskIn, takeRows } from "../data/core/padding.js";
 import { Difference } from "../evaluation/difference.js";
 import { asFloats } from "../evaluation/output-pairs.js";
 import type { Node } from "../onnx/graph.js";
@@ -76,7 +77,15 @@ export async function layerStatistics(
         control.check();
         const { feeds } = context.evaluation().batch(index);
         const [exact, actual] = [await float.run(feeds, results), await quantized.run(feeds, results)];
-        for (const [at, name] of results.entries()) differences[at].add(asFloats(exact[name]), asFloats(actual[name]));
+        const mask = maskIn(feeds);
+        for (const [at, name] of results.entries()) {
+          const { dims } = exact[name];
+          const rows = mask && keptRows(dims, mask);
+          const [left, right] = [exact[name], actual[name]]
+            .map(asFloats)
+            .map((all) => (rows ? takeRows(all, dims.at(-1) as number, rows) : all));
+          differences[at].add(left, right);
+        }
       }
     }),
   );

@@ -35,17 +35,30 @@ export function rulesByNode(graph: Graph, params: Params): Map<string, LayerPara
   return merged;
 }
 
+const quantizesInput = ({ kernel }: LayerParams): boolean => Boolean(kernel) && kernel !== "qdq" && kernel !== "float";
+
+/** Whether some layer's kernel quantizes its input as it runs, whatever `activation` says. */
+export function quantizesOwnInputs(params: Params): boolean {
+  const rules = [params.layer_type_config, params.specific_layer_config].flatMap((config) =>
+    Object.values(config ?? {}),
+  );
+  return [params, ...rules].some(quantizesInput);
+}
+
 /** Returns parameters that quantize only the weights or only the activations, in per-layer rules too. */
 export function oneSided(params: Params, side: Side): Params {
-  const off = side === "weight" ? { activation: null } : { weight: null };
+  const off = (rule: LayerParams): LayerParams =>
+    side === "weight" ? { activation: null, ...(quantizesInput(rule) && { kernel: "qdq" }) } : { weight: null };
   const each = (rules: Params["layer_type_config"]): Params["layer_type_config"] =>
-    rules ? Object.fromEntries(Object.entries(rules).map(([pattern, rule]) => [pattern, { ...rule, ...off }])) : null;
+    rules
+      ? Object.fromEntries(Object.entries(rules).map(([pattern, rule]) => [pattern, { ...rule, ...off(rule) }]))
+      : null;
   const untuned = side === "activation" && { algorithms: null, bias_correction: false };
   const rules = {
     specific_layer_config: each(params.specific_layer_config),
     layer_type_config: each(params.layer_type_config),
   };
-  return { ...params, ...off, ...untuned, ...rules };
+  return { ...params, ...off(params), ...untuned, ...rules };
 }
 
 /** Returns parameters that quantize only the variant's part of the model, in the same way as `params` do. */

@@ -1,6 +1,6 @@
 import type { Config } from "../config/config.js";
 import { DEFAULT_RECIPE } from "../config/recipe.js";
-import type { MetricName } from "../evaluation/metrics/metrics.js";
+import { isUnbounded, type MetricName, readsNextTokens } from "../evaluation/metrics/metrics.js";
 import { Reporter, type RunOptions } from "../execution/events.js";
 import { LocalRunner } from "../execution/local/local-runner.js";
 import { Workspace } from "../execution/local/pool.js";
@@ -12,7 +12,7 @@ import { type ProbeContext, probeSampleCount, runProbes } from "../search/strate
 import type { LayerStatistics } from "../sensitivity/layer-statistics.js";
 import type { Outline } from "../sensitivity/outline.js";
 import type { ProbeResult } from "../sensitivity/probe.js";
-import { oneSided, type Variant } from "../sensitivity/variants.js";
+import { oneSided, quantizesOwnInputs, type Variant } from "../sensitivity/variants.js";
 import { scoresOf } from "../trial/job.js";
 import { InputError } from "../util/errors.js";
 import type { JsonObject } from "../util/json.js";
@@ -31,7 +31,7 @@ export interface Analysis {
   /** The scheme that was analyzed. */
   params: JsonObject;
   metric: MetricInfo;
-  /** The scores on all the evaluation data. `weights` or `activations` is absent if the scheme leaves them float. */
+  /** The scores on all the evaluation data. `weights` or `activations` is absent if it can't be quantized alone. */
   whole: { samples: number; float: ProbeResult; weights?: ProbeResult; activations?: ProbeResult; both: ProbeResult };
   /** The baselines for the layers' scores, on the same samples and likewise with weights rounded to nearest. */
   subset: { samples: number; measured_at: "outputs" | "last layers"; float: ProbeResult; both: ProbeResult };
@@ -62,25 +62,30 @@ async function scoreWhole(
   { layers, watchesOutputs }: Outline,
 ): Promise<Analysis["whole"]> {
   const runner = new LocalRunner(context.pool, context.studyInputs, evaluator);
-  const metrics = [...new Set<MetricName>([...job.metrics.slice(0, 1), ...(watchesOutputs ? ["sqnr" as const] : [])])];
+  const noise: MetricName = readsNextTokens(job.metrics) ? "logprob_sqnr" : "sqnr";
+  const metrics = [...new Set([...job.metrics.slice(0, 1), ...(watchesOutputs ? [noise] : [])])];
   const read = async (scheme: JsonObject | null): Promise<ProbeResult> => {
     const trial = { ...job, metrics, timed: false, params: scheme };
     const result = await runner.run(trial, { signal: context.signal });
     const { value = null } = scoresOf(trial, result);
-    const infinite = scheme === null && !job.evaluator && ["sqnr", "psnr"].includes(metrics[0]);
-    return { value: infinite ? null : value, sqnr: scheme && (result.score.values.sqnr ?? null) };
+    const infinite = scheme === null && !job.evaluator && isUnbounded(metrics[0]);
+    return { value: infinite ? null : value, sqnr: scheme && (result.score.values[noise] ?? null) };
   };
   const hasWeights = layers.some(({ weight }) => weight);
   const hasActivations = layers.some(({ activation }) => activation);
+  // A kernel that quantizes its own input can't do so without quantized weights, so only the weights are scored alone.
+  const ownInputs = quantizesOwnInputs(parseParams(params));
   const scoreSide = (name: "weight" | "activation"): Promise<ProbeResult> | undefined =>
-    hasWeights && hasActivations ? read(oneSided(parseParams(params), name) as JsonObject) : undefined;
+    hasWeights && (ownInputs ? name === "weight" : hasActivations)
+      ? read(oneSided(parseParams(params), name) as JsonObject)
+      : undefined;
   const trials = [read(null), read(params), scoreSide("weight"), scoreSide("activation")] as const;
   const [float, both, weights, activations] = await Promise.all(trials);
   return {
     samples: evaluation?.samples ?? 0,
     float,
     ...(hasWeights && { weights: weights ?? both }),
-    ...(hasActivations && { activations: activations ?? both }),
+    ...(hasActivations && !ownInputs && { activations: activations ?? both }),
     both,
   };
 }
@@ -112,7 +117,7 @@ async function rankLayers(
     subset: {
       samples,
       measured_at: outline.watchesOutputs ? "outputs" : "last layers",
-      float: { sqnr: null, value: metric === "psnr" ? null : float.value },
+      float: { sqnr: null, value: metric && isUnbounded(metric) ? null : float.value },
       both,
     },
     layers: statistics.map((layer) => ({

@@ -3,7 +3,7 @@
 import { GraphView } from "../onnx/find-layers.js";
 import { allGraphs, type Dimension, type Model, type Node, type ValueInfo } from "../onnx/graph.js";
 import { loadModel, quantizedOperator } from "../onnx/load.js";
-import { readLayers, type TensorQuantization } from "../onnx/read-quantization.js";
+import { type IntegerKernel, integerKernelOf, readLayers } from "../onnx/read-quantization.js";
 import { elementCount } from "../onnx/tensor.js";
 import type { Params } from "../quantization/config/params.js";
 import { DEFAULT_BACKEND } from "../quantization/lowering/lower.js";
@@ -102,18 +102,23 @@ function contentsOf({ graph }: Model): Pick<Inspection, "operators" | "weights">
   };
 }
 
-function showRounding({ type, granularity, groupSize }: TensorQuantization): string {
+function showWeight(type: string, { granularity, groupSize }: IntegerKernel["weight"] = {}): string {
   return groupSize ? `${type} in groups of ${groupSize}` : granularity === "Channel" ? `${type} per channel` : type;
 }
 
 function quantizedLayers({ graph }: Model): QuantizedLayer[] {
-  return readLayers(new GraphView(graph)).map(({ name, node, weights, weight, activation }) => ({
-    name,
-    op: node.op,
-    weight_shape: weights?.dims ?? null,
-    weight: weight ? showRounding(weight) : (weights?.type ?? null),
-    activation: activation?.type ?? (/^Q|Integer$/.test(node.op) ? "8-bit" : "float"),
-  }));
+  const view = new GraphView(graph);
+  return readLayers(view).map(({ name, node, weights, packed, weight, activation }) => {
+    const kernel = integerKernelOf(view, node);
+    const type = packed ? `${packed.signed ? "" : "u"}int${packed.bits}` : (weight ?? weights)?.type;
+    return {
+      name,
+      op: node.op,
+      weight_shape: (packed ?? weights)?.dims ?? null,
+      weight: type ? showWeight(type, weight ?? kernel?.weight) : null,
+      activation: activation?.type ?? kernel?.input ?? (/^Q|Integer$/.test(node.op) ? "8-bit" : "float"),
+    };
+  });
 }
 
 async function quantizationOf(model: Model): Promise<Partial<Inspection>> {

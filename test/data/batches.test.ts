@@ -3,15 +3,19 @@ import { readdirSync, readFileSync } from "node:fs";
 import { describe, expect, it } from "vitest";
 import { chooseBatchSize, openData } from "../../src/data/open.js";
 import { type DataSource, packData } from "../../src/data/pack.js";
+import type { ValueInfo } from "../../src/onnx/graph.js";
 import { floatTensor, int64Tensor } from "../../src/onnx/tensor.js";
 import { Cancelled } from "../../src/util/errors.js";
 import { packagePath } from "../../src/util/files.js";
 import { dataFixture, dataRefusal, fileWith, input, loadData, range } from "../support/data.js";
 import { buildModel, node, runModel } from "../support/models.js";
 import { scratchFolder } from "../support/scratch.js";
+import { sketch } from "../support/sketch.js";
 
 const pairs = [input("x", ["batch", 2])];
 const counting = (...dims: number[]) => floatTensor(range(dims.reduce((a, b) => a * b)), dims);
+
+const graphWith = (inputs: ValueInfo[]) => ({ ...sketch({ x: [1] }, (g) => g.relu("x")).graph, inputs });
 
 describe("batches", () => {
   it("fills a fixed batch with the last sample, and counts only the real ones", async () => {
@@ -19,7 +23,11 @@ describe("batches", () => {
     const data = await loadData([{ x: counting(6, 1), labels: range(6), text: [..."abcdef"] }], inputs);
     expect(data.values()).toEqual([0, 1, 2, 3, 4, 5, 5, 5]);
     expect(data.batches.map(({ size, rows }) => `${size}/${rows}`)).toEqual(["4/4", "2/4"]);
-    expect([data.labels, data.extras[1], chooseBatchSize(inputs, data)]).toEqual([range(6), { text: ["e", "f"] }, 4]);
+    expect([data.labels, data.extras[1], chooseBatchSize(graphWith(inputs), data)]).toEqual([
+      range(6),
+      { text: ["e", "f"] },
+      4,
+    ]);
   });
 
   it("feeds tokens, masks, a scalar and a state that the runtime accepts", async () => {
@@ -81,8 +89,22 @@ describe("batches", () => {
 
   it("chooses smaller batches for larger samples", async () => {
     const inputs = [input("x", ["batch", "length"])];
-    const sizeFor = async (length: number) => chooseBatchSize(inputs, await loadData([new Uint8Array(length)], inputs));
+    const sizeFor = async (length: number) =>
+      chooseBatchSize(graphWith(inputs), await loadData([new Uint8Array(length)], inputs));
     expect([await sizeFor(784), await sizeFor(28_800), await sizeFor(400_000)]).toEqual([32, 8, 1]);
+  });
+
+  it("gives a convolutional network several images", async () => {
+    const { graph } = sketch({ x: ["batch", 3, 224, 224] }, (g) => g.conv("x", 3, 4));
+    expect(chooseBatchSize(graph, await loadData([new Uint8Array(3 * 224 * 224)], graph.inputs))).toBe(4);
+  });
+
+  it("keeps a language model's logits within 32 MB", async () => {
+    const { graph } = sketch({ input_ids: { type: "int32", shape: ["batch", 128] } }, (g) =>
+      g.op("Gather", [g.random([20_000, 1]), "input_ids"]),
+    );
+    graph.outputs = [{ name: "logits", type: "float32", shape: ["batch", 128, 20_000] }];
+    expect(chooseBatchSize(graph, await loadData([new Int32Array(128)], graph.inputs))).toBe(2);
   });
 });
 

@@ -24,12 +24,18 @@ export interface KeptPositions {
   samples: Int32Array[];
 }
 
-/** Reads the attention mask among a batch's feeds. Undefined if there is none, or if nothing is padded. */
-export function keptPositionsOfSamples(feeds: Record<string, Tensor>): KeptPositions | undefined {
+/** The attention mask among a batch's feeds, if there is one. */
+export function maskIn(feeds: Record<string, Tensor>): Tensor | undefined {
   const name = attentionMaskOf(Object.entries(feeds).map(([name, { dims }]) => ({ name, shape: [...dims] })));
-  const kept = name && keptPositions(feeds[name]);
+  return name === undefined ? undefined : feeds[name];
+}
+
+/** Undefined if the feeds have no attention mask, or if nothing is padded. */
+export function keptPositionsOfSamples(feeds: Record<string, Tensor>): KeptPositions | undefined {
+  const mask = maskIn(feeds);
+  const kept = mask && keptPositions(mask);
   if (!kept) return undefined;
-  const { dims } = feeds[name];
+  const { dims } = mask;
   const samples = Array.from({ length: dims[0] }, (): number[] => []);
   for (const at of kept) samples[Math.floor(at / dims[1])].push(at % dims[1]);
   return { dims, samples: samples.map((positions) => Int32Array.from(positions)) };

@@ -108,3 +108,8 @@ export function metricsShownWith(metric: MetricName, hasLabels: boolean): Metric
       : ["sqnr"];
   return [...new Set([metric, ...others])];
 }
+
+/** Whether the float model, compared with itself, would score infinity. */
+export function isUnbounded(metric: MetricName): boolean {
+  return (METRICS[metric] as Metric).unbounded === true;
+}

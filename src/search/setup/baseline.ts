@@ -1,7 +1,7 @@
 import { type Config, hasGoal } from "../../config/config.js";
 import type { Evaluation } from "../../evaluation/evaluators/evaluator.js";
 import type { Metric } from "../../evaluation/metrics/metric.js";
-import { METRICS, type MetricName } from "../../evaluation/metrics/metrics.js";
+import { isUnbounded, METRICS, type MetricName } from "../../evaluation/metrics/metrics.js";
 import type { Score } from "../../evaluation/score.js";
 import { scoresOf, type TrialJob, type TrialResult } from "../../trial/job.js";
 import { Cancelled, InputError, isDiskError, messageOf } from "../../util/errors.js";
@@ -18,8 +18,6 @@ type Baseline = Pick<SearchContext, "float" | "floatTerms" | "job" | "finishFloa
 
 /** A float accuracy below this more likely means wrong preprocessing or labels than a bad model. */
 const SUSPECT_ACCURACY = 0.4;
-
-const isFiniteForFloat = (name: string): boolean => !(METRICS[name as MetricName] as Metric).unbounded;
 
 function scoreBuiltIn(context: BaselineContext, metrics: MetricName[], samples?: number): Promise<Score> {
   const { config, studyInputs, pool, signal } = context;
@@ -67,7 +65,7 @@ function floatScores(
   score: Score,
   evaluation?: Evaluation,
 ): Pick<Measures, "value" | "metrics"> {
-  const values = Object.fromEntries(Object.entries(score.values).filter(([name]) => isFiniteForFloat(name)));
+  const values = Object.fromEntries(Object.entries(score.values).filter(([name]) => !isUnbounded(name as MetricName)));
   const { value = null, metrics } = scoresOf(job, { score: { ...score, values }, evaluation });
   return { value, metrics };
 }

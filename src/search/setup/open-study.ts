@@ -105,8 +105,11 @@ export function earlierChoices(config: StorageSettings): EarlierChoices | undefi
   const path = databasePath(config);
   if (!config.load_study_if_exists || !existsSync(path)) return undefined;
   try {
-    const setup = readNote(openStorageReadOnly(path), "setup");
-    return setup && { metric: setup.metric.name, hadBudget: setup.budgeted === true };
+    const store = openStorageReadOnly(path);
+    const setup = readNote(store, "setup");
+    const scored = store.trials().some(({ state }) => state === "complete" || state === "pruned");
+    const batchSize = scored ? setup?.batch_size : undefined;
+    return setup && { metric: setup.metric.name, hadBudget: setup.budgeted === true, batchSize };
   } catch (error) {
     // Opening the study reports this, with what to do about it.
     if (error instanceof InputError) return undefined;

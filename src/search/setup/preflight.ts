@@ -77,7 +77,12 @@ export async function preflight(
   const { search_evaluator: evaluator, place } = given;
   if (evaluator) checkEvaluator(evaluator, place("search_evaluator"));
   checkWarmStart(given);
-  const loaded = await loadStudyInputs(given, pool.environment.scratch, reporter, signal);
+  const loaded = await loadStudyInputs(
+    { ...given, storedBatchSize: earlier?.batchSize },
+    pool.environment.scratch,
+    reporter,
+    signal,
+  );
   const { studyInputs, calibration, evaluation } = loaded;
   const traits = { ...loaded, hasClassLabels: evaluation?.hasLabels === true };
   const config = withModelDefaults(given, traits, earlier, (message) => reporter.note(message));

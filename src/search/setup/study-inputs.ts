@@ -19,6 +19,8 @@ export interface InputSettings
   eval_data?: DataSource;
   /** Whether `image` may be given with data that is not images. */
   imageIsOptional?: boolean;
+  /** The batch size of the study that is being resumed, which an earlier version may have chosen by other rules. */
+  storedBatchSize?: number;
   place(key: string): string;
 }
 
@@ -77,7 +79,8 @@ export async function loadStudyInputs(
   }
 
   const fixed = packs[0]?.fixedBatch;
-  const batchSize = fixed ?? settings.batch_size ?? (packs.length ? chooseBatchSize(inputs, packs[0]) : 1);
+  const given = settings.batch_size ?? settings.storedBatchSize;
+  const batchSize = fixed ?? given ?? (packs.length ? chooseBatchSize(model.graph, packs[0]) : 1);
   if (fixed && settings.batch_size && settings.batch_size !== fixed) {
     reporter.warn(`${place("batch_size")}: the model's batch is fixed at ${fixed}, which is used instead.`);
   }

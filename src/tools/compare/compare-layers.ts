@@ -1,10 +1,11 @@
 // Finds the layer at which two models diverge, by exposing each layer's result as an output of both.
 
+import { keptRows, maskIn, takeRows } from "../../data/core/padding.js";
 import { allowance, Difference, type Tolerance } from "../../evaluation/difference.js";
 import { asFloats } from "../../evaluation/output-pairs.js";
 import { type FoundLayer, GraphView, type Match, matchLayers } from "../../onnx/find-layers.js";
 import { createNode, isOp, type Model, type Node, tensorNamer } from "../../onnx/graph.js";
-import { integersOf } from "../../onnx/read-quantization.js";
+import { integerKernelOf, integersOf } from "../../onnx/read-quantization.js";
 import { elementCount, isFloat, type Tensor } from "../../onnx/tensor.js";
 import type { Tensors } from "../../runtime/session.js";
 import { decibels } from "../../util/math.js";
@@ -114,7 +115,8 @@ class TappedModel {
     const { view } = this;
     let [raw] = node.outputs;
     // The output of MatMulInteger or ConvInteger is comparable only after it is cast and scaled.
-    for (const op of node.op.endsWith("Integer") ? ["Cast", "Mul"] : []) {
+    const offset = integerKernelOf(view, node)?.perToken ? ["Add"] : [];
+    for (const op of node.op.endsWith("Integer") ? ["Cast", "Mul", ...offset] : []) {
       const next = view.soleConsumer(raw);
       if (next?.op === op) [raw] = next.outputs;
     }
@@ -149,13 +151,15 @@ class LayerPair {
     this.bounds = [Math.max(ends[0][0], ends[1][0]), Math.min(ends[0][1], ends[1][1])];
   }
 
-  add(first: Tensors, second: Tensors): void {
+  add(first: Tensors, second: Tensors, mask?: Tensor): void {
     for (const { left, right, difference, fit } of this.probes) {
       const [a, b] = [first[left], second[right]];
       // A MatMul that became a Gemm has the same values in fewer axes.
       const axis = this.match.left.convolves ? 1 : -1;
       if (a.data.length !== b.data.length || a.data.length === 0 || a.dims.at(axis) !== b.dims.at(axis)) continue;
-      const values = [this.valuesOf(a), this.valuesOf(b)] as const;
+      const rows = mask && axis < 0 ? keptRows(a.dims, mask) : undefined;
+      const unpadded = (all: Float32Array): Float32Array => (rows ? takeRows(all, a.dims.at(-1) as number, rows) : all);
+      const values = [unpadded(this.valuesOf(a)), unpadded(this.valuesOf(b))] as const;
       difference.add(...values);
       // Without weights there is nothing to fold a gain into, and the last axis may change from batch to batch.
       const dims = this.match.left.weights && a.dims.length > 0 ? a.dims : [a.data.length, 1];
@@ -224,7 +228,7 @@ export async function compareLayers(
         const numeric = session.outputs.filter(({ type }) => type && type !== "string").map(({ name }) => name);
         results.push(await session.run(batches[at].feeds, numeric));
       }
-      for (const pair of pairs) pair.add(results[0], results[1]);
+      for (const pair of pairs) pair.add(results[0], results[1], maskIn(batches[0].feeds));
       addOutput(unfused, results);
       if (output) addOutput(fused, await runDeployed(index));
       samples += batches[0].size;

@@ -2,10 +2,19 @@
 
 import { showShape } from "../../data/core/array.js";
 import type { Batch } from "../../data/core/dataset.js";
+import { keptPositionsOfSamples } from "../../data/core/padding.js";
 import { Difference, type Tolerance } from "../../evaluation/difference.js";
 import type { OutputPair } from "../../evaluation/metrics/metric.js";
 import { METRICS } from "../../evaluation/metrics/metrics.js";
-import { asFloats, findSampleAxis, labelsOf, pairsOf, sampleAxesOf } from "../../evaluation/output-pairs.js";
+import {
+  asFloats,
+  findSampleAxis,
+  hintsOf,
+  labelsOf,
+  type OutputHints,
+  pairsOf,
+  positionsIn,
+} from "../../evaluation/output-pairs.js";
 import { areProbabilities } from "../../evaluation/reference.js";
 import { elementCount, type Tensor } from "../../onnx/tensor.js";
 import type { Session } from "../../runtime/session.js";
@@ -35,11 +44,22 @@ export interface OutputsResult extends ClassesResult {
   outputs: OutputComparison[];
 }
 
-/** Returns an output's values without those of the copies that pad a fixed-size batch. */
-function valuesOf(tensor: Tensor, { size, rows }: Batch, sampleAxes?: readonly number[]): Float32Array | Float64Array {
+/** Returns an output's values without padded tokens, and without the copies that pad a fixed-size batch. */
+function valuesOf(name: string, tensor: Tensor, batch: Batch, hints: OutputHints): Float32Array | Float64Array {
+  const { size, rows } = batch;
   const exact = /64|int32/.test(tensor.type);
   const values = exact ? Float64Array.from(tensor.data as ArrayLike<number | bigint>, Number) : asFloats(tensor);
-  const { dims, axis } = findSampleAxis(tensor.dims, rows, sampleAxes);
+  const { dims, axis } = findSampleAxis(tensor.dims, rows, hints.axes?.[name]);
+  const perToken = hints.perToken?.includes(name) === true;
+  const kept = axis === 0 ? positionsIn(dims, perToken, keptPositionsOfSamples(batch.feeds)) : undefined;
+  if (kept) {
+    const tokens = kept.slice(0, size).flatMap((positions, row) => Array.from(positions, (at) => row * dims[1] + at));
+    const width = elementCount(dims.slice(2));
+    const unpadded = values.slice(0, tokens.length * width);
+    for (const [at, token] of tokens.entries())
+      unpadded.set(values.subarray(token * width, (token + 1) * width), at * width);
+    return unpadded;
+  }
   if (size === rows || axis < 0) return values;
   const inner = elementCount(dims.slice(axis + 1));
   return values.filter((_, at) => Math.floor(at / inner) % rows < size);
@@ -72,8 +92,8 @@ export async function compareOutputs(
     warn(`Only ${right.path} has the output "${name}", so it is not compared.`);
   }
   const [ourNames, theirNames] = [ours, theirs].map((ports) => ports.map(({ name }) => name));
-  const axes = sampleAxesOf(sessions[0]);
-  const classes = new ClassMetrics(left.data.hasLabels, axes[pairs[0].name], warn);
+  const hints = hintsOf(sessions[0]);
+  const classes = new ClassMetrics(left.data.hasLabels, hints.axes?.[pairs[0].name], warn);
   for (let index = 0; index < left.data.batchCount; index++) {
     await checkpoint("comparing outputs", index, left.data.batchCount);
     const batch = left.data.batch(index);
@@ -83,7 +103,7 @@ export async function compareOutputs(
       if (pair.other === undefined) continue;
       const [a, b] = [first[pair.name], second[pair.other]];
       if (pair === pairs[0]) classes.add(a, b, batch);
-      const real = (tensor: Tensor): Float32Array | Float64Array => valuesOf(tensor, batch, axes[pair.name]);
+      const real = (tensor: Tensor): Float32Array | Float64Array => valuesOf(pair.name, tensor, batch, hints);
       if (String(a.dims) === String(b.dims)) pair.difference.add(real(a), real(b));
       else pair.mismatch ??= `its shape is ${showShape(a.dims)} in one and ${showShape(b.dims)} in the other`;
     }

@@ -65,7 +65,8 @@ async function openModels(request: CompareRequest, folder: string, { reporter, c
   const packed = await packData(request.data, { inputs, directory: folder, image, seed, role: "--data", check });
   for (const note of packed.notes) reporter.note(note);
   for (const warning of packed.warnings) reporter.warn(warning);
-  const batchSize = packed.fixedBatch ?? request.batch_size ?? chooseBatchSize(inputs, packed);
+  const batchSize =
+    packed.fixedBatch ?? request.batch_size ?? chooseBatchSize({ ...loaded[0].model.graph, inputs }, packed);
   if (request.batch_size && request.batch_size !== batchSize) {
     reporter.warn(`The batch is fixed at ${batchSize} by the model, which is used instead of ${request.batch_size}.`);
   }
