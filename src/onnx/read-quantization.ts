@@ -106,9 +106,11 @@ export function integerKernelOf(view: GraphView, node: Node): IntegerKernel | un
   const weight = {
     granularity: scales.some((scale) => scale && elementCount(scale.dims) > 1) ? "Channel" : "Tensor",
   } as const;
-  const source = view.producer(node.inputs[0]);
+  const codes = view.producer(node.inputs[0]);
+  const source = codes && isOp(codes, "Reshape") ? view.producer(codes.inputs[0]) : codes;
   if (source?.op === "DynamicQuantizeLinear") return { weight, input: "dynamic uint8" };
-  const perToken = isQuantize(source) && numberAttribute(source, "block_size", 0) > 0;
+  // A scale that is computed on every run, other than by DynamicQuantizeLinear, is one for each row.
+  const perToken = isQuantize(source) && !view.stored(source.inputs[1]);
   return perToken ? { weight, input: "uint8 per token", perToken } : { weight };
 }
 

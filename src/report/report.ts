@@ -87,7 +87,7 @@ export function reportPage(store: StorageReader, location: StudyLocation): Page 
     sections: [
       resultSection(study),
       // In a search for size or speed, the trade-off matters more than the history, so it comes first.
-      ...(summary.goal || summary.pareto ? progress.reverse() : progress),
+      ...(summary.goal || summary.budget || summary.pareto ? progress.reverse() : progress),
       effectsSection(study),
       layersSection(study),
       { heading: "Trials", blocks: [...failures, ...trialTable(study, "trials", trials)] },

@@ -30,20 +30,30 @@ function scoreCard(float: number | null, best: number | null, { direction, unit 
   return { value, bars, ...(float !== 0 && { badge }) };
 }
 
-/** Returns a card for the study's metric, and one for accuracy if the data has labels. */
-function qualityCards({ summary: { float, study }, metric }: StudyView, best: BestModel): Card[] {
+const TASK_METRICS = [
+  { name: "accuracy", direction: "maximize", label: "Accuracy", note: "Top-1, by the data's labels." },
+  { name: "perplexity", direction: "minimize", label: "Perplexity", note: "Lower is better. Of each next token." },
+] as const;
+
+/** Returns a card for the study's metric, and one for accuracy or perplexity if that was measured too. */
+function qualityCards({ summary: { float, study }, metric, plain }: StudyView, best: BestModel): Card[] {
   const sqnr = metric.name === "sqnr" ? undefined : best.metrics.sqnr;
   const scope = metric.name === "score" ? "By your evaluator." : `On ${counted(study.samples.evaluation, "sample")}.`;
+  const seen = plain?.samples ?? study.samples.evaluation;
+  const plainScope = seen < study.samples.evaluation ? `, on ${counted(seen, "sample")}` : "";
   const note = [
     `${metric.direction === "maximize" ? "Higher" : "Lower"} is better. ${scope}`,
     float.value === null && metric.unit === "dB" ? " It compares the outputs with the float model's." : "",
     sqnr === undefined ? "" : ` SQNR: ${showScore(sqnr, "dB")}.`,
+    plain ? ` Plain int8: ${showScore(plain.value, metric.unit)}${plainScope}.` : "",
   ].join("");
   const cards = [{ label: `Quality: ${metric.name}`, ...scoreCard(float.value, best.value, metric), note }];
-  const [before, after] = [float.metrics.accuracy, best.metrics.accuracy];
-  if (metric.name === "accuracy" || before === undefined || after === undefined) return cards;
-  const accuracy = scoreCard(before, after, { name: "accuracy", direction: "maximize" });
-  return [...cards, { label: "Accuracy", ...accuracy, note: "Top-1, by the data's labels." }];
+  const others = TASK_METRICS.flatMap(({ label, note, ...info }) => {
+    const [before, after] = [float.metrics[info.name], best.metrics[info.name]];
+    if (metric.name === info.name || before === undefined || after === undefined) return [];
+    return [{ label, ...scoreCard(before, after, info), note }];
+  });
+  return [...cards, ...others];
 }
 
 function costCard(float: number, best: number, show: (cost: number) => string, words: string[]): Omit<Card, "label"> {
@@ -100,13 +110,14 @@ function recipeOf({ number, params, coverage }: BestModel): Block {
 }
 
 export function resultSection(study: StudyView): Section {
-  const { best, goal, warnings } = study.summary;
+  const { best, goal, budget, warnings } = study.summary;
   const notices = warnings.map((text): Block => ({ kind: "text", tone: "warn", text }));
   if (goal) {
     const outcome = !goal.met ? "Goal missed. " : best?.params ? "Goal met. " : "";
     const tone = !goal.met ? "bad" : best?.params ? "good" : "muted";
     notices.unshift({ kind: "text", tone, text: outcome + goal.message });
   }
+  if (budget) notices.unshift({ kind: "text", tone: budget.met ? "good" : "bad", text: budget.message });
   const blocks = best ? [cardsOf(study, best), ...notices, recipeOf(best)] : [...withoutResult(study), ...notices];
   return { blocks: [...blocks, ...commandsBlock(study)] };
 }

@@ -1,6 +1,7 @@
 import type { SearchTrial } from "../execution/events.js";
 import type { LayerPrecision } from "../quantization/planning/coverage.js";
 import { counted, showBytes, showMilliseconds, showNumber, showSeconds } from "../util/words.js";
+import { kernelOf } from "./charts/layer-charts.js";
 import { isBest } from "./charts/marks.js";
 import { varyingParameters } from "./insight/parameters.js";
 import { type StudyView, showScore } from "./insight/study-view.js";
@@ -85,6 +86,7 @@ export function layerTable({ sensitivity }: StudyView, layers: readonly LayerPre
     ["#", layers.map((_, at) => at + 1)],
     ["layer", layers.map(({ name }) => name)],
     ["operator", layers.map(({ op }) => op)],
+    ["kernel", layers.map(kernelOf)],
     ["parameters", layers.map(({ parameters }) => parameters || null)],
     ["weights", layers.map(({ weight }) => weight)],
     ["input", layers.map(({ activation }) => activation)],

@@ -47,6 +47,18 @@ describe("the report's content", () => {
     expect(marksOf(sketch, "score-size", "line")).toEqual(unbeaten.sort((a, b) => a.x - b.x));
   });
 
+  test("with a budget draws its limits, and marks the plain model", () => {
+    const sketch = SKETCHES["a budget"]();
+    expect(
+      chartsOf(sketch)
+        .map(({ id }) => id)
+        .slice(0, 2),
+    ).toEqual(["score-size", "score-latency"]);
+    expect(marksOf(sketch, "score-size", "rule")).toEqual([{ x: 105, label: "budget: 105 kB" }]);
+    expect(marksOf(sketch, "score-latency", "rule")).toEqual([{ x: 1.1, label: "budget: 1.1 ms" }]);
+    expect(marksOf(sketch, "score-latency", "text")).toEqual([{ x: 0.95, y: 0.9931, label: "plain int8" }]);
+  });
+
   test("never takes an estimate or an outdated trial for the best so far", () => {
     const trials = [trial(0, 10, {}), trial(1, 12, {}, { state: "pruned" }), trial(2, 13, {}), trial(3, 11, {})];
     const steps = marksOf({ trials, best: 3, outcome: { outdated: [2] } }, "history", "line");

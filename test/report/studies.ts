@@ -181,6 +181,24 @@ export const SKETCHES = {
     best: 32,
     outcome: { goal: GOAL },
   }),
+  "a budget": () => ({
+    trials: [0.9931, 0.99952, 0.99987, 0.99971, 0.99995, 0.9984].map((value, at) => {
+      const costs = { size_bytes: [100, 102, 104, 103, 131, 88][at] * 1000, ...(at > 2 && { latency_ms: at / 3 }) };
+      return trial(at, value, { smooth_alpha: at / 10 }, { details: costs });
+    }),
+    best: 2,
+    setup: { metric: { name: "pooled_cos", direction: "maximize" } },
+    floatValue: 1,
+    outcome: {
+      budget: {
+        max_size_bytes: 105_000,
+        max_latency_ms: 1.1,
+        met: true,
+        message: "It is within 105 kB and 1.1 ms.",
+        plain: { trial: 0, size_bytes: 100_000, latency_ms: 0.95 },
+      },
+    },
+  }),
   "the float model as the answer": () => ({
     trials: sampledTrials(6),
     best: null,

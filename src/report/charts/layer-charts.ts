@@ -13,12 +13,18 @@ const SIDES = [
   { side: "input", type: "activation", sqnr: "activation_sqnr" },
 ] as const;
 
+/** Names the kernel that runs a layer. A plan records only those that the layer's formats don't imply. */
+export function kernelOf({ op, kernel, weight, activation }: LayerPrecision): string {
+  const [weights, input] = [weight, activation].map((type) => type !== null && type !== "float32");
+  return kernel ?? (input ? "qdq" : !weights ? "float" : op === "Gather" ? "embedding" : "weight_only");
+}
+
 function describeLayer(layer: LayerPrecision): string {
   const sides = SIDES.filter(({ type }) => layer[type]).map(({ side, type, sqnr }) => {
     const noise = layer[sqnr];
     return `${side}: ${layer[type]}${noise === null ? "" : `, ${showNumber(noise)} dB`}`;
   });
-  return [layer.name, `${layer.op}, ${layer.parameters} weights`, ...sides].join("\n");
+  return [layer.name, `${layer.op}, ${layer.parameters} weights`, `kernel: ${kernelOf(layer)}`, ...sides].join("\n");
 }
 
 export const SQNR_CHANNEL = {

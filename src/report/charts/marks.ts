@@ -6,7 +6,7 @@ import { describeTrial, type ScoredTrial, type StudyView, showScore } from "../i
 import { COLORS } from "../page/style.js";
 
 export type Layer = Extract<TopLevelSpec, { layer: unknown }>["layer"][number];
-type Encoding = NonNullable<Extract<Layer, { mark: unknown }>["encoding"]>;
+export type Encoding = NonNullable<Extract<Layer, { mark: unknown }>["encoding"]>;
 
 export const TOOLTIP = { tooltip: { field: "tip" } } as const;
 

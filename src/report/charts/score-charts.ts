@@ -10,12 +10,14 @@ import { COLORS } from "../page/style.js";
 import {
   dotOf,
   dots,
+  type Encoding,
   isBest,
   type Layer,
   outlierNote,
   referenceLines,
   sampleNote,
   scaleOf,
+  scoreChannel,
   stepLine,
   TOOLTIP,
   ticksOf,
@@ -67,8 +69,8 @@ export function historyChart(study: StudyView): Chart[] {
     scale: { domain: [-0.5, last + 0.5] as number[], nice: false },
     axis: { tickMinStep: 1, tickCount: Math.min(last + 1, 12), format: "d", grid: false },
   } as const;
-  // A search for a goal trades score for size or speed, so a line of the best score so far would mislead.
-  const records = summary.goal ? [] : bestSoFar(study);
+  // A search for a goal or within a budget trades score for size or speed, so a line of the best score would mislead.
+  const records = summary.goal || summary.budget ? [] : bestSoFar(study);
   const steps = records.map(({ number, value }) => ({ x: number, y: axis.place(value) }));
   const kept = new Set(records);
   const shown = thin(scored, MOST_HISTORY_DOTS, (trial) => kept.has(trial) || isBest(study, trial));
@@ -108,8 +110,8 @@ const MOST_TRADE_OFF_DOTS = 1000;
 const NOTABLE_SPREAD = 1.25;
 
 const COSTS = {
-  size: { field: "size_bytes", show: showBytes, less: "smaller" },
-  latency: { field: "latency_ms", show: showMilliseconds, less: "faster" },
+  size: { field: "size_bytes", limit: "max_size_bytes", show: showBytes, less: "smaller" },
+  latency: { field: "latency_ms", limit: "max_latency_ms", show: showMilliseconds, less: "faster" },
 } as const;
 type Cost = keyof typeof COSTS;
 
@@ -128,17 +130,51 @@ function paretoFront(study: StudyView, trials: ScoredTrial[], costOf: (trial: Sc
   return front;
 }
 
+/** The trials with their costs. The winner and the plain model are timed even when the other trials are not. */
+function withCosts({ scored, summary: { best, budget } }: StudyView): ScoredTrial[] {
+  const timed = new Map([
+    [budget?.plain.trial, budget?.plain.latency_ms],
+    [best?.number, best?.latency_ms],
+  ]);
+  return budget
+    ? scored.map((trial) => ({ ...trial, latency_ms: trial.latency_ms ?? timed.get(trial.number) ?? null }))
+    : scored;
+}
+
+function budgetLine(x: Encoding["x"], at: number, label: string): Layer[] {
+  const data = { values: [{ x: at, label }] };
+  const text = { type: "text", color: COLORS.bad, y: "height", dx: 8, dy: 9, angle: 270, align: "left" } as const;
+  return [
+    { data, mark: { type: "rule", color: COLORS.bad, strokeDash: [5, 4] }, encoding: { x } },
+    { data, mark: text, encoding: { x, text: { field: "label" } } },
+  ];
+}
+
+/** Draws a labelled ring around the plain int8 model's dot. */
+function plainMark(study: StudyView, x: Encoding["x"], point: { x: number; y: number }, labelLeft: boolean): Layer[] {
+  const data = { values: [{ ...point, label: "plain int8" }] };
+  const encoding = { x, y: scoreChannel(study) };
+  const side = labelLeft ? ({ align: "right", dx: -14 } as const) : ({ align: "left", dx: 14 } as const);
+  return [
+    { data, mark: { type: "point", size: 300, color: COLORS.ink, strokeWidth: 1.2 }, encoding },
+    { data, mark: { type: "text", fontWeight: 600, ...side }, encoding: { ...encoding, text: { field: "label" } } },
+  ];
+}
+
 function tradeOffChart(study: StudyView, cost: Cost): Chart[] {
   const { summary, axis } = study;
-  const { field, show, less } = COSTS[cost];
+  const { field, limit, show, less } = COSTS[cost];
   const costOf = (trial: ScoredTrial): number => trial[field] as number;
-  const trials = study.scored.filter((trial) => trial[field] !== null);
-  const [least, most] = extent(trials.map(costOf));
-  const isObjective = summary.goal?.optimize === cost || summary.study.objectives.includes(cost);
+  const trials = withCosts(study).filter((trial) => trial[field] !== null);
+  const allowed = summary.budget?.[limit] ?? null;
+  const plain = trials.find(({ number }) => number === study.plain?.number);
+  const [least, most] = extent([...trials.map(costOf), ...(allowed === null ? [] : [allowed])]);
+  const isObjective =
+    summary.budget !== undefined || summary.goal?.optimize === cost || summary.study.objectives.includes(cost);
   if (trials.length < 2 || most <= (isObjective ? 1 : NOTABLE_SPREAD) * least) return [];
   const [unit, divisor] = unitOf(cost, most);
   const front = paretoFront(study, trials, costOf);
-  const kept = new Set(front);
+  const kept = new Set([...front, plain]);
   const shown = thin(trials, MOST_TRADE_OFF_DOTS, (trial) => kept.has(trial) || isBest(study, trial));
   const log = spansDecades([least, most]);
   const x = {
@@ -160,6 +196,15 @@ function tradeOffChart(study: StudyView, cost: Cost): Chart[] {
   const layer = [
     ...referenceLines(study),
     ...(front.length > 1 ? [stepLine(study, steps, x)] : []),
+    ...(allowed === null ? [] : budgetLine(x, allowed / divisor, `budget: ${show(allowed)}`)),
+    ...(plain
+      ? plainMark(
+          study,
+          x,
+          { x: costOf(plain) / divisor, y: axis.place(plain.value) },
+          costOf(plain) > least + (most - least) / 5,
+        )
+      : []),
     dots(study, rows, x),
   ];
   const spec = { height: 280, layer };

@@ -20,6 +20,8 @@ export interface StudyView {
   trials: SearchTrial[];
   /** The complete trials, and the pruned ones with their estimates. */
   scored: ScoredTrial[];
+  /** The plain int8 model, which a search within a budget is measured against. */
+  plain?: ScoredTrial;
   /** The trials that can't be the best, because they use a choice that has since left the search space. */
   outdated: Set<number>;
   axis: ScoreAxis;
@@ -42,22 +44,22 @@ export function readStudy(store: StorageReader, location: StudyLocation): StudyV
   );
   const { metric } = summary.study;
   const scores = scored.map(({ value }) => value);
+  const plain = scored.find(({ number }) => number === summary.budget?.plain.trial);
   return {
     summary,
     folder: location.folder,
     metric,
     trials,
     scored,
+    plain,
     outdated: new Set(readNote(store, "outcome")?.outdated),
-    axis: scoreAxis(scores, metric, { float: summary.float.value, bound: summary.goal?.bound }),
+    axis: scoreAxis(scores, metric, { float: summary.float.value, bound: summary.goal?.bound ?? plain?.value }),
     sensitivity: readNote(store, "sensitivity"),
   };
 }
 
-/** Formats a score, with more digits near 1, where the usual four would show a cosine of 0.99997 as 1. */
 export function showScore(value: number, unit?: string): string {
-  const nines = value > 0.99 && value < 1 ? Math.min(-Math.floor(Math.log10(1 - value)), 10) : 0;
-  return `${nines ? Number(value.toFixed(nines + 2)) : showNumber(value)}${unit ? ` ${unit}` : ""}`;
+  return `${showNumber(value)}${unit ? ` ${unit}` : ""}`;
 }
 
 /** Returns the text of a trial's tooltip. */
@@ -97,7 +99,7 @@ function withoutOutliers(losses: number[], factor: number): number[] {
   return losses.filter((loss) => losses.length < 6 || bulk === best || loss <= best + factor * (bulk - best));
 }
 
-/** Chooses the score axis. Its range includes the goal's bound, and the float model's score if that is near. */
+/** Chooses the score axis. Its range includes `bound`, and the float model's score if that is near. */
 export function scoreAxis(
   scores: readonly number[],
   { name, unit, direction }: MetricInfo,
