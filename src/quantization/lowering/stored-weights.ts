@@ -1,9 +1,9 @@
 // How a weight's codes and scales lie in the file. Whatever unpacks them depends on constants alone, so the runtime
 // computes it once as it loads the model, and then picks its kernel as if the unpacked tensor had been stored.
 
-import { int, ints, text } from "../../onnx/graph.js";
+import { int, ints } from "../../onnx/graph.js";
 import type { GraphWriter } from "../../onnx/graph-writer.js";
-import type { Tensor } from "../../onnx/tensor.js";
+import type { ElementType, Tensor } from "../../onnx/tensor.js";
 import { ELEMENT_TYPES, floatTensor, int64Tensor, toFloat16Array } from "../../onnx/tensor.js";
 import { FORMATS } from "../formats/formats.js";
 import type { QuantParams } from "../formats/quant-params.js";
@@ -12,53 +12,71 @@ import type { QuantizedWeight } from "../planning/weights.js";
 
 export const TO_FLOAT = { to: int(ELEMENT_TYPES.float32.code) };
 
-/** A code of b bits is split into planes of these widths, each of which packs evenly into bytes. */
-const PLANE_WIDTHS = [4, 2, 1];
-
-/** `width` bits of each code, from bit `shift` up. Field f of byte i belongs to code f · length + i. */
-function packPlane(
-  codes: Int8Array | Uint8Array,
-  offset: number,
-  shift: number,
-  width: number,
-  length: number,
-): Tensor {
-  const data = new Uint8Array(length);
-  const mask = (1 << width) - 1;
-  for (let start = 0, position = 0; start < codes.length; start += length, position += width) {
-    const count = Math.min(length, codes.length - start);
-    for (let at = 0; at < count; at++) data[at] |= (((codes[start + at] + offset) >> shift) & mask) << position;
-  }
-  return { type: "uint8", dims: [length], data };
+/** Some bits of every code: `width` of them, from bit `shift` up. */
+interface Plane {
+  width: number;
+  shift: number;
 }
 
-/** Stores 8-bit codes that use only `bits` bits, and returns the name of the unpacked tensor. */
-function writePacked(writer: GraphWriter, { type, dims, data }: Tensor, bits: number): string {
-  const bytes = (values: number[], shape: number[] = []): string =>
-    writer.constant({ type: "uint8", dims: shape, data: Uint8Array.from(values) });
-  const list = (...values: number[]): string => writer.constant(int64Tensor(values));
-  const offset = type === "int8" ? 1 << (bits - 1) : 0;
-  const padded = Math.ceil(data.length / 8) * 8;
-  let [codes, shift] = ["", bits];
-  for (const width of PLANE_WIDTHS.filter((each) => bits & each)) {
-    shift -= width;
-    const fields = 8 / width;
-    const plane = writer.constant(packPlane(data as Int8Array, offset, shift, width, padded / fields));
-    const positions = bytes(
-      Array.from({ length: fields }, (_, field) => field * width),
-      [fields, 1],
-    );
-    const shifted = writer.op("BitShift", [plane, positions], { direction: text("RIGHT") });
-    const part = writer.op("Reshape", [writer.op("BitwiseAnd", [shifted, bytes([(1 << width) - 1])]), list(-1)]);
-    codes = codes
-      ? writer.op("BitwiseOr", [writer.op("BitShift", [codes, bytes([width])], { direction: text("LEFT") }), part])
-      : part;
+/** A code of b bits is split into planes of these widths, lowest bits first. Each packs evenly into bytes. */
+const PLANE_WIDTHS = [4, 2, 1];
+
+/** Packs a plane of neighbouring codes into each byte, the first lowest, as ONNX does for 4-bit types. */
+function packPlane(codes: Int8Array | Uint8Array, { width, shift }: Plane, length: number): Uint8Array {
+  const data = new Uint8Array(Math.ceil((length * width) / 8));
+  const mask = (1 << width) - 1;
+  for (let at = 0, bit = 0; at < codes.length; at++, bit += width) {
+    data[bit >>> 3] |= ((codes[at] >> shift) & mask) << (bit & 7);
   }
-  if (padded > data.length) codes = writer.op("Slice", [codes, list(0), list(data.length)]);
-  const shaped = writer.op("Reshape", [codes, list(...dims)]);
-  if (!offset) return shaped;
-  const signed = writer.op("Cast", [shaped], { to: int(ELEMENT_TYPES.int8.code) });
-  return writer.op("Sub", [signed, writer.constant({ type, dims: [], data: Int8Array.of(offset) })]);
+  return data;
+}
+
+/**
+ * Writes a table of what each of the 256 bytes of a plane adds to its codes: [256, 4] for two bits, and [256, 2, 4] for
+ * one. The top plane of signed codes is in two's complement. The runtime computes the table, to keep small files small.
+ */
+function writeByteTable(writer: GraphWriter, { width, shift }: Plane, signed: boolean, type: ElementType): string {
+  const numbers = (values: number[], dims: number[] = []): string => writer.constant(int64Tensor(values, dims));
+  const list = (...values: number[]): string => numbers(values, [values.length]);
+  const bytes = writer.op("Range", [numbers([0]), numbers([256]), numbers([1])]);
+  const places = Array.from({ length: 8 / width }, (_, field) => 1 << (field * width));
+  const fields = writer.op("Div", [writer.op("Reshape", [bytes, list(256, 1)]), list(...places)]);
+  const values = Array.from({ length: 1 << width }, (_, field) =>
+    signed && field >= 1 << (width - 1) ? (field - (1 << width)) << shift : field << shift,
+  );
+  const looked = writer.op("Gather", [list(...values), writer.op("Mod", [fields, numbers([1 << width])])]);
+  const table = writer.op("Cast", [looked], { to: int(ELEMENT_TYPES[type].code) });
+  return width === 1 ? writer.op("Reshape", [table, list(256, 2, 4)]) : table;
+}
+
+/**
+ * Stores 8-bit codes that use only `bits` bits, and returns the name of the unpacked tensor. The runtime holds every
+ * intermediate tensor until it has folded them all, so there are as few as can be. Each plane unpacks to [n / 8, 2, 4].
+ */
+function writePacked(writer: GraphWriter, { type, dims, data }: Tensor, bits: number): string {
+  const codes = data as Int8Array | Uint8Array;
+  const list = (...values: number[]): string => writer.constant(int64Tensor(values));
+  const cast = (tensor: Tensor, to: ElementType): string =>
+    writer.op("Cast", [writer.constant(tensor)], { to: int(ELEMENT_TYPES[to].code) });
+  if (bits === 4) {
+    const nibbles = packPlane(codes, { width: 4, shift: 0 }, codes.length);
+    return cast({ type: type === "int8" ? "int4" : "uint4", dims, data: nibbles }, type);
+  }
+  const eighths = Math.ceil(codes.length / 8);
+  const parts = PLANE_WIDTHS.filter((width) => bits & width).map((width) => {
+    const plane = { width, shift: bits & -(2 * width) };
+    const packed = packPlane(codes, plane, 8 * eighths);
+    if (width === 4) return cast({ type: "uint4", dims: [eighths, 2, 4], data: packed }, type);
+    const signed = type === "int8" && plane.shift + width === bits;
+    const table = writer.once(`${type} ${bits} ${width}`, () => writeByteTable(writer, plane, signed, type));
+    const bytes = cast({ type: "uint8", dims: width === 2 ? [eighths, 2] : [eighths], data: packed }, "int32");
+    return writer.op("Gather", [table, bytes]);
+  });
+  let sum = parts.reduce((total, part) => writer.op("Add", [total, part]));
+  if (8 * eighths > codes.length) {
+    sum = writer.op("Slice", [writer.op("Reshape", [sum, list(-1)]), list(0), list(codes.length)]);
+  }
+  return writer.op("Reshape", [sum, list(...dims)]);
 }
 
 /** Returns the name of the weight's codes. `name` is the one to store them under, if they are stored as they are. */

@@ -76,7 +76,7 @@ describe.each(KERNELS)("%s", (kernel) => {
       expect(INTEGER_KERNELS.includes(products[0].op)).toBe(kernel !== "float");
       // Nothing that unpacks the weights is left to run.
       if (kernel === "dynamic_per_token")
-        expect(nodes.filter((node) => /Bit|Transpose|Expand/.test(node.op))).toEqual([]);
+        expect(nodes.filter((node) => /Gather|Transpose|Expand/.test(node.op))).toEqual([]);
       else expect(nodes.filter((node) => node.op !== "Add")).toHaveLength(1);
     });
   });

@@ -32,9 +32,8 @@ it("the runtime unpacks any codes exactly, and they take only their own bits", (
       const model = writer.finish(empty, [{ name }]);
       expect((await runModel(model, {}))[name]).toEqual(weight.stored);
 
-      const { nodes, initializers } = model.graph;
-      const planes = nodes.flatMap(({ op, inputs }) => (op === "BitShift" ? (initializers.get(inputs[0]) ?? []) : []));
+      const planes = [...model.graph.initializers.values()].filter(({ type }) => type !== "int64");
       const bytes = planes.reduce((sum, { data }) => sum + data.length, 0);
-      expect(bytes).toBe(Math.ceil(weight.stored.data.length / 8) * weight.bits);
+      expect(bytes).toBeLessThanOrEqual(Math.ceil(weight.stored.data.length / 8) * weight.bits);
     }),
   ));
