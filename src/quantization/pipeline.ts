@@ -26,6 +26,7 @@ import { smooth, smoothingSites } from "./algorithms/smoothquant.js";
 import { assignSchemes } from "./config/layer-rules.js";
 import type { Finetune, Params } from "./config/params.js";
 import { finetuneOf } from "./config/scheme.js";
+import { effectiveKeyOf } from "./effective-key.js";
 import { DEFAULT_BACKEND, lowerModel } from "./lowering/lower.js";
 import { Network } from "./ops/network.js";
 import { prepareModel } from "./passes/prepare.js";
@@ -88,6 +89,16 @@ export class Quantizer {
     const plan = await refinePlan(nearest, await this.hessianSource(params, control));
     const model = lowerModel(plan);
     return { model, plan, coverage: coverageOf(plan), warnings: [...prepared.warnings, ...plan.warnings] };
+  }
+
+  /** Parameters with equal keys build the same bytes from this model. It takes no pass over data or weights. */
+  async effectiveKey(params: Params, control: Control): Promise<string> {
+    const { network } = await this.prepared(params, control);
+    return effectiveKeyOf(network, params, DEFAULT_BACKEND, () => {
+      const data = this.calibration(params);
+      data.close();
+      return data.samples;
+    });
   }
 
   async plan(params: Params, control: Control): Promise<Plan> {

@@ -58,6 +58,24 @@ export async function describe(
   return { layers, rules: [...rules.values()], machine: context.machine, warnings: [...warnings] };
 }
 
+/** The key that equivalent configurations share. It is null for a faulty one, which its own trial will report. */
+export async function effectiveKeys(
+  { quantizer }: TrialContext,
+  configurations: JsonObject[],
+  control: Control,
+): Promise<(string | null)[]> {
+  const keys: (string | null)[] = [];
+  for (const params of configurations) {
+    try {
+      keys.push(await quantizer.effectiveKey(parseParams(params), control));
+    } catch (error) {
+      if (!(error instanceof InputError)) throw error;
+      keys.push(null);
+    }
+  }
+  return keys;
+}
+
 type ModelWithBytes = BuiltModel & { bytes: Uint8Array };
 
 export async function build(

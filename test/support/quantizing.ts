@@ -36,7 +36,7 @@ export function quantizerOf(source: Model, batches = randomBatches(source)) {
     cache: new StepCache({ results: scratch, claims: join(scratch, "claims") }, 0),
     scratch,
   });
-  return async (params: Params = PORTABLE) => {
+  const quantize = async (params: Params = PORTABLE) => {
     const result = await quantizer.quantize(parseParams(params), UNCONTROLLED);
     const bytes = encodeModel(result.model);
     return {
@@ -46,6 +46,8 @@ export function quantizerOf(source: Model, batches = randomBatches(source)) {
       sqnr: (feeds = batches[0]) => worstSqnr(source, bytes, feeds),
     };
   };
+  const effectiveKey = async (params: object) => quantizer.effectiveKey(parseParams(params), UNCONTROLLED);
+  return Object.assign(quantize, { effectiveKey });
 }
 
 export function quantized(source: Model, params?: Params, batches?: Tensors[]) {

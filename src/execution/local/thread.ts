@@ -7,7 +7,16 @@ import { layerStatistics } from "../../sensitivity/layer-statistics.js";
 import { outline } from "../../sensitivity/outline.js";
 import { probe } from "../../sensitivity/probe.js";
 import { weightCosts } from "../../sensitivity/weight-costs.js";
-import { build, buildWithScales, describe, rescore, runFloat, time, trial } from "../../trial/build-and-score.js";
+import {
+  build,
+  buildWithScales,
+  describe,
+  effectiveKeys,
+  rescore,
+  runFloat,
+  time,
+  trial,
+} from "../../trial/build-and-score.js";
 import type { StudyInputs } from "../../trial/job.js";
 import { TrialContext, type WorkerEnvironment } from "../../trial/trial-context.js";
 import { inferParamsFromModel } from "../../trial/warm-start/from-model.js";
@@ -19,6 +28,7 @@ import { canonicalJson } from "../../util/json.js";
 /** Everything that a pool thread can be asked to do. */
 const TASKS = {
   describe,
+  effectiveKeys,
   runFloat,
   build,
   buildWithScales,

@@ -79,7 +79,7 @@ type Layout = "image" | "pixel" | "matrix" | "last";
 const layoutOf = ({ node }: LinearLayer): Layout =>
   node.op === "Gemm" ? "matrix" : node.op === "MatMul" ? "last" : "image";
 
-function findLayerGroups(graph: Graph): LayerGroup[] {
+export function findLayerGroups(graph: Graph): LayerGroup[] {
   const graphIndex = new GraphIndex(graph);
   const layers = new Map(graph.nodes.map((node) => [node, linearLayer(graph, graphIndex, node)]));
 

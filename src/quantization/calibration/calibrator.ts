@@ -23,6 +23,8 @@ export interface CalibrationTarget {
 export interface Calibrator {
   /** The options that the calibrator reads, apart from `symmetric`. */
   options: readonly (keyof CalibratorOptions)[];
+  /** The values that it uses for options that are left out. */
+  defaults?: Partial<CalibratorOptions>;
   range(values: Distribution, options: CalibratorOptions, target: CalibrationTarget): Range;
 }
 

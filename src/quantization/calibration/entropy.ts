@@ -6,10 +6,12 @@ import { type Calibrator, clipTo } from "./calibrator.js";
 const THRESHOLD_COUNT = 64;
 /** The count used for an empty level that receives clipped values, as zero would make the divergence infinite. */
 const EMPTY_LEVEL_COUNT = 1e-4;
+const DEFAULT_BINS = 2048;
 
 export const entropy: Calibrator = {
   options: ["num_bins"],
-  range(values, { symmetric, num_bins: bins = 2048 }, target) {
+  defaults: { num_bins: DEFAULT_BINS },
+  range(values, { symmetric, num_bins: bins = DEFAULT_BINS }, target) {
     const twoSided = symmetric || (values.min < 0 && values.max > 0);
     const levels = twoSided ? target.levels / 2 : target.levels;
     // Don't clip if every bin has a level of its own, or if there are too few values to estimate a density.

@@ -3,16 +3,27 @@
 import { bisectThreshold, type Distribution, magnitude, type Range } from "../statistics/distribution.js";
 import { type Calibrator, type CalibratorOptions, clipTo, leastError } from "./calibrator.js";
 
+const PERCENTILE = { percentile: 99.999 };
+const LAYERWISE = { PercentileCandidates: [99.99, 99.999, 99.9999] };
+const IFMR = {
+  min_percentile: 0.999999,
+  max_percentile: 0.999999,
+  search_step: 0.01,
+  search_range: [0.7, 1.3] as [number, number],
+};
+
 export const percentile: Calibrator = {
   options: ["percentile", "num_bins"],
-  range: (values, options) => percentileRange(values, options.percentile ?? 99.999, options),
+  defaults: PERCENTILE,
+  range: (values, options) => percentileRange(values, options.percentile ?? PERCENTILE.percentile, options),
 };
 
 /** Chooses for each tensor the candidate percentile with the least squared error. */
 export const layerwisePercentile: Calibrator = {
   options: ["PercentileCandidates", "num_bins"],
+  defaults: LAYERWISE,
   range(values, options, target) {
-    const candidates = options.PercentileCandidates ?? [99.99, 99.999, 99.9999];
+    const candidates = options.PercentileCandidates ?? LAYERWISE.PercentileCandidates;
     const ranges = candidates.map((candidate) => percentileRange(values, candidate, options));
     return leastError(ranges, target);
   },
@@ -24,9 +35,10 @@ export const layerwisePercentile: Calibrator = {
  */
 export const ifmr: Calibrator = {
   options: ["max_percentile", "min_percentile", "search_range", "search_step"],
+  defaults: IFMR,
   range(values, options, target) {
-    const { min_percentile = 0.999999, max_percentile = 0.999999, search_step = 0.01 } = options;
-    const [first, last] = options.search_range ?? [0.7, 1.3];
+    const { min_percentile = IFMR.min_percentile, max_percentile = IFMR.max_percentile } = options;
+    const { search_step = IFMR.search_step, search_range: [first, last] = IFMR.search_range } = options;
     const trimmed = withoutTails(values, 1 - min_percentile, 1 - max_percentile);
     const { min, max } = magnitude(trimmed) > 0 ? trimmed : values;
     const candidates = Array.from({ length: Math.floor((last - first) / search_step + 1e-9) + 1 }, (_, step) => {

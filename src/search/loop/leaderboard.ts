@@ -62,10 +62,15 @@ export class Leaderboard {
     if (store.trials().every((trial) => this.applies(trial))) return;
     const best = this.bestBefore(Infinity);
     for (const trial of trials.filter((each) => each.state === "pruned" && this.applies(each))) {
-      const { value, given } = detailsOf(trial);
+      const { value, given, skipped } = detailsOf(trial);
       if (best && gain(value as number, detailsOf(best).value as number, config.direction) <= 0) continue;
       const unscored = { values: null, attempts: 0, finishedAt: null };
-      store.putTrial({ ...trial, ...unscored, state: "running", details: given ? { given } : {} });
+      store.putTrial({
+        ...trial,
+        ...unscored,
+        state: "running",
+        details: { ...(given && { given }), ...(skipped && { skipped }) },
+      });
     }
   }
 

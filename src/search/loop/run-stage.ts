@@ -3,10 +3,13 @@ import type { Config } from "../../config/config.js";
 import { gain } from "../../evaluation/metrics/metric.js";
 import { toLosses } from "../../optimizer/samplers/pareto.js";
 import type { TrialRecord } from "../../optimizer/storage/storage.js";
+import type { JsonObject } from "../../util/json.js";
+import type { TrialDetails } from "../results/notes.js";
 import { detailsOf, type StopReason } from "../results/notes.js";
 import { directionsOf, viewOf } from "../results/trials.js";
 import type { ContextWith } from "../setup/search-context.js";
 import type { Proposal, Stage } from "../strategies/strategy.js";
+import { copyResult, EquivalentTrials, withSkipped } from "./equivalent-trials.js";
 import type { Leaderboard } from "./leaderboard.js";
 import { runTrial, type TrialLoopContext } from "./run-trial.js";
 
@@ -18,9 +21,13 @@ function lagFor(jobs: number): number {
   return jobs + Math.floor(jobs / 2);
 }
 
+/** A sampler gets this many more tries to find a new model. After that, its trial takes the earlier one's result. */
+const MOST_SKIPPED = 12;
+
+type Skipping = Proposal & Pick<TrialDetails, "skipped">;
 type StoppingSettings = Pick<Config, "stop_at" | "patience" | "direction" | "objectives">;
 export type StageContext = TrialLoopContext &
-  ContextWith<"signal" | "finishFloat", StoppingSettings & Pick<Config, "n_jobs">>;
+  ContextWith<"signal" | "finishFloat" | "pool" | "studyInputs", StoppingSettings & Pick<Config, "n_jobs">>;
 
 /** Runs or resumes one stage, `n_jobs` trials at a time. */
 export class StageRun {
@@ -30,6 +37,7 @@ export class StageRun {
   private readonly running = new Map<number, Promise<void>>();
   private readonly failed = new AbortController();
   private readonly signal: AbortSignal;
+  private readonly equivalents: EquivalentTrials;
   private readonly stopsEarly: boolean;
   private readonly total: number | null;
   private nextNumber: number;
@@ -49,6 +57,7 @@ export class StageRun {
     this.signal = AbortSignal.any([search.signal, this.failed.signal]);
     // Every running trial adds a listener, and Node warns when there are more than ten.
     setMaxListeners(0, this.signal);
+    this.equivalents = new EquivalentTrials(search, this.signal);
     this.stopsEarly = config.stop_at !== undefined || config.patience !== undefined || stage.stopping !== undefined;
     const outdated = this.trials.filter((trial) => !leaderboard.applies(trial)).length;
     const total = Math.min(stage.budget, (stage.expected ?? Infinity) + outdated);
@@ -73,7 +82,8 @@ export class StageRun {
       // A trial that was running during a crash reruns alone, so that another crash can be attributed to it.
       const runsAlone = stored !== undefined && stored.attempts > 0 && !search.config.queue;
       while (this.running.size >= (runsAlone ? 1 : search.config.n_jobs)) await Promise.race(this.running.values());
-      if (stage.pruning || this.stopsEarly || stage.adaptive(index)) await this.waitForTrialsBefore(horizon);
+      const adaptive = stage.adaptive(withSkipped(trials.slice(0, index)).length);
+      if (stage.pruning || this.stopsEarly || adaptive) await this.waitForTrialsBefore(horizon);
       if (this.signal.aborted) return "interrupted";
       if (!stored && this.stopsEarly) {
         const contenders = trials.slice(0, horizon).filter((trial) => this.leaderboard.applies(trial));
@@ -85,7 +95,11 @@ export class StageRun {
       const proposal = stored ? undefined : await this.propose(horizon);
       if (this.signal.aborted) return "interrupted";
       if (!stored && !proposal) return "exhausted";
-      this.launch(index, stored ?? this.newTrial(proposal as Proposal), horizon);
+      const trial = stored ?? this.newTrial(proposal as Skipping);
+      // A stage with a hook needs each trial's own result.
+      const original = stage.onComplete ? undefined : await this.originalOf(trial.params, trials.slice(0, index));
+      if (this.signal.aborted) return "interrupted";
+      this.launch(index, trial, horizon, original);
       if (runsAlone) await this.waitForTrialsBefore(Infinity);
     }
     return "n_trials";
@@ -96,16 +110,36 @@ export class StageRun {
     await Promise.all([...this.running].flatMap(([index, task]) => (index < position ? [task] : [])));
   }
 
-  /** Proposes from the results before index `horizon`. If that yields nothing, waits for the rest and tries again. */
-  private async propose(horizon: number): Promise<Proposal | undefined> {
-    const hidden = this.trials.slice(horizon).map((trial) => ({ ...trial, state: "running" as const, values: null }));
-    const proposal = this.stage.propose(this.trials.slice(0, horizon).concat(hidden));
-    if (proposal || hidden.length === 0) return proposal;
-    await this.waitForTrialsBefore(Infinity);
-    return this.signal.aborted ? undefined : this.stage.propose(this.trials);
+  private originalOf(params: JsonObject, earlier: readonly TrialRecord[]): Promise<TrialRecord | undefined> {
+    const usable = earlier.filter((trial) => trial.state !== "failed" && this.leaderboard.applies(trial));
+    return this.equivalents.find(params, usable);
   }
 
-  private newTrial({ params, given }: Proposal): TrialRecord {
+  /** Proposes from the results before index `horizon`. If that yields nothing, waits for the rest and tries again. */
+  private async propose(horizon: number): Promise<Skipping | undefined> {
+    const proposal = await this.proposeNewModel(horizon);
+    if (proposal || horizon >= this.trials.length) return proposal;
+    await this.waitForTrialsBefore(Infinity);
+    return this.signal.aborted ? undefined : this.proposeNewModel(Infinity);
+  }
+
+  /** Skips proposals that would repeat a model, so that they use none of the budget. */
+  private async proposeNewModel(horizon: number): Promise<Skipping | undefined> {
+    const seen = (): TrialRecord[] =>
+      this.trials.map((trial, index) => (index < horizon ? trial : { ...trial, state: "running", values: null }));
+    const skipped: NonNullable<TrialDetails["skipped"]> = [];
+    for (;;) {
+      const proposal = this.stage.propose(withSkipped(seen(), skipped));
+      const repeats = proposal?.replaceable && (await this.equivalents.find(proposal.params, this.trials));
+      // What follows depends on results, which the first few trials of a sampler have not waited for.
+      if (repeats) await this.waitForTrialsBefore(horizon);
+      const original = repeats && skipped.length < MOST_SKIPPED && (await this.originalOf(proposal.params, seen()));
+      if (!original || this.signal.aborted) return proposal && { ...proposal, ...(skipped.length > 0 && { skipped }) };
+      skipped.push({ params: proposal.params, same_as: original.number });
+    }
+  }
+
+  private newTrial({ params, given, skipped }: Skipping): TrialRecord {
     return {
       number: this.nextNumber++,
       stage: this.stage.name,
@@ -116,15 +150,33 @@ export class StageRun {
       attempts: 0,
       startedAt: Date.now(),
       finishedAt: null,
-      details: given ? { given } : {},
+      details: { ...(given && { given }), ...(skipped && { skipped }) },
     };
   }
 
-  private launch(index: number, trial: TrialRecord, horizon: number): void {
+  /** Takes the result of `original`, once that has ended. If it has none, the trial runs after all. */
+  private async repeat(
+    trial: TrialRecord,
+    original: TrialRecord,
+    run: () => Promise<TrialRecord>,
+  ): Promise<TrialRecord> {
+    const { store } = this.search;
+    const index = this.trials.findIndex(({ number }) => number === original.number);
+    store.putTrial(trial);
+    await this.running.get(index);
+    const ended = this.trials[index];
+    if ((ended.state !== "complete" && ended.state !== "pruned") || !this.leaderboard.applies(trial)) return run();
+    const copy = copyResult(trial, ended);
+    store.putTrial(copy);
+    return copy;
+  }
+
+  private launch(index: number, trial: TrialRecord, horizon: number, original?: TrialRecord): void {
     const { search, stage, leaderboard, trials, signal } = this;
     trials[index] = trial;
     const incumbent = stage.pruning ? leaderboard.incumbentBefore(trials[horizon].number) : undefined;
-    const task = runTrial({ search, stage, leaderboard, incumbent, signal }, trial)
+    const run = (): Promise<TrialRecord> => runTrial({ search, stage, leaderboard, incumbent, signal }, trial);
+    const task = (original ? this.repeat(trial, original, run) : run())
       .then((ended) => {
         trials[index] = ended;
         if (ended.state === "running") return;

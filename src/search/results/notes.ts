@@ -36,6 +36,10 @@ export interface TrialDetails extends Partial<Measures> {
   machine?: Machine;
   /** Whether the trial came from `first_trials` or `warm_start`, so that it need not lie in the space. */
   given?: boolean;
+  /** The number of an earlier trial that built the same model, and whose result this one took without running. */
+  same_as?: number;
+  /** What the sampler proposed just before this trial, each with the number of the trial that it would have repeated. */
+  skipped?: { params: JsonObject; same_as: number }[];
   /** The parameters that were built, with the rules that `mixed_precision` chose. */
   resolved?: JsonObject;
 }

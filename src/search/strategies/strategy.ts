@@ -18,6 +18,8 @@ export interface Proposal {
   params: JsonObject;
   /** Whether the parameters were given to the stage rather than sampled, so that they need not lie in the space. */
   given?: boolean;
+  /** Whether the stage would rather propose again than repeat an earlier trial's model. */
+  replaceable?: boolean;
 }
 
 /** A sequence of trials that are all chosen in the same way. */
@@ -110,7 +112,8 @@ export function sampledStage(config: SamplerSettings, sampling: Sampling): Stage
       }
       if (untried.length > 0) return { params: untried[0], given: outside.has(canonicalJson(untried[0])) };
       const params = suggester.next([...known, ...history]);
-      return params && { params };
+      // A grid lists every point, and a user's sampler gets what it asks for.
+      return params && { params, replaceable: typeof sampler === "string" && sampler !== "Grid" };
     },
   };
 }
