@@ -2,7 +2,7 @@
 
 import { type Graph, isOp, type Node, numberAttribute } from "./graph.js";
 import { GraphIndex } from "./graph-index.js";
-import { ELEMENT_TYPES, elementCount, type Tensor } from "./tensor.js";
+import { elementCount, elementTypeOf, type Tensor } from "./tensor.js";
 
 /** A convolution or a matrix product, float or quantized. */
 export interface FoundLayer extends Matchable {
@@ -78,23 +78,29 @@ export class GraphView extends GraphIndex {
     return depth > 0 && node.inputs.every((input) => this.isFolded(input, depth - 1));
   }
 
-  /** Adds up the widths of the bit fields that are masked out of bytes and joined. It is 0 for any other tensor. */
-  private unpackedBits(tensor: string): number {
+  /** The planes of bits that are unpacked and added up to make a tensor of codes. Any other tensor has none. */
+  private planesOf(tensor: string): Omit<PackedWeights, "dims">[] {
     const node = this.producer(tensor);
-    if (!node) return 0;
-    if (isOp(node, "BitwiseAnd")) return Math.log2(Number(this.stored(node.inputs[1])?.data[0] ?? 0) + 1);
-    if (isOp(node, "BitwiseOr")) return this.unpackedBits(node.inputs[0]) + this.unpackedBits(node.inputs[1]);
-    return isOp(node, "BitShift", "Reshape", "Slice") ? this.unpackedBits(node.inputs[0]) : 0;
+    if (!node) return [];
+    if (isOp(node, "Add")) return node.inputs.flatMap((input) => this.planesOf(input));
+    if (isOp(node, "Reshape", "Slice")) return this.planesOf(node.inputs[0]);
+    // Four bits are cast to a byte. Fewer are looked up in a table, by bytes [n, 2] for two bits and [n] for one.
+    const looksUp = isOp(node, "Gather");
+    const packed = this.stored(node.inputs[looksUp ? 1 : 0]);
+    let cast = looksUp ? this.producer(node.inputs[0]) : node;
+    if (cast && isOp(cast, "Reshape")) cast = this.producer(cast.inputs[0]);
+    const type = cast && isOp(cast, "Cast") ? elementTypeOf(numberAttribute(cast, "to", 0)) : undefined;
+    if ((type !== "int8" && type !== "uint8") || packed?.type !== (looksUp ? "uint8" : "uint4")) return [];
+    return [{ bits: looksUp ? packed.dims.length : 4, signed: type === "int8" }];
   }
 
   /** Traces weights back to the operators that unpack their codes as the model loads, if there are any. */
   private packed(tensor: string): PackedWeights | undefined {
-    let signed = false;
     for (let node = this.producer(tensor); node; node = this.producer(node.inputs[0])) {
-      const bits = isOp(node, "Reshape") ? this.unpackedBits(node.inputs[0]) : 0;
-      const shape = bits > 0 ? this.stored(node.inputs[1]) : undefined;
-      if (shape) return { dims: Array.from(shape.data as BigInt64Array, Number), bits, signed };
-      signed ||= isOp(node, "Cast") && numberAttribute(node, "to", 0) === ELEMENT_TYPES.int8.code;
+      const planes = isOp(node, "Reshape") ? this.planesOf(node.inputs[0]) : [];
+      const shape = planes.length > 0 ? this.stored(node.inputs[1]) : undefined;
+      const bits = planes.reduce((sum, plane) => sum + plane.bits, 0);
+      if (shape) return { dims: Array.from(shape.data as BigInt64Array, Number), bits, signed: planes[0].signed };
       if (!isDequantize(node) && !isOp(node, "Identity", "Cast", "Reshape", "Transpose", "Sub", "Mul", "Sum")) break;
     }
     return undefined;
