@@ -6,7 +6,7 @@ import type { Node } from "../onnx/graph.js";
 import { isFloat } from "../onnx/tensor.js";
 import { hashJson } from "../util/hash.js";
 import { findLayerGroups } from "./algorithms/cle.js";
-import { readersOf, smoothingSites } from "./algorithms/smoothquant.js";
+import { foldsPastReshapes, readersOf, smoothingSites } from "./algorithms/smoothquant.js";
 import type { Calibrator } from "./calibration/calibrator.js";
 import { CALIBRATORS } from "./calibration/calibrators.js";
 import type { Assignment } from "./config/layer-rules.js";
@@ -115,7 +115,7 @@ export function effectiveKeyOf(network: Network, params: Params, backend: Backen
   return hashJson({
     optimize: params.OptimizeModel ?? true,
     equalize: params.cle_algo && findLayerGroups(network.graph).length > 0 ? (params.cle_params?.cle_steps ?? -1) : 0,
-    smoothing,
+    smoothing: smoothing.length > 0 ? [smoothing, foldsPastReshapes(params)] : undefined,
     addedNodes,
     nodes,
     placement: addedNodes || some(({ activation }) => activation) ? placementKey(params) : undefined,

@@ -22,7 +22,7 @@ import { refinePlan } from "./algorithms/finetune.js";
 import type { HessianSource } from "./algorithms/hessians/hessians.js";
 import { Hessians } from "./algorithms/hessians/hessians.js";
 import type { SmoothingSite } from "./algorithms/smoothquant.js";
-import { smooth, smoothingSites } from "./algorithms/smoothquant.js";
+import { foldsPastReshapes, smooth, smoothingSites } from "./algorithms/smoothquant.js";
 import { assignSchemes } from "./config/layer-rules.js";
 import type { Finetune, Params } from "./config/params.js";
 import { finetuneOf } from "./config/scheme.js";
@@ -75,6 +75,7 @@ function keysOf(params: Params): Record<"prepare" | "equalize" | "smooth" | "obs
     params.balance_channels ?? null,
     params.calib_size ?? null,
     ...alphaRules(params),
+    ...(typeof params.smooth_alpha === "number" || alphaRules(params).length > 0 ? [foldsPastReshapes(params)] : []),
   ];
   return { prepare, equalize: equalized, smooth: smoothed, observe: smoothed };
 }
@@ -188,7 +189,11 @@ export class Quantizer {
       const alphas = new Map(
         [...assignSchemes(network.graph, params)].map(([{ name }, scheme]) => [name, scheme.smoothAlpha]),
       );
-      return smooth(network, sites, ranges, { alphaOf: ({ node }) => alphas.get(node.name), balance });
+      return smooth(network, sites, ranges, {
+        alphaOf: ({ node }) => alphas.get(node.name),
+        balance,
+        pastReshapes: foldsPastReshapes(params),
+      });
     });
   }
 

@@ -26,7 +26,10 @@ export class ScaleFolder {
   private readonly unique: (wanted: string) => string;
   private readonly layersByOutput = new Map<string, LinearLayer>();
 
-  constructor(private readonly graph: Graph) {
+  constructor(
+    private readonly graph: Graph,
+    private readonly pastReshapes: boolean,
+  ) {
     this.graphIndex = new GraphIndex(graph);
     this.unique = tensorNamer(graph);
     for (const node of graph.nodes) {
@@ -47,6 +50,7 @@ export class ScaleFolder {
     };
     const constant = (input: number): Fold | undefined => this.intoConstant(node, input, site, channels);
     if (isOp(node, ...ELEMENTWISE) || (isOp(node, ...POOLS) && site.axis === 1)) return before(0);
+    if (isOp(node, "Reshape")) return this.pastReshapes ? this.beforeReshape(node, site, channels) : undefined;
     if (isOp(node, "Mul")) return constant(1) ?? constant(0);
     if (node.inputs[0] === node.inputs[1]) return undefined;
     if (isOp(node, "Add", "Sub")) return both(constant(0) ?? before(0), constant(1) ?? before(1));
@@ -54,6 +58,15 @@ export class ScaleFolder {
       site.axis === site.rank - 1 && [-1, site.axis].includes(numberAttribute(node, "axis", -1));
     if (!isOp(node, "LayerNormalization") || !normalizesChannels) return undefined;
     return node.inputs[2] ? both(constant(1), constant(2)) : constant(1);
+  }
+
+  /** A Reshape between a LayerNorm and a layer of the same width only regroups the rows. */
+  private beforeReshape({ inputs: [tensor] }: Node, site: ChannelProbe, channels: number): Fold | undefined {
+    const norm = this.graphIndex.producer(tensor);
+    if (!norm || !isOp(norm, "LayerNormalization") || !this.graphIndex.soleConsumer(tensor)) return undefined;
+    const sameRows = site.axis === site.rank - 1 && numberAttribute(norm, "axis", -1) === -1;
+    const sameWidth = String(this.graph.initializers.get(norm.inputs[1])?.dims) === String(channels);
+    return sameRows && sameWidth ? this.find({ ...site, tensor }, channels) : undefined;
   }
 
   private intoLayer(layer: LinearLayer, site: ChannelProbe, channels: number): Fold | undefined {

@@ -4,6 +4,7 @@
 
 import { cloneModel, createNode, type Node, removeUnused, tensorNamer, uniqueNamer } from "../../onnx/graph.js";
 import { floatTensor } from "../../onnx/tensor.js";
+import type { Params } from "../config/params.js";
 import {
   acceptsBias,
   inputChannelCount,
@@ -30,6 +31,8 @@ interface Smoothing {
    * a depthwise Conv, and at the output of a Conv that feeds float operators.
    */
   balance?: number;
+  /** Whether to fold into a LayerNorm that a Reshape follows: see `foldsPastReshapes`. */
+  pastReshapes?: boolean;
 }
 
 export interface SmoothingSite extends ChannelProbe {
@@ -38,6 +41,14 @@ export interface SmoothingSite extends ChannelProbe {
 
 /** No channel is amplified by more than this, because one that is tiny in calibration may be larger on other data. */
 const MAX_GAIN = 32;
+
+/** Purely static schemes keep the Mul after a Reshape, so that their recipes go on building the same bytes. */
+export function foldsPastReshapes(params: Params): boolean {
+  const rules = [params.layer_type_config, params.specific_layer_config].flatMap((config) =>
+    Object.values(config ?? {}),
+  );
+  return [params, ...rules].some(({ kernel = "qdq" }) => kernel !== "qdq");
+}
 
 export function readersOf({ graphIndex, layers }: Network, tensor: string): LinearLayer[] {
   return graphIndex.consumers(tensor).flatMap((node) => (node.inputs[0] === tensor ? (layers.get(node) ?? []) : []));
@@ -129,6 +140,7 @@ export interface InputSmoothing {
 /** Returns a function that works out a site's smoothing for some of its readers, without changing the network. */
 export function inputSmoother(
   network: Network,
+  pastReshapes = true,
 ): (
   site: SmoothingSite,
   ranges: ChannelRanges,
@@ -136,7 +148,7 @@ export function inputSmoother(
   strength: { alpha?: number; balance?: number },
 ) => InputSmoothing | undefined {
   const { graph, graphIndex } = network;
-  const folder = new ScaleFolder(graph);
+  const folder = new ScaleFolder(graph, pastReshapes);
   const afterLayers = downstreamOf(withoutSubgraphs(graph), [...network.layers.keys()]);
   return (site, ranges, readers, strength) => {
     const divisors = inputDivisors(ranges, readers, strength, !afterLayers.has(site.tensor));
@@ -160,7 +172,7 @@ export function smooth(
   const rescaler = new Rescaler(source);
   const { network } = rescaler;
   const { graph, graphIndex } = network;
-  const smoother = inputSmoother(network);
+  const smoother = inputSmoother(network, smoothing.pastReshapes === true);
 
   const smoothInput = (site: SmoothingSite, extremes: ChannelRanges): Edit => {
     const all = readersOf(network, site.tensor);

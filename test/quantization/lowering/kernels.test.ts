@@ -88,11 +88,20 @@ describe.each(KERNELS)("%s", (kernel) => {
     },
   );
 
-  it("smooths after a LayerNorm without adding a node", async () => {
-    const quantize = quantizerOf(sketch({ x: ["batch", "tokens", 64] }, (g) => g.dense(g.layerNorm("x", 64), 64, 8)));
+  it.each([
+    ["directly", 64, false],
+    ["past a Reshape", 64, true],
+    ["unless a Reshape changes the width", 32, true],
+  ])("folds smoothing into a LayerNorm %s", async (_, width, reshapes) => {
+    const model = sketch({ x: ["batch", "tokens", 64] }, (g) => {
+      const normalized = g.layerNorm("x", 64);
+      return g.dense(reshapes ? g.op("Reshape", [normalized, [-1, width]]) : normalized, width, 8);
+    });
+    const quantize = quantizerOf(model);
     const [plain, smoothed] = [await quantize({ kernel }), await quantize({ kernel, smooth_alpha: 0.5 })];
     expect(smoothed.bytes).not.toEqual(plain.bytes);
-    expect(smoothed.model.graph.nodes.length).toBe(plain.model.graph.nodes.length);
+    expect(countOf(smoothed.model, "Mul") - countOf(plain.model, "Mul")).toBe(width === 64 ? 0 : 1);
+    expect(await smoothed.sqnr()).toBeGreaterThan(33);
   });
 
   it.each([
