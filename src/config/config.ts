@@ -128,11 +128,14 @@ export function hasGoal({ max_drop, target_value }: Pick<ParsedKeys, "max_drop" 
   return max_drop !== undefined || target_value !== undefined;
 }
 
+export function mixesPrecision({ space, first_trials }: Pick<Config, "space" | "first_trials">): boolean {
+  const inSpace = space.leaves.some(({ path, values }) => path[0] === "mixed_precision" && values?.includes(true));
+  return inSpace || first_trials.some((params) => params.mixed_precision);
+}
+
 /** Whether the study's trials are measured against limits on size and latency: the user's, or plain int8's. */
 export function hasBudget(config: Pick<Config, "max_size" | "max_latency" | "space" | "first_trials">): boolean {
-  const { max_size, max_latency, space, first_trials } = config;
-  const mixes = space.leaves.some(({ path, values }) => path[0] === "mixed_precision" && values?.includes(true));
-  return (max_size ?? max_latency) !== undefined || mixes || first_trials.some((params) => params.mixed_precision);
+  return (config.max_size ?? config.max_latency) !== undefined || mixesPrecision(config);
 }
 
 /** Refuses keys that contradict each other, and warns of those that another key switches off. */

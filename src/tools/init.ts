@@ -3,17 +3,22 @@
 import { existsSync, statSync } from "node:fs";
 import { dirname, isAbsolute, relative, resolve, sep } from "node:path";
 import { pathToFileURL } from "node:url";
+import { stringify } from "yaml";
+import { AUTO, architectureOf, autoSpace } from "../config/auto-space.js";
 import { resolveConfig } from "../config/config.js";
 import type { ConfigSource } from "../config/config-source.js";
 import { presetNames } from "../config/search-space.js";
 import { isFloatType, showShape } from "../data/core/array.js";
 import { fixedBatchSize } from "../data/core/shapes.js";
 import { CHANNELS, type ImageTarget, imageTarget } from "../data/sources/images.js";
+import { defaultMetric } from "../evaluation/metrics/default-metric.js";
 import { METRIC_NAMES } from "../evaluation/metrics/metrics.js";
-import type { ValueInfo } from "../onnx/graph.js";
+import type { Graph, ValueInfo } from "../onnx/graph.js";
 import { loadModel, refuseQuantized } from "../onnx/load.js";
+import { taskOf } from "../onnx/task.js";
 import { explainDiskError, InputError } from "../util/errors.js";
 import { makeFolder, packagePath, writeAtomically } from "../util/files.js";
+import type { Json } from "../util/json.js";
 
 interface InitResult {
   study: string;
@@ -95,17 +100,29 @@ function preprocessLines(given: object | undefined, inputs: ValueInfo[], image: 
   return ["", heading, `# Pixels of 0-255 ${example}:`, `# preprocess: { scale: 1/255${imageNet} }`];
 }
 
-function searchLines(): string[] {
+function searchLines(graph: Graph): string[] {
+  const { search_space, first_trials } = autoSpace(architectureOf(graph));
+  const flow = (value: Json): string => stringify(value, { collectionStyle: "flow", lineWidth: 0 }).trim();
   return [
     "",
-    "# What to try: a preset, a file, or the space itself. `quantsearch inspect` lists the layers.",
-    `# Presets: ${presetNames().join(", ")}.`,
-    "search_space: INT8_SEARCH",
-    `# One of ${METRIC_NAMES.join(", ")}. The last two need labels.`,
-    "search_metric: sqnr",
-    "n_trials: 20",
+    "# What to try. This is AUTO, the default, written out for this model. mixed_precision chooses a kernel and a",
+    "# format for each layer. `quantsearch inspect` lists the layers, for rules of your own.",
+    `# It may also be a file, or a preset: ${[AUTO, ...presetNames()].join(", ")}.`,
+    "search_space:",
+    ...Object.entries(search_space).map(([key, value]) => `  ${key.includes(",") ? quoted(key) : key}: ${flow(value)}`),
+    "# These run before the sampler's choices. The first is plain int8.",
+    "first_trials:",
+    ...first_trials.map((params) => `  - ${flow(params)}`),
     "",
-    "# For the smallest model that is good enough, set search_metric to accuracy or agreement, remove n_trials, and add:",
+    `# One of ${METRIC_NAMES.join(", ")}.`,
+    `search_metric: ${defaultMetric(taskOf(graph), true).name}`,
+    "# n_trials: 20 # default: until more are unlikely to help",
+    "",
+    "# The winner is about as small and as fast as plain int8, unless you set a budget:",
+    "# max_size: 20% # or 25MB",
+    "# max_latency: 50% # or 4ms",
+    "# For the smallest model that is good enough, remove search_space and first_trials, set search_metric to accuracy",
+    "# or agreement, and add:",
     "# max_drop: 0.01",
     "# optimize: size # or latency",
     "",
@@ -144,7 +161,7 @@ export function writeStudyFile(flags: ConfigSource, path: string, force: boolean
     fixedBatch && !config.batch_size ? `# The model's batch is fixed at ${fixedBatch}.` : freeBatch,
     ...preprocessLines(flags.keys.preprocess as object | undefined, inputs, image),
     ...(image ? imageLines(image) : []),
-    ...searchLines(),
+    ...searchLines(model.graph),
   ];
   try {
     makeFolder(folder);

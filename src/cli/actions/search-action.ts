@@ -73,22 +73,15 @@ function floatAgainstBest({ float, study }: Summary, best: BestModel): string {
   return table(rows, "lrr");
 }
 
-/** Counts the layers by weight format and by kernel, because a mixed recipe has too many per-layer rules to print. */
+/** Counts the layers in each weight format, because a mixed recipe has too many per-layer rules to print. */
 function precisionLines({ coverage, params }: BestModel): string[] {
   const layers = coverage?.layers.filter(({ weight }) => weight) ?? [];
-  const tally = (what: string, values: readonly (string | null)[]): string[] => {
-    const counts = [...new Set(values)].map((value) => `${value} in ${values.filter((each) => each === value).length}`);
-    return counts.length > 1 ? [`${what}, by layers: ${counts.join(", ")}.`] : [];
-  };
-  const kernels = layers.filter(({ op }) => op !== "Gather").map(({ kernel }) => kernel ?? "qdq");
+  const formats = [...new Set(layers.map(({ weight }) => weight))];
+  const counts = formats.map((format) => `${format} in ${layers.filter(({ weight }) => weight === format).length}`);
   const casts =
     params?.dequantize_on_load && layers.some(({ op, weight }) => op === "Conv" && weight?.endsWith("int4"));
   return [
-    ...tally(
-      "Weights",
-      layers.map(({ weight }) => weight),
-    ),
-    ...tally("Kernels", kernels),
+    ...(formats.length > 1 ? [`Weights, by layers: ${counts.join(", ")}.`] : []),
     ...(casts ? ["For a runtime that can't Cast from 4 bits, rebuild it with dequantize_on_load: false."] : []),
   ];
 }

@@ -1,5 +1,6 @@
+import type { SearchTrial } from "../../execution/events.js";
 import { describeTrial, type RunOptions, type SearchEvent } from "../../execution/events.js";
-import { showNumber, showSeconds } from "../../util/words.js";
+import { showBytes, showMilliseconds, showNumber, showSeconds } from "../../util/words.js";
 import { printable, untilInterrupted } from "./print.js";
 
 const BAR_WIDTH = 20;
@@ -8,6 +9,11 @@ const REDRAW_MS = 100;
 const SILENCE_MS = 30_000;
 
 type Output = Pick<NodeJS.WriteStream, "write" | "isTTY" | "columns">;
+
+function showCosts({ state, size_bytes, latency_ms }: SearchTrial): string {
+  const costs = [size_bytes && showBytes(size_bytes), latency_ms && showMilliseconds(latency_ms)].filter(Boolean);
+  return state === "complete" ? costs.map((cost) => `, ${cost}`).join("") : "";
+}
 
 /** Shows progress: on a terminal as a bar with the best score and the time left, and elsewhere as plain lines. */
 export class Progress {
@@ -62,11 +68,12 @@ export class Progress {
   }
 
   private showTrial({ trial, best, done, total }: Extract<SearchEvent, { type: "trial" }>): void {
-    if (this.stage) this.stage.done = done;
-    if (best && best.value !== null) this.best = `best ${showNumber(best.value)} (trial ${best.number})`;
+    if (this.stage) Object.assign(this.stage, { done, total });
+    if (best && best.value !== null)
+      this.best = `best ${showNumber(best.value)}${showCosts(best)} (trial ${best.number})`;
     this.step = "";
     const isBest = best?.number === trial.number;
-    const outcome = `${describeTrial(trial)}${isBest ? ", the best so far" : ""}`;
+    const outcome = `${describeTrial(trial)}${showCosts(trial)}${isBest ? ", the best so far" : ""}`;
     if (!this.live) this.line(`[${done}/${total ?? "?"}] ${outcome}`);
     else if (isBest || trial.state === "failed") this.line(outcome);
     else this.draw();
@@ -80,7 +87,8 @@ export class Progress {
     const left = ((performance.now() - since) / 1000 / (done - doneBefore)) * (total - done);
     return [
       `${name} ${"█".repeat(filled)}${"░".repeat(BAR_WIDTH - filled)} ${done}/${total}`,
-      done > doneBefore ? `${showSeconds(left)} left` : "",
+      // The first trial is the cheapest, so it says little about the rest.
+      done > doneBefore + 1 ? `${showSeconds(left)} left` : "",
     ];
   }
 

@@ -39,7 +39,7 @@ export class StageRun {
   private readonly signal: AbortSignal;
   private readonly equivalents: EquivalentTrials;
   private readonly stopsEarly: boolean;
-  private readonly total: number | null;
+  private readonly most: number;
   private nextNumber: number;
   private done: number;
 
@@ -60,8 +60,18 @@ export class StageRun {
     this.equivalents = new EquivalentTrials(search, this.signal);
     this.stopsEarly = config.stop_at !== undefined || config.patience !== undefined || stage.stopping !== undefined;
     const outdated = this.trials.filter((trial) => !leaderboard.applies(trial)).length;
-    const total = Math.min(stage.budget, (stage.expected ?? Infinity) + outdated);
-    this.total = Number.isFinite(total) ? Math.max(total, this.done) : null;
+    this.most = Math.min(stage.budget, (stage.expected ?? Infinity) + outdated);
+  }
+
+  /** How many trials the stage will have run in the end, unless a later one gains. Null if that is unknown. */
+  private get total(): number | null {
+    const { stopping, lag = lagFor(this.search.config.n_jobs) } = this.stage;
+    const patience = this.search.config.patience ?? stopping?.patience;
+    const leader = this.leaderboard.answer()?.trial?.number ?? 0;
+    const patient =
+      stopping && patience !== undefined ? Math.max(stopping.after, patience && leader + patience + lag) : Infinity;
+    const total = Math.min(this.most, patient);
+    return Number.isFinite(total) ? Math.max(total, this.trials.length) : null;
   }
 
   async run(): Promise<StopReason> {

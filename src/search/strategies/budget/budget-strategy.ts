@@ -1,7 +1,7 @@
 // Searches for the most faithful model within limits on size and latency. It is the default search.
 
-import { AUTO } from "../../../config/auto-space.js";
 import type { Config } from "../../../config/config.js";
+import { mixesPrecision } from "../../../config/config.js";
 import { isRate } from "../../../evaluation/metrics/metrics.js";
 import type { TrialRunner } from "../../../execution/runner.js";
 import type { TrialRecord } from "../../../optimizer/storage/storage.js";
@@ -49,8 +49,11 @@ export async function startBudgeting(search: BudgetContext, plainBytes?: Uint8Ar
 
 /** A model is large if one sample takes longer than this. Each of its trials then takes seconds. */
 const LARGE_MODEL_MS = 3;
-/** How many trials without a gain end the default search, after its first trials. */
-const PATIENCE = { small: 5, large: 1 };
+/**
+ * How many trials without a gain end the default search, after its first trials. Those include a choice for each layer,
+ * which a sampled scheme seldom beats, so a large model gets no more.
+ */
+const PATIENCE = { small: 5, large: 0 };
 /** The number of jobs does not change how far proposals lag, so it does not change the result. */
 const LAG = 2;
 
@@ -74,7 +77,7 @@ export function budgetStrategy(search: SearchContext, budget: Budget, first: rea
   // The sampler must not be drawn to a faithful model that is over the budget.
   const asSeen = (trial: TrialRecord): TrialRecord =>
     trial.state === "complete" && !admits(trial) ? { ...trial, state: "failed", values: null } : trial;
-  const endsByItself = config.preset === AUTO && config.n_trials === undefined && config.search_algo !== "Grid";
+  const endsByItself = mixesPrecision(config) && config.n_trials === undefined && config.search_algo !== "Grid";
   const stage: Stage = {
     ...sampled,
     propose: (history) => sampled.propose(history.map(asSeen)),

@@ -4,7 +4,7 @@ import type { Config } from "../../../config/config.js";
 import { amountOf } from "../../../config/keys.js";
 import type { Direction } from "../../../optimizer/samplers/pareto.js";
 import type { TrialRecord } from "../../../optimizer/storage/storage.js";
-import { showBytes, showMilliseconds } from "../../../util/words.js";
+import { counted, showBytes, showMilliseconds, showNumber } from "../../../util/words.js";
 import type { BudgetOutcome } from "../../results/notes.js";
 import { detailsOf } from "../../results/notes.js";
 import { bestOf } from "../../results/trials.js";
@@ -89,21 +89,19 @@ export function outcomeOf(budget: Budget, winner: TrialRecord, plainTrial: Trial
     : hasOwn || excessOver(limits, cost) === 0
       ? `This is the most faithful model found within ${allowed}.`
       : `No model was within ${allowed}, so this is the closest.`;
-  const sqnrs = [winner, plainTrial].map((trial) => trial && detailsOf(trial).metrics?.sqnr);
-  const lead = (sqnrs[0] ?? Number.NaN) - (sqnrs[1] ?? Number.NaN);
-  const against =
-    winner === plainTrial
-      ? "It is plain int8."
-      : `Plain int8 takes ${showCost(plain, float.ms)}` +
-        (Math.abs(lead) >= 0.05
-          ? `, and has ${Math.abs(lead).toFixed(1)} dB ${lead > 0 ? "less" : "more"} SQNR.`
-          : ".");
+  const against = winner === plainTrial ? "It is plain int8." : `Plain int8 takes ${showCost(plain, float.ms)}.`;
+  const scores = [winner, plainTrial].map((trial) => trial && detailsOf(trial));
+  const [ours, theirs] = scores.map((details) => details?.value);
+  const compared =
+    winner !== plainTrial && typeof ours === "number" && typeof theirs === "number"
+      ? ` It scores ${showNumber(theirs)} against ${showNumber(ours)}${scores[0]?.samples ? `, on ${counted(scores[0].samples, "sample")}` : ""}.`
+      : "";
   const orNull = (limit: number): number | null => (Number.isFinite(limit) ? limit : null);
   return {
     max_size_bytes: orNull(Math.floor(limits.bytes)),
     max_latency_ms: orNull(limits.ratio * float.ms),
     met,
-    message: `${verdict} ${against}`,
+    message: `${verdict} ${against}${compared}`,
     plain: { trial: plainTrial?.number ?? null, size_bytes: plain.bytes, latency_ms: plain.ratio * float.ms },
   };
 }
