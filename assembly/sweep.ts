@@ -6,6 +6,10 @@ const TILE: usize = 64;
 /** The bytes of one input's record: three row numbers, its divisor and its mean. */
 const RECORD: usize = 20;
 
+function addProduct(to: usize, left: v128, right: v128): void {
+  v128.store(to, f32x4.add(v128.load(to), f32x4.mul(left, right)));
+}
+
 /** Rounds a panel of `count` inputs, from the last to the first. `stride` is the bytes of a matrix's row. */
 export function roundPanel(
   count: usize,
@@ -16,7 +20,7 @@ export function roundPanel(
   scales: usize,
   zeroPoints: usize,
   deltas: usize,
-  shifts: usize,
+  totals: usize,
   recent: usize,
   min: f32,
   max: f32,
@@ -63,11 +67,14 @@ export function roundPanel(
           code = f32x4.pmin(f32x4.sub(f32x4.splat(pairLimit), taken), code);
         }
         code = f32x4.pmin(f32x4.splat(max), f32x4.pmax(f32x4.splat(min), code));
-        const delta = f32x4.div(f32x4.sub(f32x4.mul(f32x4.sub(code, zeroPoint), scale), weight), divisor);
+        const error = f32x4.sub(f32x4.mul(f32x4.sub(code, zeroPoint), scale), weight);
+        const delta = f32x4.div(error, divisor);
         v128.store(row + lane, code);
         v128.store(own + lane, delta);
         v128.store(carried + lane, delta);
-        v128.store(shifts + column + lane, f32x4.add(v128.load(shifts + column + lane), f32x4.mul(delta, mean)));
+        addProduct(totals + column + lane, delta, mean);
+        addProduct(totals + stride + column + lane, weight, weight);
+        addProduct(totals + 2 * stride + column + lane, error, error);
       }
     }
   }

@@ -20,7 +20,7 @@ import { type StepCache, shardsOf } from "../util/step-cache.js";
 import { equalize } from "./algorithms/cle.js";
 import { refinePlan } from "./algorithms/finetune.js";
 import type { HessianSource } from "./algorithms/hessians/hessians.js";
-import { Hessians } from "./algorithms/hessians/hessians.js";
+import { withHessians } from "./algorithms/hessians/hessians.js";
 import type { SmoothingSite } from "./algorithms/smoothquant.js";
 import { foldsPastReshapes, smooth, smoothingSites } from "./algorithms/smoothquant.js";
 import { assignSchemes } from "./config/layer-rules.js";
@@ -118,7 +118,7 @@ export class Quantizer {
    */
   async conditionalShares(params: Params, control: Control): Promise<Map<string, Float32Array>> {
     const { options } = finetuneOf({ ...params, algorithms: "gptq" }) as Finetune & { method: "gptq" };
-    return new Hessians(await this.hessianSource(params, control), options).prepare();
+    return withHessians(await this.hessianSource(params, control), options, (hessians) => hessians.prepare());
   }
 
   private async hessianSource(params: Params, control: Control): Promise<HessianSource> {

@@ -95,9 +95,6 @@ export class Formula extends GraphWriter {
   }
 }
 
-/** A symmetric product is computed this many rows at a time. */
-const STRIP = 128;
-
 /** Runs formulas on the runtime's SIMD kernels. Each is compiled once, for tensors of any size. */
 export class TensorEngine {
   private readonly compiled = new Map<string, { session: Session; outputs: Record<string, string> }>();
@@ -130,23 +127,6 @@ export class TensorEngine {
 
   async product(left: Matrix, right: Matrix): Promise<Matrix> {
     return (await this.run("product", { left, right }, (f) => ({ product: f.of("MatMul", "left", "right") }))).product;
-  }
-
-  /** Returns matrix · matrixᵀ ÷ columns. That is symmetric, so only the strips up to its diagonal are multiplied. */
-  async secondMoments(matrix: Matrix): Promise<Matrix> {
-    const [groups, rows, columns] = matrix.dims;
-    const moments = zeros([groups, rows, rows]);
-    const count = floatTensor([columns], []);
-    for (const span of spansOf(rows, STRIP)) {
-      const [left, right] = [block(matrix, [0, span[1]], [0, columns]), block(matrix, span, [0, columns])];
-      const { upper, lower } = await this.run("secondMoments", { left, right, count }, (f) => {
-        const strip = f.of("Div", f.of("MatMul", "left", f.transposed("right")), "count");
-        return { upper: strip, lower: f.transposed(strip) };
-      });
-      setBlock(moments, 0, span[0], upper);
-      setBlock(moments, span[0], 0, lower);
-    }
-    return moments;
   }
 
   /** Returns from − left · right, or from − left · rightᵀ if `transposed`. */

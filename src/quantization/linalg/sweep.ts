@@ -1,48 +1,20 @@
-// GPTQ's sweep (Frantar et al. 2022) as Babai's nearest plane (Chen et al. 2025). With hessian = L·Lᵀ, inputs are rounded
-// from the last to the first, and input k aims at its weight − Σ Δⱼ·L[j, k] ÷ L[k, k] over the later inputs j, where Δ
-// is a rounded weight minus the float one. Sums across panels of inputs are ONNX Runtime's matrix products, and sums
-// within a panel are in assembly/sweep.ts.
+// GPTQ's sweep (Frantar et al. 2022), in the form of LDLQ (Chee et al. 2023), which needs no inverse. With hessian =
+// L·D·Lᵀ, inputs are rounded from the last to the first, and input k aims at its weight − Σ Δⱼ·L[j, k] over the later
+// inputs j, where Δ is a rounded weight minus the float one. Sums across panels of inputs are ONNX Runtime's matrix
+// products, and sums within a panel are in assembly/sweep.ts.
 
 import { floatTensor } from "../../onnx/tensor.js";
+import { discard } from "../../runtime/session.js";
 import { loadWasm, type WasmModule } from "../../util/wasm.js";
-import { type Matrix, type Span, spansOf, type TensorEngine } from "./matrix.js";
+import type { Panel } from "./ldl.js";
+import { PANEL_WIDTH } from "./ldl.js";
+import type { TensorEngine } from "./matrix.js";
 
-const PANEL = 64;
 /** The WebAssembly code rounds this many output channels together. */
 const TILE = 16;
 /** The numbers in an input's record. */
 const RECORD = 5;
 const PAGE_BYTES = 1 << 16;
-
-/** The coefficients L[j, k] ÷ L[k, k] for a run of inputs k. */
-export interface Panel {
-  span: Span;
-  /** [groups, k, j] for the j in the panel. It is 0 unless j > k. */
-  within: Float32Array;
-  /** [groups, k, j] for the j after the panel. */
-  after: Float32Array;
-}
-
-/** Cuts the Cholesky factor at the top of `factor` [groups, width + extra, width] into panels. */
-export function panelsOf({ data, dims: [groups, rows, width] }: Matrix): Panel[] {
-  return spansOf(width, PANEL).map((span) => {
-    const [start, end] = span;
-    const [count, rest] = [end - start, width - end];
-    const [within, after] = [count, rest].map((length) => new Float32Array(groups * count * length));
-    for (let group = 0; group < groups; group++) {
-      const corner = (group * rows + start) * width + start;
-      const inverses = new Float32Array(count).map((_, k) => 1 / data[corner + k * width + k]);
-      for (let j = 0; j < count + rest; j++) {
-        const into = j < count ? within : after;
-        const length = j < count ? count : rest;
-        const first = group * count * length + (j < count ? j : j - count);
-        for (let k = Math.min(j, count) - 1; k >= 0; k--)
-          into[first + k * length] = data[corner + j * width + k] * inverses[k];
-      }
-    }
-    return { span, within, after };
-  });
-}
 
 interface Kernels extends WasmModule {
   roundPanel(...addressesAndLimits: number[]): void;
@@ -69,8 +41,8 @@ export class Sweep {
   /** [scaleRows, stride], for the caller to fill. */
   readonly scales: Float32Array;
   readonly zeroPoints: Float32Array;
-  /** [stride]: `round` adds to it how much each channel's mean output changes. */
-  readonly shifts: Float32Array;
+  /** [3, stride]: `round` adds to these rows the change of each mean output, the squared weights and their errors. */
+  readonly totals: Float32Array;
   private readonly deltas: Float32Array;
   private readonly feedback: Float32Array;
   private readonly recent: Float32Array;
@@ -84,12 +56,12 @@ export class Sweep {
   ) {
     this.kernels = loadWasm("sweep");
     this.stride = Math.ceil(size.columns / TILE) * TILE;
-    const matrices = [size.depth, size.scaleRows, size.scaleRows, 1, size.depth].map((rows) => rows * this.stride);
-    const lengths = [...matrices, PANEL * PANEL, PANEL * TILE, PANEL * RECORD];
+    const matrices = [size.depth, size.scaleRows, size.scaleRows, 3, size.depth].map((rows) => rows * this.stride);
+    const lengths = [...matrices, PANEL_WIDTH ** 2, PANEL_WIDTH * TILE, PANEL_WIDTH * RECORD];
     const { memory } = this.kernels;
     memory.grow(Math.ceil((4 * lengths.reduce((sum, length) => sum + length)) / PAGE_BYTES));
     let end = 0;
-    [this.weights, this.scales, this.zeroPoints, this.shifts, this.deltas, this.feedback, this.recent, this.records] =
+    [this.weights, this.scales, this.zeroPoints, this.totals, this.deltas, this.feedback, this.recent, this.records] =
       lengths.map((length) => {
         end += length;
         return new Float32Array(memory.buffer, 4 * (end - length), length);
@@ -111,7 +83,12 @@ export class Sweep {
       if (rest === 0) own.fill(0);
       else {
         const later = floatTensor(deltas.subarray(end * stride, inputs.length * stride), [1, rest, stride]);
-        own.set((await this.engine.product(floatTensor(ofGroup(after, count * rest), [1, count, rest]), later)).data);
+        const lower = floatTensor(ofGroup(after, rest * count), [1, rest, count]);
+        const { carried } = await this.engine.run("carried", { lower, later }, (f) => ({
+          carried: f.of("MatMul", f.transposed("lower"), "later"),
+        }));
+        own.set(carried.data);
+        discard([carried]);
       }
       this.feedback.set(ofGroup(within, count * count));
       for (let k = 0; k < count; k++) {
@@ -126,7 +103,7 @@ export class Sweep {
         this.scales,
         this.zeroPoints,
         own,
-        this.shifts,
+        this.totals,
         this.recent,
       ];
       const addresses = arrays.map(({ byteOffset }) => byteOffset);

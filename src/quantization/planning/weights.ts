@@ -72,7 +72,7 @@ function distributionOf(values: Float32Array, { method }: TensorScheme): Distrib
   return binned ? new BinnedDistribution(histogramOf(values)) : new ExactDistribution(values);
 }
 
-function guardsPairs({ scheme, pairedLayer }: WeightJob): boolean {
+export function guardsPairs({ scheme, pairedLayer }: WeightJob): boolean {
   return scheme.reduceRange === "pairs" && scheme.symmetric && !scheme.bits && pairedLayer !== undefined;
 }
 

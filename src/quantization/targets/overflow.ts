@@ -50,7 +50,7 @@ export function overflowPartners(layer: LinearLayer): Int32Array | undefined {
   return partners;
 }
 
-export function canOverflow(codes: Int32Array, layer: LinearLayer): boolean {
+export function canOverflow(codes: Int32Array | Int8Array, layer: LinearLayer): boolean {
   return somePair(layer, (first, second) => Math.abs(codes[first] + codes[second]) > PAIR_LIMIT);
 }
 

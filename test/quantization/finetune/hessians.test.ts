@@ -116,7 +116,7 @@ describe("GPTQ on the float model's Hessians", () => {
     const { bytes } = await quantizerOf(model, [{ x }])({ kernel: "float", weight: "Int4Spec", ...GPTQ } as object);
     const [exact, rounded] = [(await runModel(model, { x })).y.data, (await runModel(bytes, { x })).y.data];
     const errors = Array.from(exact as Float32Array, (value, at) => value - Number(rounded[at]));
-    expect(errors.filter((_, at) => at % 4 === 1).reduce((a, b) => a + b) / 15).toBeCloseTo(0, 4);
+    expect(errors.filter((_, at) => at % 4 === 1).reduce((a, b) => a + b) / 15).toBeCloseTo(0, 2);
   });
 
   test.each([true, false])("ignores what padding holds, with sequential: %s", async (sequential) => {

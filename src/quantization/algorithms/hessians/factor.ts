@@ -1,29 +1,30 @@
-// Turns a sample of a layer's input [rows, groups, depth] into the Cholesky factor of its Hessian, XᵀX ÷ rows. A wide
-// input is cut into blocks, and the correlations between blocks are ignored.
+// Turns a sample of a layer's input [rows, groups, depth] into the factors of its Hessian, XᵀX ÷ rows. A wide input is cut
+// into blocks, and the correlations between blocks are ignored.
 
-import { ints } from "../../../onnx/graph.js";
-import { type FloatTensor, floatTensor, int64Tensor } from "../../../onnx/tensor.js";
-import { discard } from "../../../runtime/session.js";
+import { floatTensor, fromBFloat16Bits } from "../../../onnx/tensor.js";
 import { median } from "../../../util/math.js";
-import type { Factored } from "../../linalg/cholesky.js";
-import { factorize } from "../../linalg/cholesky.js";
-import { type Matrix, type Span, spansOf, type TensorEngine } from "../../linalg/matrix.js";
-import { type Panel, panelsOf } from "../../linalg/sweep.js";
+import { factorLdl, type Ldl, type Panel } from "../../linalg/ldl.js";
+import { type Matrix, type Span, spansOf, type TensorEngine, zeros } from "../../linalg/matrix.js";
+import type { RowSample } from "./input-rows.js";
 
-const env = (name: string, value: number): number => Number(process.env[name] ?? value);
 /** The most inputs in a block. */
-const BLOCK_WIDTH = env("HB", 1536);
-/** The extra ridge, as a share of an input's power, when a block has as many rows as inputs. */
-const SMALL_SAMPLE_RIDGE = env("HR", 0.25);
+const BLOCK_WIDTH = 1536;
+const ROWS = { fewest: 2048, perInput: 4 };
+/** The extra ridge, as a share of an input's variance, when a block has as many rows as inputs. */
+const SMALL_SAMPLE_RIDGE = 0.4;
+/** A Hessian summed in float32 can fall just short of positive definite, so these shares are added to the ridge in turn. */
+const EXTRA_RIDGES = [0, 0.01, 1];
 /** Rows that the Hessian doesn't see show how well it holds on other data. */
-const HELD_OUT = { share: 1 / 16, most: 256 };
-/** The held-out error is pooled over this many inputs, because one input's is too noisy. */
-const POOLED_INPUTS = 64;
+const HELD_OUT = { share: 1 / 16, most: 128 };
+/** Rows are transposed this many at a time, so that both sides stay in the CPU's cache. */
+const TRANSPOSED_ROWS = 16;
 
 export interface FactorBlock {
   span: Span;
-  /** [groups, width]: the block's inputs in the factor's order, counted from the start of the span. */
+  /** [groups, width]: the block's inputs by rising variance, counted from the start of the span. */
   order: Int32Array;
+  /** [groups, width], in that order: D. */
+  pivots: Float32Array;
   panels: Panel[];
 }
 
@@ -40,111 +41,156 @@ export interface InputFactor {
 /** How many rows are worth sampling. */
 export function rowsWanted(depth: number): number {
   const [[, width]] = spansOf(depth, BLOCK_WIDTH);
-  return Math.max(env("HM", 2048), env("HN", 4) * width);
+  return Math.max(ROWS.fewest, ROWS.perInput * width);
 }
 
-/** The inputs in `span` as [groups, width, rows], split into the rows to fit and those held out. */
-function splitRows(
-  engine: TensorEngine,
-  sample: FloatTensor,
-  span: Span,
-  centred: boolean,
-): Promise<Record<"fitted" | "heldOut" | "means", Matrix>> {
-  const [rows] = sample.dims;
-  const kept = rows - Math.min(HELD_OUT.most, Math.floor(rows * HELD_OUT.share));
-  const [start, end, edge] = [...span, kept].map((value) => int64Tensor([value]));
-  return engine.run("splitRows", { sample, start, end, edge, centred: floatTensor([Number(centred)], []) }, (f) => {
-    const list = (value: number): string => f.constant(int64Tensor([value]));
-    const columns = f.of("Slice", "sample", "start", "end", list(2));
-    const means = f.of("Mul", f.of("ReduceMean", columns, list(0)), "centred");
-    const part = (from: string, to: string, perm: number[]): string =>
-      f.op("Transpose", [f.of("Sub", f.of("Slice", columns, from, to, list(0)), means)], { perm: ints(perm) });
-    return { fitted: part(list(0), "edge", [1, 2, 0]), heldOut: part("edge", list(2 ** 31), [1, 0, 2]), means };
+let decoded: Float32Array | undefined;
+
+/** The value of each bfloat16. */
+function valueTable(): Float32Array {
+  decoded ??= new Float32Array(1 << 16).map((_, bits) => fromBFloat16Bits(bits));
+  return decoded;
+}
+
+function addRow(bits: Uint16Array, values: Float32Array, sums: Float64Array, squares: Float64Array): void {
+  for (let input = 0; input < bits.length; input++) {
+    const value = values[bits[input]];
+    sums[input] += value;
+    squares[input] += value * value;
+  }
+}
+
+/** Each input's mean and mean square over the first `rows` rows. */
+function momentsOf({ bits, groups, depth }: RowSample, rows: number): Record<"means" | "powers", Float64Array> {
+  const [values, width] = [valueTable(), groups * depth];
+  const [sums, squares] = [new Float64Array(width), new Float64Array(width)];
+  for (let row = 0; row < rows; row++) addRow(bits.subarray(row * width, (row + 1) * width), values, sums, squares);
+  return { means: sums.map((sum) => sum / rows), powers: squares.map((sum) => sum / rows) };
+}
+
+/** Copies the given inputs of the first `rows` rows into `into` [inputs, rows], minus their means. */
+function gatherInputs(
+  sample: RowSample,
+  inputs: Int32Array,
+  means: Float32Array,
+  rows: number,
+  into: Float32Array,
+): void {
+  const { bits } = sample;
+  const [values, stride] = [valueTable(), sample.groups * sample.depth];
+  for (let top = 0; top < rows; top += TRANSPOSED_ROWS) {
+    const count = Math.min(TRANSPOSED_ROWS, rows - top);
+    for (let at = 0; at < inputs.length; at++) {
+      const mean = means[inputs[at]];
+      let from = (top * stride + inputs[at]) | 0;
+      for (let to = (at * rows + top) | 0, end = (to + count) | 0; to < end; to++, from = (from + stride) | 0) {
+        into[to] = values[bits[from]] - mean;
+      }
+    }
+  }
+}
+
+/** [groups, rows from `first` on, width]: the given inputs [groups, width], minus their means. */
+function heldOutRows(sample: RowSample, inputs: Int32Array, means: Float32Array, first: number): Matrix {
+  const { bits, rows, groups, depth } = sample;
+  const [values, width] = [valueTable(), inputs.length / groups];
+  const held = zeros([groups, rows - first, width]);
+  for (let group = 0, at = 0; group < groups; group++) {
+    for (let row = first; row < rows; row++) {
+      for (let k = group * width; k < (group + 1) * width; k++) {
+        held.data[at++] = values[bits[row * groups * depth + inputs[k]]] - means[inputs[k]];
+      }
+    }
+  }
+  return held;
+}
+
+/**
+ * What the ridge of each input [groups, width] is a share of. An input that is almost silent in the sample may not be so
+ * on other data, so the typical input's variance counts as much as its own.
+ */
+function ridgeUnits(variances: Float32Array, width: number): Float32Array {
+  const typical = Array.from({ length: variances.length / width }, (_, group) => {
+    const active = [...variances.subarray(group * width, (group + 1) * width)].filter((variance) => variance > 1e-20);
+    return active.length > 0 ? median(active) : 1;
   });
+  return variances.map((variance, at) => (variance + typical[Math.floor(at / width)]) / 2);
 }
 
 /**
- * Adds a ridge to the diagonal, and returns the diagonal as it was. The ridge grows as rows get fewer, because the
- * correlations are then noisy. An input that is almost silent in the sample may not be so on other data, so its ridge
- * follows the typical input's power.
+ * Each input's conditional variance on data that the Hessian has not seen. One input's held-out error is too noisy, so its
+ * pivot is scaled by how the held-out errors of its whole panel compare with that panel's pivots.
  */
-function damp({ data, dims: [groups, width] }: Matrix, share: number): Float32Array {
-  const diagonal = (at: number): number => at * width + (at % width);
-  const variances = new Float32Array(groups * width).map((_, at) => data[diagonal(at)]);
-  for (let start = 0; start < variances.length; start += width) {
-    const active = [...variances.subarray(start, start + width)].filter((variance) => variance > 1e-20);
-    const typical = active.length > 0 ? median(active) : 1;
-    const F = env("HF", 0.5);
-    for (let at = start; at < start + width; at++)
-      data[diagonal(at)] += share * ((1 - F) * variances[at] + F * typical);
-  }
-  return variances;
-}
-
-/**
- * [groups, width], in the factor's order: each input's conditional variance ÷ its variance. A pivot is the conditional
- * variance in the fitted rows, and it is scaled by how the pivots near it compare with the held-out rows' errors.
- */
-function conditionalShares({ order, factor }: Factored, variances: Float32Array, heldOut: Matrix): Float32Array {
-  const [groups, height, width] = factor.dims;
-  const shares = new Float32Array(groups * width);
+function conditionalVariances(
+  { panels, pivots, probeErrors }: Ldl,
+  variances: Float32Array,
+  held: Matrix,
+): Float32Array {
+  const [groups, rows, width] = held.dims;
+  const conditional = new Float32Array(variances.length);
   for (let group = 0; group < groups; group++) {
-    const [top, first] = [group * height * width, group * width];
-    const [errors, powers] = [new Float64Array(width), new Float64Array(width)];
-    for (let row = width; row < height; row++) {
-      const [solved, raw] = [top + row * width, (group * (height - width) + row - width) * width];
-      for (let k = 0; k < width; k++) {
-        errors[k] += factor.data[solved + k] * factor.data[solved + k];
-        powers[k] += heldOut.data[raw + k] * heldOut.data[raw + k];
+    for (const { span } of panels) {
+      const [start, end] = span.map((edge) => group * width + edge);
+      const total = (values: Float32Array): number => values.subarray(start, end).reduce((sum, value) => sum + value);
+      let heldPower = 0;
+      for (let row = group * rows; row < (group + 1) * rows; row++) {
+        for (let at = row * width + span[0]; at < row * width + span[1]; at++)
+          heldPower += held.data[at] * held.data[at];
       }
-    }
-    const pivot = (k: number): number => factor.data[top + k * width + k] ** 2;
-    for (const [start, end] of spansOf(width, POOLED_INPUTS)) {
-      let [heldError, heldPower, fittedError, fittedPower] = [0, 0, 0, 0];
-      for (let k = start; k < end; k++) {
-        heldError += errors[k] * pivot(k);
-        heldPower += powers[order[first + k]];
-        fittedError += pivot(k);
-        fittedPower += variances[first + order[first + k]];
-      }
-      const correction = heldPower > 0 ? heldError / heldPower / (fittedError / fittedPower) : 1;
-      for (let k = start; k < end; k++) {
-        const variance = variances[first + order[first + k]];
-        shares[first + k] = variance > 0 ? Math.min(1, (correction * pivot(k)) / variance) : 1;
-      }
+      const correction = heldPower > 0 ? total(probeErrors) / heldPower / (total(pivots) / total(variances)) : 1;
+      for (let at = start; at < end; at++) conditional[at] = Math.min(variances[at], correction * pivots[at]);
     }
   }
-  return shares;
+  return conditional;
 }
 
-/** Returns undefined if the sample is empty or not finite. `centred` leaves the means out, for a bias to absorb. */
-export async function factorInput(
-  engine: TensorEngine,
-  sample: FloatTensor,
-  { centred, damping }: { centred: boolean; damping: number },
-): Promise<InputFactor | undefined> {
-  const [rows, groups, depth] = sample.dims;
-  if (!(rows > 0)) return undefined;
-  const [means, powers, residuals] = [0, 1, 2].map(() => new Float32Array(groups * depth));
-  const blocks: FactorBlock[] = [];
-  for (const span of spansOf(depth, BLOCK_WIDTH)) {
-    const split = await splitRows(engine, sample, span, centred);
-    const [, width, fittedRows] = split.fitted.dims;
-    const hessian = await engine.secondMoments(split.fitted);
-    const variances = damp(hessian, damping + (SMALL_SAMPLE_RIDGE * width) / fittedRows);
-    if (![variances, split.means.data].every((values) => values.every(Number.isFinite))) return undefined;
-    const factored = await factorize(engine, hessian, [split.heldOut]);
-    if (!factored) return undefined;
-    const { order, factor } = factored;
-    conditionalShares(factored, variances, split.heldOut).forEach((share, at) => {
-      const group = Math.floor(at / width);
-      const [inBlock, input] = [group * width, group * depth + span[0]].map((first) => first + order[at]);
-      means[input] = split.means.data[inBlock];
-      powers[input] = variances[inBlock] + means[input] ** 2;
-      residuals[input] = share * variances[inBlock];
-    });
-    blocks.push({ span, order, panels: panelsOf(factor) });
-    discard([split.fitted, hessian, factor]);
+export class InputFactorizer {
+  /** All inputs share one buffer, because allocating memory costs more than filling it. */
+  private buffer = new Float32Array(0);
+
+  constructor(private readonly engine: TensorEngine) {}
+
+  /** Returns undefined if the sample is empty or not finite. `centred` leaves the means out, for a bias to absorb. */
+  async factor(sample: RowSample, options: { centred: boolean; damping: number }): Promise<InputFactor | undefined> {
+    const { groups, depth } = sample;
+    const rows = sample.rows - Math.min(HELD_OUT.most, Math.floor(sample.rows * HELD_OUT.share));
+    const moments = momentsOf(sample, rows);
+    const powers = Float32Array.from(moments.powers);
+    if (!powers.every(Number.isFinite)) return undefined;
+    const means = options.centred ? Float32Array.from(moments.means) : new Float32Array(groups * depth);
+    const varianceOf = (input: number): number => Math.max(0, moments.powers[input] - means[input] ** 2);
+    const residuals = new Float32Array(groups * depth);
+    const blocks: FactorBlock[] = [];
+    for (const span of spansOf(depth, BLOCK_WIDTH)) {
+      const width = span[1] - span[0];
+      const inputs = new Int32Array(groups * width).map(
+        (_, at) => Math.floor(at / width) * depth + span[0] + (at % width),
+      );
+      for (let start = 0; start < inputs.length; start += width) {
+        inputs.subarray(start, start + width).sort((a, b) => varianceOf(a) - varianceOf(b) || a - b);
+      }
+      const variances = Float32Array.from(inputs, varianceOf);
+      if (this.buffer.length < inputs.length * rows) this.buffer = new Float32Array(inputs.length * rows);
+      const fitted = floatTensor(this.buffer.subarray(0, inputs.length * rows), [groups, width, rows]);
+      gatherInputs(sample, inputs, means, rows, fitted.data);
+      const held = heldOutRows(sample, inputs, means, rows);
+      // The fewer rows there are, the noisier the correlations.
+      const share = options.damping + (SMALL_SAMPLE_RIDGE * width) / rows;
+      const ldl = await this.damped(fitted, held, ridgeUnits(variances, width), share);
+      if (!ldl) return undefined;
+      for (const [at, variance] of conditionalVariances(ldl, variances, held).entries())
+        residuals[inputs[at]] = variance;
+      const order = inputs.map((input) => (input % depth) - span[0]);
+      blocks.push({ span, order, pivots: ldl.pivots, panels: ldl.panels });
+    }
+    return { blocks, means, powers, residuals };
   }
-  return { blocks, means, powers, residuals };
+
+  private async damped(inputs: Matrix, probes: Matrix, units: Float32Array, share: number): Promise<Ldl | undefined> {
+    for (const extra of EXTRA_RIDGES) {
+      const ldl = await factorLdl(this.engine, { inputs, probes, ridge: units.map((unit) => unit * (share + extra)) });
+      if (ldl) return ldl;
+    }
+    return undefined;
+  }
 }

@@ -12,7 +12,7 @@ import { TensorEngine } from "../../linalg/matrix.js";
 import { inputChannelCount, type LinearLayer } from "../../ops/linear-layer.js";
 import type { Network } from "../../ops/network.js";
 import { isSpatial, matrixDims } from "../reconstruction/im2col.js";
-import { factorInput, type InputFactor, rowsWanted } from "./factor.js";
+import { type InputFactor, InputFactorizer, rowsWanted } from "./factor.js";
 import { type RowFile, RowSampler, readRows } from "./input-rows.js";
 
 export interface HessianSource {
@@ -77,6 +77,7 @@ export class Hessians {
   private rowFiles?: RowFile[];
 
   constructor(
+    readonly engine: TensorEngine,
     private readonly source: HessianSource,
     private readonly options: HessianOptions,
   ) {
@@ -89,37 +90,33 @@ export class Hessians {
 
   /** Computes every factor that is not yet on disk, and returns each layer's `channelShares` by its name. */
   async prepare(): Promise<Map<string, Float32Array>> {
-    const { cache, control, runtime } = this.source;
-    const engine = new TensorEngine(runtime);
-    try {
-      const parts = this.inputs.map((_, index) => ({ key: this.key, index }));
-      const shares = await cache.share("shares", parts, control, async ({ index }) => {
-        const factor = await this.factorAt(index, engine);
-        control.progress("hessians", index, parts.length);
-        return channelShares(this.inputs[index].layers[0], factor);
-      });
-      this.removeRows();
-      return new Map([...this.inputOf].map(([name, index]) => [name, shares[index]]));
-    } finally {
-      await engine.release();
-    }
+    const { cache, control } = this.source;
+    const parts = this.inputs.map((_, index) => ({ key: this.key, index }));
+    const factorizer = new InputFactorizer(this.engine);
+    const shares = await cache.share("shares", parts, control, async ({ index }) => {
+      const factor = await this.factorAt(index, factorizer);
+      control.progress("hessians", index, parts.length);
+      return channelShares(this.inputs[index].layers[0], factor);
+    });
+    this.removeRows();
+    return new Map([...this.inputOf].map(([name, index]) => [name, shares[index]]));
   }
 
   /** The factor of the named layer's input. Undefined if that input was empty or not finite. */
-  async factorOf(name: string, engine: TensorEngine): Promise<InputFactor | undefined> {
+  async factorOf(name: string): Promise<InputFactor | undefined> {
     const index = this.inputOf.get(name);
-    return index === undefined ? undefined : this.factorAt(index, engine);
+    return index === undefined ? undefined : this.factorAt(index, new InputFactorizer(this.engine));
   }
 
-  private async factorAt(index: number, engine: TensorEngine): Promise<InputFactor | undefined> {
+  private async factorAt(index: number, factorizer: InputFactorizer): Promise<InputFactor | undefined> {
     const { cache, control } = this.source;
     const { layers, centred } = this.inputs[index];
     // Each input is a step of its own, so that the cache doesn't evict one to make room for the next.
     const [factor] = await cache.share(`hessian${index}`, [this.key], control, async () => {
       this.rowFiles ??= await this.sampleRows();
       const sample = readRows(this.rowFiles, index, layers[0]);
-      const computed = await factorInput(engine, sample, { centred, damping: this.options.damping });
-      discard([sample]);
+      const computed = await factorizer.factor(sample, { centred, damping: this.options.damping });
+      discard([{ data: sample.bits }]);
       return computed;
     });
     return factor;
@@ -148,5 +145,19 @@ export class Hessians {
       for (const file of [this.source.cache.pathFor("rows", path), path]) rmSync(file, { force: true });
     }
     this.rowFiles = undefined;
+  }
+}
+
+/** Runs `use` with the Hessians, and frees their engine's sessions however it ends. */
+export async function withHessians<Result>(
+  source: HessianSource,
+  options: HessianOptions,
+  use: (hessians: Hessians) => Promise<Result>,
+): Promise<Result> {
+  const engine = new TensorEngine(source.runtime);
+  try {
+    return await use(new Hessians(engine, source, options));
+  } finally {
+    await engine.release();
   }
 }

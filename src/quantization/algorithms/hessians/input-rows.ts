@@ -6,14 +6,16 @@ import { type Dataset, releaseBatch } from "../../../data/core/dataset.js";
 import type { Model } from "../../../onnx/graph.js";
 import { GraphWriter } from "../../../onnx/graph-writer.js";
 import { attentionMaskOf } from "../../../onnx/task.js";
-import type { FloatTensor } from "../../../onnx/tensor.js";
-import { bytesOf, floatTensor, numbersOf } from "../../../onnx/tensor.js";
+import { bytesOf, numbersOf } from "../../../onnx/tensor.js";
 import { createSession, discard, type Session } from "../../../runtime/session.js";
 import type { Control } from "../../../util/control.js";
+import type { Random } from "../../../util/random.js";
 import { createRandom } from "../../../util/random.js";
 import type { LinearLayer } from "../../ops/linear-layer.js";
 import type { Network } from "../../ops/network.js";
 import { isSpatial, matrixDims, samplePatches } from "../reconstruction/im2col.js";
+import type { BatchFeeds } from "./short-batches.js";
+import { shortBatches } from "./short-batches.js";
 
 /** Where each input's rows lie in a file, as runs of bytes. */
 export interface RowFile {
@@ -48,34 +50,23 @@ export class RowSampler {
   }
 
   async write(path: string, data: Dataset, batches: readonly number[]): Promise<RowFile> {
-    const { runtime, seed, control } = this.options;
-    const { inputs, initializers } = this.network.graph;
-    const maskName = attentionMaskOf(inputs);
-    if (this.model.graph.outputs.length > 0) {
-      this.session ??= await createSession(this.model, { runtime, shortLived: true });
-    }
+    const { seed, control } = this.options;
     const runs: RowFile["runs"] = this.requests.map(() => []);
     const file = openSync(path, "w");
     try {
       let start = 0;
       for (const index of batches) {
-        control.check();
         control.progress("sampling layer inputs", index, data.batchCount);
-        const batch = data.batch(index);
-        const mask = maskName === undefined ? undefined : batch.feeds[maskName];
-        const results = (await this.session?.run(batch.feeds)) ?? {};
-        const random = createRandom(seed, "rows", index);
-        this.requests.forEach(({ layer, limit }, at) => {
-          const [name, shape] = [layer.node.inputs[0], this.shapes[at]];
-          const input = results[name] ?? batch.feeds[name] ?? initializers.get(name);
-          const dims = shape ? numbersOf(results[shape]) : input.dims.with(-1, layer.outputChannels);
-          const count = Math.ceil(limit / data.batchCount);
-          const rows = samplePatches(layer, input, { ...batch, mask, output: { dims } }, count, random);
-          writeFileSync(file, bytesOf({ data: rows }));
-          runs[at].push({ start, bytes: rows.byteLength });
-          start += rows.byteLength;
-        });
-        discard(Object.values(results));
+        const [batch, random] = [data.batch(index), createRandom(seed, "rows", index)];
+        for (const part of shortBatches(this.network.graph.inputs, batch)) {
+          control.check();
+          for (const [at, bits] of (await this.sample(part, part.size / data.samples, random)).entries()) {
+            writeFileSync(file, bytesOf({ data: bits }));
+            runs[at].push({ start, bytes: bits.byteLength });
+            start += bits.byteLength;
+            discard([{ data: bits }]);
+          }
+        }
         releaseBatch(batch);
       }
     } finally {
@@ -84,24 +75,51 @@ export class RowSampler {
     return { path, runs };
   }
 
+  /** Runs one batch, and takes from it this share of each request's rows. */
+  private async sample(batch: BatchFeeds, share: number, random: Random): Promise<Uint16Array[]> {
+    const { inputs, initializers } = this.network.graph;
+    // A model whose only layer reads its input has nothing to run.
+    if (this.model.graph.outputs.length > 0) {
+      this.session ??= await createSession(this.model, { runtime: this.options.runtime, shortLived: true });
+    }
+    const results = (await this.session?.run(batch.feeds)) ?? {};
+    const mask = batch.feeds[attentionMaskOf(inputs) ?? ""];
+    const samples = this.requests.map(({ layer, limit }, at) => {
+      const [name, shape] = [layer.node.inputs[0], this.shapes[at]];
+      const input = results[name] ?? batch.feeds[name] ?? initializers.get(name);
+      const dims = shape ? numbersOf(results[shape]) : input.dims.with(-1, layer.outputChannels);
+      return samplePatches(layer, input, { ...batch, mask, output: { dims } }, Math.ceil(limit * share), random);
+    });
+    discard(Object.values(results));
+    return samples;
+  }
+
   async release(): Promise<void> {
     await this.session?.release();
   }
 }
 
-/** Reads the rows of the request at `index`, as [rows, groups, depth]. */
-export function readRows(files: readonly RowFile[], index: number, layer: LinearLayer): FloatTensor {
+export interface RowSample {
+  /** [rows, groups, depth] in bfloat16, which halves the file. Its rounding noise is far below any useful damping. */
+  bits: Uint16Array;
+  rows: number;
+  groups: number;
+  depth: number;
+}
+
+/** Reads the rows of the request at `index`. */
+export function readRows(files: readonly RowFile[], index: number, layer: LinearLayer): RowSample {
   const total = files.flatMap(({ runs }) => runs[index]).reduce((sum, { bytes }) => sum + bytes, 0);
-  const data = new Float32Array(total / 4);
+  const bits = new Uint16Array(total / 2);
   let filled = 0;
   for (const { path, runs } of files) {
     const file = openSync(path, "r");
     try {
-      for (const { start, bytes } of runs[index]) filled += readSync(file, data, filled, bytes, start);
+      for (const { start, bytes } of runs[index]) filled += readSync(file, bits, filled, bytes, start);
     } finally {
       closeSync(file);
     }
   }
   const [groups, , depth] = matrixDims(layer);
-  return floatTensor(data, [data.length / (groups * depth), groups, depth]);
+  return { bits, rows: bits.length / (groups * depth), groups, depth };
 }

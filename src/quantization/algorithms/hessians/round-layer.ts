@@ -1,13 +1,14 @@
 // GPTQ for one layer, from the factor of its input. This file moves the weights between the layer's own layout and the
 // sweep's [depth, output channels]; linalg/sweep.ts chooses the codes.
 
-import { elementCount, floatTensor } from "../../../onnx/tensor.js";
+import { elementCount } from "../../../onnx/tensor.js";
 import type { Control } from "../../../util/control.js";
+import { decibels } from "../../../util/math.js";
 import { type QuantParams, scaleIndexAt } from "../../formats/quant-params.js";
 import { spansOf, type TensorEngine } from "../../linalg/matrix.js";
 import { Sweep, type SweptInput } from "../../linalg/sweep.js";
 import type { LinearLayer } from "../../ops/linear-layer.js";
-import { overflowPartners, PAIR_LIMIT } from "../../targets/overflow.js";
+import { PAIR_LIMIT, pairOrder } from "../../targets/overflow.js";
 import { matrixDims, matrixLayout } from "../reconstruction/im2col.js";
 import type { InputFactor } from "./factor.js";
 
@@ -15,6 +16,9 @@ import type { InputFactor } from "./factor.js";
 const COLUMNS = 512;
 /** Weights are transposed this many output channels at a time, so that both sides stay in the CPU's cache. */
 const TRANSPOSED_COLUMNS = 16;
+
+/** Codes of up to 8 bits are given by their low bytes. */
+type Codes = Int8Array | Int32Array;
 
 export interface LayerRounding {
   layer: LinearLayer;
@@ -25,11 +29,12 @@ export interface LayerRounding {
   divisors?: Float32Array;
 }
 
-/** For each input, the other input of its pair, or -1. Every output channel has the same pairs. */
-function inputPartners(layer: LinearLayer): Int32Array | undefined {
-  const dims = layer.weight.dims.with(layer.outputAxis, 1);
-  const weight = floatTensor(new Float32Array(elementCount(dims)), dims);
-  return overflowPartners({ ...layer, weight, outputChannels: 1 });
+/** For each input, the other input of its pair, or -1. */
+function inputPartners(layer: LinearLayer): Int32Array {
+  const order = pairOrder(layer);
+  const partners = new Int32Array(order.length);
+  for (const [at, input] of order.entries()) partners[input] = order[at ^ 1] ?? -1;
+  return partners;
 }
 
 /** Describes a group's inputs block by block, in each factor's order. `scaleRows` has the row of scales of each. */
@@ -73,7 +78,7 @@ function loadWeights({ weights, stride }: Sweep, data: Float32Array, columns: Co
   }
 }
 
-function storeCodes({ weights, stride }: Sweep, codes: Int32Array, columns: Columns): void {
+function storeCodes({ weights, stride }: Sweep, codes: Codes, columns: Columns): void {
   const { start, count, inputOffsets, outputStride } = columns;
   const run = outputStride === 1 ? count : TRANSPOSED_COLUMNS;
   for (let left = 0; left < count; left += run) {
@@ -86,18 +91,20 @@ function storeCodes({ weights, stride }: Sweep, codes: Int32Array, columns: Colu
   }
 }
 
-/** Returns the layer's codes, and how much they move the mean of each output channel. */
+/** Returns the layer's codes, how much they move the mean of each output channel, and the weights' SQNR. */
 export async function roundLayer(
   rounding: LayerRounding,
   factor: InputFactor,
   { engine, control }: { engine: TensorEngine; control: Control },
-): Promise<{ codes: Int32Array; shifts: Float32Array }> {
+): Promise<{ codes: Codes; shifts: Float32Array; sqnr: number }> {
   const { layer, quantParams } = rounding;
   const { data, dims } = layer.weight;
   const [groups, outputs, depth] = matrixDims(layer);
   const { inputOffsets, outputStride } = matrixLayout(layer);
   const scaleAt = scaleIndexAt(dims, quantParams);
-  const [codes, shifts] = [new Int32Array(data.length), new Float32Array(layer.outputChannels)];
+  const codes = quantParams.max - quantParams.min < 256 ? new Int8Array(data.length) : new Int32Array(data.length);
+  const shifts = new Float32Array(layer.outputChannels);
+  let [signal, noise] = [0, 0];
   const size = {
     depth,
     scaleRows: quantParams.groupSize ? depth : 1,
@@ -124,11 +131,15 @@ export async function roundLayer(
         }
       }
       loadWeights(sweep, data, columns);
-      sweep.shifts.fill(0);
+      sweep.totals.fill(0);
       for (const [at, { panels }] of factor.blocks.entries()) await sweep.round(inputs[at], panels, group);
       storeCodes(sweep, codes, columns);
-      shifts.set(sweep.shifts.subarray(0, columns.count), group * outputs + left);
+      for (let column = 0; column < columns.count; column++) {
+        shifts[group * outputs + left + column] = sweep.totals[column];
+        signal += sweep.totals[sweep.stride + column];
+        noise += sweep.totals[2 * sweep.stride + column];
+      }
     }
   }
-  return { codes, shifts };
+  return { codes, shifts, sqnr: decibels(signal, noise) };
 }

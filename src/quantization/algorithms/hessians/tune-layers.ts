@@ -4,19 +4,26 @@
 import { derivationOf, fileRangeOf } from "../../../onnx/lazy-tensor.js";
 import type { Tensor } from "../../../onnx/tensor.js";
 import { bytesOf, type TensorData } from "../../../onnx/tensor.js";
+import type { Control } from "../../../util/control.js";
 import { hashBytes } from "../../../util/hash.js";
 import type { FinetuneOptions } from "../../config/params.js";
 import { FORMATS } from "../../formats/formats.js";
-import { TensorEngine } from "../../linalg/matrix.js";
+import type { ByteType } from "../../formats/integer.js";
+import { fromLowBytes } from "../../formats/integer.js";
+import type { TensorEngine } from "../../linalg/matrix.js";
 import type { LinearLayer } from "../../ops/linear-layer.js";
 import type { ConstantPlan } from "../../planning/constants.js";
 import type { Plan } from "../../planning/plan.js";
-import { type QuantizedWeight, storeWeight } from "../../planning/weights.js";
-import { PAIR_LIMIT } from "../../targets/overflow.js";
-import { type HessianSource, Hessians } from "./hessians.js";
+import { guardsPairs, type QuantizedWeight } from "../../planning/weights.js";
+import { canOverflow } from "../../targets/overflow.js";
+import type { InputFactor } from "./factor.js";
+import type { HessianSource } from "./hessians.js";
+import { withHessians } from "./hessians.js";
 import { roundLayer } from "./round-layer.js";
 
-export interface TunedLayer {
+type LayerPlan = ConstantPlan & { layer: LinearLayer };
+
+interface TunedLayer {
   weight: QuantizedWeight;
   /** [output channels]: how much the rounding moves each mean output, for the bias to take back. */
   shifts: Float32Array;
@@ -35,11 +42,27 @@ function versionOf(weight: Tensor): unknown {
 /** A float32 holds the codes of a format with up to this many bits exactly. */
 const MOST_BITS = 24;
 
-function tunable({ constants }: Plan, ops: readonly string[]): (ConstantPlan & { layer: LinearLayer })[] {
-  return [...constants.values()].flat().filter((constant): constant is ConstantPlan & { layer: LinearLayer } => {
+function tunable({ constants }: Plan, ops: readonly string[]): LayerPlan[] {
+  return [...constants.values()].flat().filter((constant): constant is LayerPlan => {
     const { integer, bits } = FORMATS[constant.weight.dataType];
     return constant.layer !== undefined && ops.includes(constant.layer.node.op) && integer && bits <= MOST_BITS;
   });
+}
+
+async function tuneLayer(
+  { layer, job, weight }: LayerPlan,
+  factor: InputFactor,
+  { divisors, ...context }: { divisors?: Float32Array; engine: TensorEngine; control: Control },
+): Promise<TunedLayer> {
+  const { quantParams, dataType } = weight;
+  const rounding = { layer, quantParams, guardsPairs: guardsPairs(job), divisors };
+  const { codes, shifts, sqnr } = await roundLayer(rounding, factor, context);
+  const stored =
+    codes instanceof Int8Array
+      ? fromLowBytes(FORMATS[dataType].name as ByteType, new Uint8Array(codes.buffer), layer.weight.dims)
+      : FORMATS[dataType].pack(codes, layer.weight.dims);
+  const overflows = job.pairedLayer !== undefined && job.scheme.reduceRange === false && canOverflow(codes, layer);
+  return { weight: { ...weight, stored, overflows, sqnr }, shifts };
 }
 
 /** Returns the plan with GPTQ's codes and corrected biases. */
@@ -49,37 +72,30 @@ export async function tuneFromHessians(
   source: HessianSource,
 ): Promise<Plan> {
   const { network } = plan;
-  const { cache, control, runtime } = source;
+  const { cache, control } = source;
   const constants = tunable(plan, options.target_op_type);
   if (constants.length === 0) return plan;
-  const hessians = new Hessians(source, options);
-  await hessians.prepare();
-  const parts = constants.map(({ layer, job, weight: { quantParams } }) => {
-    const { name } = layer.node;
-    const contents = [quantParams.scales, quantParams.zeroPoints, network.inputDivisors.get(name)];
-    return [
-      hessians.key,
-      name,
-      job.scheme,
-      job.pairedLayer !== undefined,
-      versionOf(layer.weight),
-      contents.map(hashOf),
-    ];
-  });
-  const engine = new TensorEngine(runtime);
-  try {
+  return withHessians(source, options, async (hessians) => {
+    await hessians.prepare();
+    const parts = constants.map(({ layer, job, weight: { quantParams } }) => {
+      const { name } = layer.node;
+      const contents = [quantParams.scales, quantParams.zeroPoints, network.inputDivisors.get(name)];
+      return [
+        hessians.key,
+        name,
+        job.scheme,
+        job.pairedLayer !== undefined,
+        versionOf(layer.weight),
+        contents.map(hashOf),
+      ];
+    });
     const results = await cache.share("gptq", parts, control, async (part): Promise<TunedLayer | undefined> => {
       const index = parts.indexOf(part);
       control.progress("gptq", index, parts.length);
-      const { layer, job, weight } = constants[index];
-      const { quantParams } = weight;
-      const factor = await hessians.factorOf(layer.node.name, engine);
-      if (!factor) return undefined;
-      const guardsPairs =
-        job.scheme.reduceRange === "pairs" && job.pairedLayer !== undefined && quantParams.max > PAIR_LIMIT / 2;
-      const rounding = { layer, quantParams, guardsPairs, divisors: network.inputDivisors.get(layer.node.name) };
-      const { codes, shifts } = await roundLayer(rounding, factor, { engine, control });
-      return { weight: storeWeight(job, quantParams, codes), shifts };
+      const { name } = constants[index].layer.node;
+      const factor = await hessians.factorOf(name);
+      const context = { engine: hessians.engine, control, divisors: network.inputDivisors.get(name) };
+      return factor && tuneLayer(constants[index], factor, context);
     });
     const replaced = new Map<ConstantPlan, ConstantPlan>(
       constants.map((constant, index) => {
@@ -90,7 +106,5 @@ export async function tuneFromHessians(
     );
     const replace = (list: ConstantPlan[]): ConstantPlan[] => list.map((each) => replaced.get(each) ?? each);
     return { ...plan, constants: new Map([...plan.constants].map(([node, list]) => [node, replace(list)])) };
-  } finally {
-    await engine.release();
-  }
+  });
 }

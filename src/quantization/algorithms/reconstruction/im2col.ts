@@ -3,7 +3,7 @@
 // that matrix is stored transposed here, so rows lie along the last axis.
 
 import type { Batch } from "../../../data/core/dataset.js";
-import { keptRows, takeRows } from "../../../data/core/padding.js";
+import { keptRows } from "../../../data/core/padding.js";
 import { isOp, listAttribute, textAttribute } from "../../../onnx/graph.js";
 import { elementCount, floatTensor, type Tensor } from "../../../onnx/tensor.js";
 import type { Control } from "../../../util/control.js";
@@ -175,34 +175,45 @@ function gather(
   }
 }
 
-/** Up to `limit` rows of one batch's patches, not transposed: [rows, groups × depth]. */
+/** Up to `limit` rows of one batch's patches, not transposed: [rows, groups × depth], as the bits of bfloat16 values. */
 export function samplePatches(
   layer: LinearLayer,
   input: Tensor,
   batch: BatchShape,
   limit: number,
   random: Random,
-): Float32Array {
-  const values = input.data as Float32Array;
+): Uint16Array {
+  const bits = new Int32Array(input.data.buffer, input.data.byteOffset, input.data.length);
   const [groups, , depth] = matrixDims(layer);
   const { count, rowAt } = usableRows(layer, batch);
   const rows = Int32Array.from(pickRows(count, Math.min(count, limit), random), rowAt);
-  if (!isSpatial(layer)) return takeRows(values, depth, rows);
   const { indices, taps, channelStride } = patchIndices(layer, input.dims, batch.output.dims, rows);
   const [width, channels] = [groups * depth, (groups * depth) / taps];
-  const patches = new Float32Array(rows.length * width);
+  const patches = new Uint16Array(rows.length * width);
   for (let row = 0; row < rows.length; row++) {
     for (let tap = 0; tap < taps; tap++) {
       const first = indices[tap * rows.length + row];
-      if (first < 0) continue;
-      for (let channel = 0, from = first, to = row * width + tap; channel < channels; channel++) {
-        patches[to] = values[from];
-        from += channelStride;
-        to += taps;
-      }
+      if (first >= 0) copyHalves(bits, first, channelStride, patches, row * width + tap, taps, channels);
     }
   }
   return patches;
+}
+
+/** Rounds `count` float32 values to their upper halves. */
+function copyHalves(
+  from: Int32Array,
+  start: number,
+  fromStride: number,
+  to: Uint16Array,
+  first: number,
+  toStride: number,
+  count: number,
+): void {
+  for (let k = 0, source = start | 0, target = first | 0; k < count; k++) {
+    to[target] = (from[source] + 0x8000) >> 16;
+    source = (source + fromStride) | 0;
+    target = (target + toStride) | 0;
+  }
 }
 
 export class PatchSampler {
