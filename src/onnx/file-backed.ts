@@ -1,12 +1,13 @@
 // Models whose large weights stay in files, so that threads and sessions share the system's one cached copy of them.
 
+import { randomUUID } from "node:crypto";
 import { realpathSync } from "node:fs";
 import { basename, dirname, isAbsolute, relative, sep } from "node:path";
 import { type FileRange, writeAtomically } from "../util/files.js";
 import { decodeModel } from "./decode.js";
 import { type ExternalDataInfo, encodeModel } from "./encode.js";
 import type { Model } from "./graph.js";
-import { byteLengthOf, fileRangeOf, fileTensor, SMALLEST_LAZY_BYTES } from "./lazy-tensor.js";
+import { byteLengthOf, derivationOf, fileRangeOf, fileTensor, SMALLEST_LAZY_BYTES } from "./lazy-tensor.js";
 import { readSkeleton } from "./skeleton.js";
 import { bytesOf, type Tensor } from "./tensor.js";
 
@@ -29,16 +30,31 @@ function commonFolder(paths: readonly string[]): string | undefined {
   return folder;
 }
 
-/** Encodes a model with references to those of its weights that are in files. Their locations start from `folder`. */
-export function encodeWithReferences(model: Model): { bytes: Uint8Array; folder?: string } {
+export interface ReferringModel {
+  bytes: Uint8Array;
+  /** Where the locations of the external data start from. */
+  folder?: string;
+  /** A file of external data that the caller removes when it is done with the model. */
+  temporary?: string;
+}
+
+/** Encodes a model with references to its weights' files. Weights that are computed from those get a file beside them. */
+export function encodeWithReferences(source: Model): ReferringModel {
+  const sourceRangeOf = (tensor: Tensor): FileRange | undefined =>
+    fileRangeOf(tensor) ? undefined : fileRangeOf(derivationOf(tensor).root);
+  const beside = [...source.graph.initializers.values()].map(sourceRangeOf).find(Boolean);
+  const temporary = beside && `${beside.path}.${randomUUID()}.partial`;
+  const model = temporary
+    ? moveWeights(source, temporary, (tensor) => sourceRangeOf(tensor) !== undefined, { sync: false })
+    : source;
   const stored = [...model.graph.initializers.values()].filter(fileRangeOf);
   const ranges = stored.map(fileRangeOf) as FileRange[];
   const folder = stored.length > 0 ? commonFolder([...new Set(ranges.map(({ path }) => path))]) : undefined;
-  if (!folder) return { bytes: encodeModel(model) };
+  if (!folder) return { bytes: encodeModel(model), temporary };
   const external = new Map<Tensor, ExternalDataInfo>(
     ranges.map(({ path, offset, length }, at) => [stored[at], { location: relative(folder, path), offset, length }]),
   );
-  return { bytes: encodeModel(model, external), folder };
+  return { bytes: encodeModel(model, external), folder, temporary };
 }
 
 /** A model without its large weights, as plain data that can be cached. It names no path, so it outlives a process. */
@@ -61,27 +77,37 @@ function replaceInitializers(model: Model, replace: (tensor: Tensor) => Tensor):
   return { ...model, graph: { ...model.graph, initializers: new Map(entries) } };
 }
 
-/** Writes to `weightsPath` the large weights that are not in the file that the model was opened from. */
-export function detachWeights(source: Model, weightsPath: string): DetachedModel {
-  const places: DetachedModel["places"] = new Map();
-  const added: Tensor[] = [];
+/** Writes the chosen weights to a file, one at a time, and returns the model that reads them from there. */
+function moveWeights(model: Model, path: string, chosen: (tensor: Tensor) => boolean, options = { sync: true }): Model {
+  const moved: Tensor[] = [];
   const paddingOf = (length: number): number => -length & (ALIGNMENT - 1);
   let size = 0;
-  const model = replaceInitializers(source, (tensor) => {
-    const [length, range] = [byteLengthOf(tensor), fileRangeOf(tensor)];
-    if (length < SMALLEST_LAZY_BYTES || tensor.type === "string") return tensor;
-    const standIn = { type: tensor.type, dims: tensor.dims, data: new Uint8Array() };
-    places.set(standIn, { original: range !== undefined, offset: range?.offset ?? size, length });
-    if (!range) {
-      added.push(tensor);
-      size += length + paddingOf(length);
-    }
-    return standIn;
+  const result = replaceInitializers(model, (tensor) => {
+    if (!chosen(tensor)) return tensor;
+    const range = { path, offset: size, length: byteLengthOf(tensor) };
+    moved.push(tensor);
+    size += range.length + paddingOf(range.length);
+    return fileTensor(tensor.type, tensor.dims, range);
   });
   function* contents(): Generator<Uint8Array> {
-    for (const tensor of added) yield* [bytesOf(tensor), new Uint8Array(paddingOf(byteLengthOf(tensor)))];
+    for (const tensor of moved) yield* [bytesOf(tensor), new Uint8Array(paddingOf(byteLengthOf(tensor)))];
   }
-  writeAtomically(weightsPath, contents());
+  writeAtomically(path, contents(), options);
+  return result;
+}
+
+/** Writes to `weightsPath` the large weights that are not in the file that the model was opened from. */
+export function detachWeights(source: Model, weightsPath: string): DetachedModel {
+  const isNew = (tensor: Tensor): boolean =>
+    !fileRangeOf(tensor) && tensor.type !== "string" && byteLengthOf(tensor) >= SMALLEST_LAZY_BYTES;
+  const places: DetachedModel["places"] = new Map();
+  const model = replaceInitializers(moveWeights(source, weightsPath, isNew), (tensor) => {
+    const range = fileRangeOf(tensor);
+    if (!range) return tensor;
+    const standIn = { type: tensor.type, dims: tensor.dims, data: new Uint8Array() };
+    places.set(standIn, { original: range.path !== weightsPath, offset: range.offset, length: range.length });
+    return standIn;
+  });
   return { model, places };
 }
 

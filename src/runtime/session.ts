@@ -1,11 +1,11 @@
 // Creates and runs ONNX Runtime sessions, and checks that an execution provider works on this machine.
 
-import { lstatSync } from "node:fs";
+import { lstatSync, rmSync } from "node:fs";
 import { dirname, resolve } from "node:path";
 import { MessageChannel } from "node:worker_threads";
 import type * as Ort from "onnxruntime-web";
 import { encodeModel } from "../onnx/encode.js";
-import { encodeWithReferences } from "../onnx/file-backed.js";
+import { encodeWithReferences, type ReferringModel } from "../onnx/file-backed.js";
 import { createNode, type Model, type ValueInfo } from "../onnx/graph.js";
 import { readSkeleton } from "../onnx/skeleton.js";
 import type { ElementType, Tensor, TensorData } from "../onnx/tensor.js";
@@ -44,11 +44,11 @@ function valueInfoOf(info: Ort.InferenceSession.ValueMetadata): ValueInfo {
     : { name: info.name };
 }
 
-/** What the runtime is given to load. `folder` is where the locations of its external data start from. */
+/** What the runtime is given to load. With `mapsFiles`, it reads the weights that are in files in place. */
 function sourceOf(
   model: Model | Uint8Array | string,
   mapsFiles: boolean,
-): { bytes: Uint8Array | string; folder?: string } {
+): Omit<ReferringModel, "bytes"> & { bytes: Uint8Array | string } {
   if (model instanceof Uint8Array) return { bytes: model };
   if (typeof model !== "string") return mapsFiles ? encodeWithReferences(model) : { bytes: encodeModel(model) };
   if (!mapsFiles) return { bytes: model };
@@ -67,7 +67,7 @@ export async function createSession(
   options: SessionOptions = {},
 ): Promise<Session> {
   const { ort, provider } = loadEngine(options.runtime ?? "cpu");
-  const { bytes, folder } = sourceOf(model, provider === "cpu" && !options.saveOptimizedTo);
+  const { bytes, folder, temporary } = sourceOf(model, provider === "cpu" && !options.saveOptimizedTo);
   const extra = { ...options.settings, ...(folder && { model_external_initializers_file_folder_path: folder }) };
   const settings: Ort.InferenceSession.SessionOptions = {
     executionProviders: [provider],
@@ -80,9 +80,16 @@ export async function createSession(
     extra: { session: extra },
     ...(options.saveOptimizedTo && { optimizedModelFilePath: options.saveOptimizedTo }),
   };
-  const session = await (typeof bytes === "string"
-    ? ort.InferenceSession.create(bytes, settings)
-    : ort.InferenceSession.create(bytes, settings));
+  // Windows can't remove a file while it is mapped, so it stays for as long as the session does.
+  const cleanUp = (): void => void (temporary && rmSync(temporary, { force: true }));
+  const creating =
+    typeof bytes === "string"
+      ? ort.InferenceSession.create(bytes, settings)
+      : ort.InferenceSession.create(bytes, settings);
+  const session = await creating.catch((error: unknown) => {
+    cleanUp();
+    throw error;
+  });
   if (bytes !== model && typeof bytes !== "string") discard([{ data: bytes }]);
   return {
     inputs: session.inputMetadata.map(valueInfoOf),
@@ -101,7 +108,7 @@ export async function createSession(
         ]),
       );
     },
-    release: () => session.release(),
+    release: () => session.release().finally(cleanUp),
   };
 }
 

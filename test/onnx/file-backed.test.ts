@@ -1,5 +1,5 @@
-import { readFileSync, writeFileSync } from "node:fs";
-import { join } from "node:path";
+import { readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { dirname, join } from "node:path";
 import { deserialize, serialize } from "node:v8";
 import { clearField, fromBinary, toBinary } from "@bufbuild/protobuf";
 import { ModelProtoSchema, TensorProtoSchema } from "onnx-buf";
@@ -7,8 +7,10 @@ import { expect, it } from "vitest";
 import { encodeModel } from "../../src/onnx/encode.js";
 import { attachWeights, detachWeights, openModel } from "../../src/onnx/file-backed.js";
 import { cloneModel } from "../../src/onnx/graph.js";
+import { derivedTensor } from "../../src/onnx/lazy-tensor.js";
 import { copyModel, loadModel } from "../../src/onnx/load.js";
 import { readSkeleton } from "../../src/onnx/skeleton.js";
+import type { FloatTensor } from "../../src/onnx/tensor.js";
 import { buildModel, node, randomTensor, runModel } from "../support/models.js";
 import { scratchFolder } from "../support/scratch.js";
 
@@ -53,6 +55,21 @@ it("caches only the weights that changed, and finds the others in another copy o
   const restored = attachWeights(deserialize(cached), weightsPath, saved(bytes));
   expect(same(encodeModel(restored), encodeModel(changed))).toBe(true);
   expect(await runModel(restored, feeds)).toEqual(await runModel(encodeModel(changed), feeds));
+});
+
+it("runs weights that are computed from a file's, and leaves no file behind", async () => {
+  const path = saved(bytes);
+  const scaled = cloneModel(openModel(path));
+  const double = (values: Float32Array): Float32Array => values.map((value) => 2 * value);
+  const { initializers } = scaled.graph;
+  initializers.set(
+    "first",
+    derivedTensor(initializers.get("first") as FloatTensor, "double", new Float64Array(), double),
+  );
+  expect(await runModel(scaled, feeds)).toEqual(
+    await runModel(bytes, { x: { ...feeds.x, data: double(feeds.x.data) } }),
+  );
+  expect(readdirSync(dirname(path))).toEqual(["model.onnx"]);
 });
 
 it("copies a model with the hash that loading gives it, and explains one that is cut short", async () => {
