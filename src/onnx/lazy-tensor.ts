@@ -22,35 +22,39 @@ const KEPT_BYTES = 64 * 2 ** 20;
 /** This many are kept whatever their size, so that a loop over two tensors does not load them again and again. */
 const FEWEST_KEPT = 2;
 
-const kept = new Map<Tensor, TensorData>();
-let keptBytes = 0;
-let latest: Tensor | undefined;
+interface Slot {
+  values?: TensorData;
+}
 
-function valuesOf(tensor: Tensor, load: () => TensorData): TensorData {
-  const known = kept.get(tensor);
-  if (known && tensor === latest) return known;
-  const values = known ?? load();
-  if (!kept.delete(tensor)) keptBytes += values.byteLength;
-  kept.set(tensor, values);
-  latest = tensor;
-  for (const [oldest, { byteLength }] of kept) {
+/** The slots that hold values, the least recently used first. */
+const kept = new Set<Slot>();
+let keptBytes = 0;
+let latest: Slot | undefined;
+
+function use(slot: Slot, load: () => TensorData): TensorData {
+  slot.values ??= load();
+  if (!kept.delete(slot)) keptBytes += slot.values.byteLength;
+  kept.add(slot);
+  latest = slot;
+  for (const oldest of kept) {
     if (keptBytes <= KEPT_BYTES || kept.size <= FEWEST_KEPT) break;
     kept.delete(oldest);
-    keptBytes -= byteLength;
+    keptBytes -= oldest.values?.byteLength ?? 0;
+    oldest.values = undefined;
   }
-  return values;
+  return slot.values;
 }
 
 /** Reading `data` may load it, so take a tensor's size from its `dims`, and read `data` once before a loop. */
 function lazyTensor(type: ElementType, dims: readonly number[], load: () => TensorData): Tensor {
-  const tensor: Tensor = {
+  const slot: Slot = {};
+  return {
     type,
     dims,
     get data() {
-      return valuesOf(tensor, load);
+      return slot === latest ? (slot.values as TensorData) : use(slot, load);
     },
   };
-  return tensor;
 }
 
 const ranges = new WeakMap<Tensor, FileRange>();

@@ -1,7 +1,7 @@
 // Measures the bytes and the output noise of every option of every layer, from one backward pass over a few samples.
 
 import { cloneModel, createNode, isOp, type Node, tensorNamer } from "../onnx/graph.js";
-import { isFloat } from "../onnx/tensor.js";
+import { elementCount, isFloat } from "../onnx/tensor.js";
 import { inputSmoother } from "../quantization/algorithms/smoothquant.js";
 import type { KernelName, Params } from "../quantization/config/params.js";
 import { layerScheme, parseParams } from "../quantization/config/scheme.js";
@@ -105,7 +105,7 @@ export async function layerCosts(context: TrialContext, job: LayerCostsJob, cont
   const products = free.filter((node) => node.inputs.slice(0, 2).every((input) => !network.isConstant(input)));
   const layers = free
     .flatMap((node) => network.layers.get(node) ?? [])
-    .filter(({ node, weight }) => node.op !== "ConvTranspose" && weight.data.length > 0)
+    .filter(({ node, weight }) => node.op !== "ConvTranspose" && elementCount(weight.dims) > 0)
     .filter(({ node }) => !network.isConstant(node.inputs[0]));
   const tables = free.flatMap((node) => {
     const table = network.graph.initializers.get(node.inputs[0]);

@@ -113,7 +113,7 @@ class WeightPowers {
   }
 
   get depth(): number {
-    return this.layer.weight.data.length / this.layer.outputChannels;
+    return elementCount(this.layer.weight.dims) / this.layer.outputChannels;
   }
 
   noise(shares: Shares, divisors?: Float32Array): NoiseByFormat {
