@@ -72,7 +72,8 @@ function cardsOf(study: StudyView, best: BestModel): Block {
   const size = costCard(float.size_bytes, best.size_bytes, showBytes, ["smaller", "larger"]);
   const cards = [...qualityCards(study, best), { label: "Size", ...size, note: "The ONNX file." }];
   if (float.latency_ms && best.latency_ms) {
-    const note = `A batch of ${setup.batch_size} on one thread of ${setup.machine.cpu.model}.`;
+    const timed = setup.budgeted ? "One sample" : `A batch of ${setup.batch_size}`;
+    const note = `${timed} on one thread of ${setup.machine.cpu.model}.`;
     const latency = costCard(float.latency_ms, best.latency_ms, showMilliseconds, ["faster", "slower"]);
     cards.push({ label: "Latency", ...latency, note });
   }

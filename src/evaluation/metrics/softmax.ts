@@ -13,7 +13,7 @@ export function expOfMinus(x: number): number {
   return POWERS[step] * (1 - rest * (1 - rest * (0.5 - rest * (1 / 6))));
 }
 
-export function largestOf(values: Float32Array): number {
+function largestOf(values: Float32Array): number {
   let largest = -Infinity;
   for (let at = 0; at < values.length; at++) if (values[at] > largest) largest = values[at];
   return largest;

@@ -154,10 +154,14 @@ function budgetLine(x: Encoding["x"], at: number, label: string): Layer[] {
 function plainMark(study: StudyView, x: Encoding["x"], point: { x: number; y: number }, labelLeft: boolean): Layer[] {
   const data = { values: [{ ...point, label: "plain int8" }] };
   const encoding = { x, y: scoreChannel(study) };
-  const side = labelLeft ? ({ align: "right", dx: -14 } as const) : ({ align: "left", dx: 14 } as const);
+  const side = labelLeft ? ({ align: "right", dx: -10 } as const) : ({ align: "left", dx: 10 } as const);
   return [
     { data, mark: { type: "point", size: 300, color: COLORS.ink, strokeWidth: 1.2 }, encoding },
-    { data, mark: { type: "text", fontWeight: 600, ...side }, encoding: { ...encoding, text: { field: "label" } } },
+    {
+      data,
+      mark: { type: "text", fontWeight: 600, dy: -11, ...side },
+      encoding: { ...encoding, text: { field: "label" } },
+    },
   ];
 }
 
