@@ -2,10 +2,10 @@
 //
 //   prepare    passes/        rewrite the float graph into a standard form
 //   equalize   algorithms/    cross-layer equalization
-//   smooth     algorithms/    SmoothQuant and channel balancing
+//   smooth     algorithms/    SmoothQuant, channel balancing and AWQ's scales
 //   observe    statistics/    a histogram of each activation
 //   plan       planning/      kernels, placement, ranges, rounded weights
-//   finetune   algorithms/    GPTQ, AdaRound, AdaQuant, bias correction
+//   finetune   algorithms/    GPTQ, AWQ's clipping, AdaRound, AdaQuant, bias correction
 //   lower      lowering/      ONNX nodes
 //
 // Each step is pure, and its result is cached under the parameters that it depends on.
@@ -19,6 +19,7 @@ import { InputError } from "../util/errors.js";
 import { type StepCache, shardsOf } from "../util/step-cache.js";
 import { equalize } from "./algorithms/cle.js";
 import { refinePlan } from "./algorithms/finetune.js";
+import { awqDivisors } from "./algorithms/hessians/awq-scales.js";
 import type { HessianSource } from "./algorithms/hessians/hessians.js";
 import { withHessians } from "./algorithms/hessians/hessians.js";
 import type { SmoothingSite } from "./algorithms/smoothquant.js";
@@ -76,8 +77,16 @@ function keysOf(params: Params): Record<"prepare" | "equalize" | "smooth" | "obs
     params.calib_size ?? null,
     ...alphaRules(params),
     ...(typeof params.smooth_alpha === "number" || alphaRules(params).length > 0 ? [foldsPastReshapes(params)] : []),
+    // AWQ's scales depend on every layer's weight scheme.
+    ...(params.algorithms === "awq" ? [params] : []),
   ];
   return { prepare, equalize: equalized, smooth: smoothed, observe: smoothed };
+}
+
+/** The sites with empty ranges, which saves a pass over the data when only AWQ scales them. */
+function unmeasuredSites(network: Network): { sites: SmoothingSite[]; ranges: ChannelRanges[] } {
+  const sites = smoothingSites(network);
+  return { sites, ranges: sites.map(() => ({ min: new Float32Array(), max: new Float32Array() })) };
 }
 
 /** Builds quantized models from one float model. Steps that trials have in common are computed once. */
@@ -182,15 +191,19 @@ export class Quantizer {
     const network = await this.equalized(params, control);
     const balance = params.balance_channels ?? undefined;
     const strengths = [balance, params.smooth_alpha, ...alphaRules(params).map(([, alpha]) => alpha)];
-    if (!strengths.some((strength) => typeof strength === "number")) return network;
+    const needsRanges = strengths.some((strength) => typeof strength === "number");
+    const finetune = finetuneOf(params);
+    const awq = finetune?.method === "awq" && finetune.options.scale_steps > 0 ? finetune.options : undefined;
+    if (!needsRanges && !awq) return network;
     return cache.remember("smooth", [identity, keysOf(params).smooth], async () => {
-      const { sites, ranges } = await this.channelRanges(params, control);
+      const { sites, ranges } = needsRanges ? await this.channelRanges(params, control) : unmeasuredSites(network);
       if (sites.length === 0) return network;
       const alphas = new Map(
         [...assignSchemes(network.graph, params)].map(([{ name }, scheme]) => [name, scheme.smoothAlpha]),
       );
       return smooth(network, sites, ranges, {
         alphaOf: ({ node }) => alphas.get(node.name),
+        chosen: awq && (await awqDivisors(params, awq, await this.hessianSource(params, control))),
         balance,
         pastReshapes: foldsPastReshapes(params),
       });

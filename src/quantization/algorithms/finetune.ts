@@ -8,7 +8,7 @@ import type { FloatTensor, Tensor } from "../../onnx/tensor.js";
 import type { Control } from "../../util/control.js";
 import { InputError } from "../../util/errors.js";
 import { createRandom } from "../../util/random.js";
-import type { Finetune } from "../config/params.js";
+import type { SequentialFinetune } from "../config/params.js";
 import { finetuneOf } from "../config/scheme.js";
 import { FORMATS } from "../formats/formats.js";
 import { TensorEngine } from "../linalg/matrix.js";
@@ -52,9 +52,10 @@ export async function refinePlan(plan: Plan, resources: HessianSource): Promise<
     const warning = `algorithms: ${finetune.method} has no effect, as no Conv, Gemm or MatMul has integer weights to tune.`;
     return { ...plan, warnings: [...plan.warnings, warning] };
   }
-  const independent = finetune?.method === "gptq" && !finetune.options.sequential;
-  if (!independent) return tuneInOrder(plan, { ...resources, layers, finetune, correctBias });
-  const tuned = await tuneFromHessians(plan, finetune.options, resources);
+  if (!finetune || (finetune.method !== "awq" && (finetune.method !== "gptq" || finetune.options.sequential))) {
+    return tuneInOrder(plan, { ...resources, layers, finetune, correctBias });
+  }
+  const tuned = await tuneFromHessians(plan, finetune, resources);
   return correctBias ? tuneInOrder(tuned, { ...resources, layers, correctBias }) : tuned;
 }
 
@@ -76,7 +77,7 @@ export interface TuneRequest extends Resources {
   simulated: Model;
   /** The layers to fit, by node name. A layer without `quantParams` can only have its bias corrected. */
   layers: ({ name: string } & Partial<Rounding>)[];
-  finetune?: Finetune;
+  finetune?: SequentialFinetune;
   correctBias: boolean;
   /** The bytes of activations to hold in memory. The rest go to files in `scratch`. */
   memoryCap?: number;

@@ -2,7 +2,7 @@
 // empirical bias correction (Nagel et al. 2019), which removes each output channel's mean error.
 
 import type { FloatTensor } from "../../onnx/tensor.js";
-import { DEFAULT_DAMPING, type Finetune } from "../config/params.js";
+import { DEFAULT_DAMPING, type SequentialFinetune } from "../config/params.js";
 import { dequantize, type QuantParams, quantize } from "../formats/quant-params.js";
 import {
   block,
@@ -52,7 +52,7 @@ export interface LayerJob {
   /** The layer's weights, rounded to nearest. */
   rounded: FloatTensor;
   /** How to tune the weights. It is absent if only the bias is fitted. */
-  tuning?: Rounding & { finetune: Finetune };
+  tuning?: Rounding & { finetune: SequentialFinetune };
   fitsBias: boolean;
 }
 
@@ -111,7 +111,7 @@ const BLOCK_SIZE = { gptq: 576, adaround: 256, adaquant: 256 };
 async function chooseOffsets(
   choices: Choices,
   data: Residuals,
-  finetune: Finetune,
+  finetune: SequentialFinetune,
   context: SolverContext,
 ): Promise<Matrix> {
   const { engine, control } = context;
@@ -139,7 +139,7 @@ async function chooseOffsets(
   return offsets;
 }
 
-function solve(problem: Problem, { method, options }: Finetune, context: SolverContext): Promise<Matrix> {
+function solve(problem: Problem, { method, options }: SequentialFinetune, context: SolverContext): Promise<Matrix> {
   if (method === "gptq") return gptq(problem, options, context);
   const relaxation = method === "adaround" ? adaround(problem, options) : adaquant(problem, options);
   return runAdam(problem, relaxation, options, context);

@@ -26,6 +26,8 @@ import { channelAxisOf, channelDims, ScaleFolder } from "./fold-scales.js";
 interface Smoothing {
   /** SmoothQuant's migration strength: a layer's input channels are divided by max|x|^α / max|w|^(1−α). */
   alphaOf(layer: LinearLayer): number | undefined;
+  /** By layer name, divisors that AWQ has chosen. Layers that are to share one scaled input have the same array. */
+  chosen?: ReadonlyMap<string, Float32Array>;
   /**
    * Channels are divided by max|x|^balance wherever per-channel weight scales absorb that without loss: at the input of
    * a depthwise Conv, and at the output of a Conv that feeds float operators.
@@ -98,16 +100,22 @@ function relativeSizes(sizes: Float32Array, matters?: (channel: number) => boole
 const reciprocals = (values: Float32Array): Float32Array => values.map((value) => 1 / value);
 const magnitudes = ({ min, max }: ChannelRanges): Float32Array => max.map((high, at) => Math.max(high, -min[at]));
 
+interface Strength {
+  alpha?: number;
+  balance?: number;
+  chosen?: Float32Array;
+}
+
 /** The divisor of each input channel. `raw` says that the channels are the user's features, each in its own units. */
 function inputDivisors(
   ranges: ChannelRanges,
   readers: LinearLayer[],
-  { alpha, balance }: { alpha?: number; balance?: number },
+  { alpha, balance, chosen }: Strength,
   raw: boolean,
 ): Float32Array | undefined {
   const sizes = magnitudes(ranges);
   if (balance !== undefined && readers.every(isDepthwise)) return relativeSizes(sizes).map((size) => size ** balance);
-  if (alpha === undefined) return undefined;
+  if (alpha === undefined) return chosen;
   const maxima = readers.map(inputChannelMaxima);
   const weightMaxima = sizes.map((_, channel) => Math.max(...maxima.map((each) => each[channel])));
   const effects = relativeSizes(sizes.map((size, channel) => size * weightMaxima[channel]));
@@ -145,7 +153,7 @@ export function inputSmoother(
   site: SmoothingSite,
   ranges: ChannelRanges,
   readers: LinearLayer[],
-  strength: { alpha?: number; balance?: number },
+  strength: Strength,
 ) => InputSmoothing | undefined {
   const { graph, graphIndex } = network;
   const folder = new ScaleFolder(graph, pastReshapes);
@@ -176,9 +184,12 @@ export function smooth(
 
   const smoothInput = (site: SmoothingSite, extremes: ChannelRanges): Edit => {
     const all = readersOf(network, site.tensor);
-    const groups = [...new Set(all.map(smoothing.alphaOf))].map((alpha) => {
-      const readers = all.filter((layer) => smoothing.alphaOf(layer) === alpha);
-      return { readers, ...smoother(site, extremes, readers, { alpha, balance: smoothing.balance }) };
+    const choiceOf = (layer: LinearLayer): number | Float32Array | undefined =>
+      smoothing.alphaOf(layer) ?? smoothing.chosen?.get(layer.node.name);
+    const groups = [...new Set(all.map(choiceOf))].map((choice) => {
+      const readers = all.filter((layer) => choiceOf(layer) === choice);
+      const strength = typeof choice === "number" ? { alpha: choice } : { chosen: choice };
+      return { readers, ...smoother(site, extremes, readers, { ...strength, balance: smoothing.balance }) };
     });
     return () => {
       for (const { readers, divisors, fold } of groups) {

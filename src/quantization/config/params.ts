@@ -4,7 +4,7 @@ import { anyCaseEnum, knownKeys } from "../../util/validation.js";
 import { CALIBRATORS, type CalibrationMethod } from "../calibration/calibrators.js";
 import { type DataType, FORMATS } from "../formats/formats.js";
 
-export const FINETUNE_METHODS = ["adaround", "adaquant", "gptq"] as const;
+export const FINETUNE_METHODS = ["adaround", "adaquant", "gptq", "awq"] as const;
 
 const TUNED_OPS = ["Conv", "ConvTranspose", "Gemm", "MatMul"] as const;
 
@@ -49,6 +49,12 @@ export const finetuneSchemas = {
     rounds: z.int().min(0).optional(),
     damping: z.number().positive().default(DEFAULT_DAMPING),
   }),
+  awq: knownKeys({
+    ...sharedFinetuneOptions,
+    data_size: count.default(128),
+    scale_steps: z.int().min(0).max(100).default(10),
+    clip_steps: z.int().min(0).max(100).default(10),
+  }),
 };
 
 export type FinetuneMethod = (typeof FINETUNE_METHODS)[number];
@@ -56,6 +62,9 @@ export type FinetuneOptions<Method extends FinetuneMethod> = z.output<(typeof fi
 export type Finetune = {
   [Method in FinetuneMethod]: { method: Method; options: FinetuneOptions<Method> };
 }[FinetuneMethod];
+
+/** The methods that can fit each layer to the model as quantized so far. */
+export type SequentialFinetune = Exclude<Finetune, { method: "awq" }>;
 
 export type Spec = `${DataType}Spec` | "XInt8Spec";
 
@@ -141,6 +150,7 @@ export const paramsSchema = knownKeys({
   adaround_params: knownKeys({ ...finetuneSchemas.adaround.shape, ...devices }),
   adaquant_params: knownKeys({ ...finetuneSchemas.adaquant.shape, ...devices }),
   gptq_params: knownKeys({ ...finetuneSchemas.gptq.shape, ...devices }),
+  awq_params: knownKeys({ ...finetuneSchemas.awq.shape, ...devices }),
   placement: anyCaseEnum(NAMED_VALUES.placement),
   quantize_outputs: z.boolean(),
   exclude: z.union([z.string(), z.array(z.string())], "expected a layer's name or a list of them").nullable(),

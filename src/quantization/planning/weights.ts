@@ -197,7 +197,7 @@ export function storeWeight(
   };
 }
 
-function roundToNearest(job: WeightJob, quantParams: QuantParams): QuantizedWeight {
+export function roundToNearest(job: WeightJob, quantParams: QuantParams): QuantizedWeight {
   const { tensor, scheme, pairedLayer } = job;
   const tiling = tilingFor(job);
   if (!tiling) return storeWeight(job, quantParams, nearestCodes(job, quantParams));

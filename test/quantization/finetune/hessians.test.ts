@@ -111,9 +111,10 @@ describe("GPTQ on the float model's Hessians", () => {
     expect(await gain(dense(200, 64), batches, { kernel: "float", weight: "Int4Spec" })).toBeGreaterThan(-0.6);
   });
 
-  test("cancels the mean error through the bias", async () => {
+  test.each([GPTQ, { algorithms: "awq" }])("cancels the mean error through the bias, with %j", async (tuning) => {
     const [model, x] = [dense(16, 4), randomTensor([15, 16], 0, 1, 5)];
-    const { bytes } = await quantizerOf(model, [{ x }])({ kernel: "float", weight: "Int4Spec", ...GPTQ } as object);
+    const params = { kernel: "float", weight: "Int4Spec", smooth_alpha: 0.5, ...tuning };
+    const { bytes } = await quantizerOf(model, [{ x }])(params as object);
     const [exact, rounded] = [(await runModel(model, { x })).y.data, (await runModel(bytes, { x })).y.data];
     const errors = Array.from(exact as Float32Array, (value, at) => value - Number(rounded[at]));
     expect(errors.filter((_, at) => at % 4 === 1).reduce((a, b) => a + b) / 15).toBeCloseTo(0, 2);
@@ -163,5 +164,76 @@ describe("GPTQ on the float model's Hessians", () => {
   test("refuses rounds of coordinate descent", async () => {
     const params = { algorithms: "gptq", gptq_params: { sequential: false, rounds: 2 } };
     await expect(quantizerOf(dense(4, 4))(params as object)).rejects.toThrow("Remove rounds");
+  });
+});
+
+describe("AWQ", () => {
+  const awq = (options: object = {}) => ({ algorithms: "awq", awq_params: { update_bias: false, ...options } });
+  /** Every 16th channel on axis 1 is 30 times as large as the others. */
+  const withOutliers = (dims: number[]): Tensors[] =>
+    [0, 1, 2, 3].map((seed) => {
+      const inner = dims.slice(2).reduce((a, b) => a * b, 1);
+      const { data } = randomTensor(dims, seed);
+      return {
+        x: floatTensor(
+          data.map((value, at) => (Math.floor(at / inner) % 16 ? value : 30 * value)),
+          dims,
+        ),
+      };
+    });
+
+  test.each([
+    ["qdq", { weight: "Int4Spec", weight_params: { quant_granularity: "Channel" } }],
+    ["dynamic", {}],
+    ["dynamic_per_token", { weight_params: { bits: 4 } }],
+    ["blockwise", { weight: "UInt4Spec", weight_params: { scale_type: "Float16" } }],
+    ["float", { layer_type_config: { MatMul: { weight_params: { bits: 3 } } } }],
+  ])("scales the large channels with kernel %s", async (kernel, params) => {
+    const scaled = await gain(dense(64, 100), withOutliers([64, 64]), { kernel, ...params }, awq({ clip_steps: 0 }));
+    expect(scaled).toBeGreaterThan(3);
+  });
+
+  test.each([
+    ["Conv", [8, 16, 3, 3]],
+    ["ConvTranspose", [32, 6, 2, 2]],
+  ])("scales and clips a grouped %s", async (op, dims) => {
+    const model = buildModel({
+      inputs: { x: ["n", 32, 6, 6] },
+      nodes: [node(op, ["x", "w"], "y", { group: int(2) })],
+      constants: { w: randomTensor(dims, "w") },
+    });
+    const params = { kernel: "float", weight_params: { bits: 3, quant_granularity: "Group", group_size: 16 } };
+    const gainWith = (options: object) => gain(model, withOutliers([4, 32, 6, 6]), params, awq(options));
+    const [scaled, both] = [await gainWith({ clip_steps: 0 }), await gainWith({})];
+    expect(scaled).toBeGreaterThan(3);
+    expect(both).toBeGreaterThan(scaled + 0.3);
+  });
+
+  test("clips each channel where trying every range on the data does", async () => {
+    const [model, { x }] = [dense(24, 12), batchesOf([2000, 24], 1)[0]];
+    const params = { kernel: "float", weight_params: { bits: 3 }, ...awq({ scale_steps: 0, clip_steps: 5 }) };
+    const { plan } = await quantizerOf(model, [{ x }])(params as object);
+    const { scales } = [...plan.constants.values()].flat()[0].weight.quantParams;
+    const [weights, inputs] = [model.graph.initializers.get("w")?.data, x.data] as Float32Array[];
+    for (const [channel, chosen] of scales.entries()) {
+      const column = weights.filter((_, at) => at % 12 === channel);
+      const lossAt = (scale: number) => {
+        const errors = column.map((weight) => Math.max(-4, Math.min(Math.round(weight / scale), 3)) * scale - weight);
+        const outputs = Array.from({ length: 2000 }, (_, row) =>
+          errors.reduce((sum, error, input) => sum + error * inputs[row * 24 + input], 0),
+        );
+        return Math.hypot(...outputs);
+      };
+      const widest = Math.max(...column.map(Math.abs)) / 3;
+      const least = Math.min(...[1, 0.9, 0.8, 0.7, 0.6, 0.5].map((share) => lossAt(widest * share)));
+      expect(lossAt(chosen)).toBeLessThan(1.05 * least);
+    }
+  });
+
+  test("leaves the scaling of a layer that has a smooth_alpha", async () => {
+    const quantize = quantizerOf(dense(64, 8), withOutliers([16, 64]));
+    const smoothed = { kernel: "float", weight: "Int4Spec", smooth_alpha: 0.2 };
+    const tuned = await quantize({ ...smoothed, ...awq({ clip_steps: 0 }) } as object);
+    expect(tuned.bytes).toEqual((await quantize(smoothed as object)).bytes);
   });
 });

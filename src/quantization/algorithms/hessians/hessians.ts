@@ -8,11 +8,14 @@ import { discard } from "../../../runtime/session.js";
 import type { Control } from "../../../util/control.js";
 import { hashJson } from "../../../util/hash.js";
 import { type StepCache, shardsOf } from "../../../util/step-cache.js";
+import { DEFAULT_DAMPING } from "../../config/params.js";
 import { TensorEngine } from "../../linalg/matrix.js";
-import { inputChannelCount, type LinearLayer } from "../../ops/linear-layer.js";
+import type { LinearLayer } from "../../ops/linear-layer.js";
 import type { Network } from "../../ops/network.js";
-import { isSpatial, matrixDims } from "../reconstruction/im2col.js";
-import { type InputFactor, InputFactorizer, rowsWanted } from "./factor.js";
+import { isSpatial } from "../reconstruction/im2col.js";
+import type { InputFactor } from "./factor.js";
+import { channelShares } from "./factor.js";
+import { InputFactorizer, rowsWanted } from "./factorizer.js";
 import { type RowFile, RowSampler, readRows } from "./input-rows.js";
 
 export interface HessianSource {
@@ -28,9 +31,9 @@ export interface HessianSource {
   control: Control;
 }
 
-export interface HessianOptions {
+interface HessianOptions {
   data_size: number;
-  damping: number;
+  damping?: number;
   update_bias: boolean;
 }
 
@@ -56,22 +59,10 @@ function layerInputs({ layers }: Network, updateBias: boolean): LayerInput[] {
   return [...inputs.values()];
 }
 
-/** For each input channel, the share of the noise of rounding to nearest that is left after GPTQ. */
-function channelShares(layer: LinearLayer, factor: InputFactor | undefined): Float32Array {
-  const shares = new Float32Array(inputChannelCount(layer));
-  if (!factor) return shares.fill(1);
-  const taps = factor.powers.length / shares.length;
-  return shares.map((_, channel) => {
-    const [residual, power] = [factor.residuals, factor.powers].map((values) =>
-      values.subarray(channel * taps, (channel + 1) * taps).reduce((sum, value) => sum + value),
-    );
-    return power > 0 ? residual / power : 1;
-  });
-}
-
-export class Hessians {
+class Hessians {
   /** Identifies all the factors. */
   readonly key: string;
+  private readonly damping: number;
   private readonly inputs: LayerInput[];
   private readonly inputOf = new Map<string, number>();
   private rowFiles?: RowFile[];
@@ -81,7 +72,8 @@ export class Hessians {
     private readonly source: HessianSource,
     private readonly options: HessianOptions,
   ) {
-    this.key = hashJson([source.key, source.seed, options.data_size, options.damping, options.update_bias]);
+    this.damping = options.damping ?? DEFAULT_DAMPING;
+    this.key = hashJson([source.key, source.seed, options.data_size, this.damping, options.update_bias]);
     this.inputs = layerInputs(source.network, options.update_bias);
     for (const [index, { layers }] of this.inputs.entries()) {
       for (const { node } of layers) this.inputOf.set(node.name, index);
@@ -115,7 +107,7 @@ export class Hessians {
     const [factor] = await cache.share(`hessian${index}`, [this.key], control, async () => {
       this.rowFiles ??= await this.sampleRows();
       const sample = readRows(this.rowFiles, index, layers[0]);
-      const computed = await factorizer.factor(sample, { centred, damping: this.options.damping });
+      const computed = await factorizer.factor(sample, { centred, damping: this.damping });
       discard([{ data: sample.bits }]);
       return computed;
     });
@@ -124,7 +116,7 @@ export class Hessians {
 
   private async sampleRows(): Promise<RowFile[]> {
     const { network, cache, scratch, control } = this.source;
-    const requests = this.inputs.map(({ layers: [layer] }) => ({ layer, limit: rowsWanted(matrixDims(layer)[2]) }));
+    const requests = this.inputs.map(({ layers: [layer] }) => ({ layer, limit: rowsWanted(layer) }));
     const sampler = new RowSampler(network, requests, this.source);
     const data = this.source.data(this.options.data_size);
     try {

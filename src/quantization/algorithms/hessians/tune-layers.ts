@@ -2,31 +2,29 @@
 // a trial takes from the cache every layer that it has in common with an earlier one.
 
 import { derivationOf, fileRangeOf } from "../../../onnx/lazy-tensor.js";
-import type { Tensor } from "../../../onnx/tensor.js";
-import { bytesOf, type TensorData } from "../../../onnx/tensor.js";
-import type { Control } from "../../../util/control.js";
+import { bytesOf, type Tensor, type TensorData } from "../../../onnx/tensor.js";
 import { hashBytes } from "../../../util/hash.js";
-import type { FinetuneOptions } from "../../config/params.js";
+import type { Finetune } from "../../config/params.js";
+import type { TensorScheme } from "../../config/scheme.js";
 import { FORMATS } from "../../formats/formats.js";
-import type { ByteType } from "../../formats/integer.js";
-import { fromLowBytes } from "../../formats/integer.js";
-import type { TensorEngine } from "../../linalg/matrix.js";
 import type { LinearLayer } from "../../ops/linear-layer.js";
 import type { ConstantPlan } from "../../planning/constants.js";
 import type { Plan } from "../../planning/plan.js";
-import { guardsPairs, type QuantizedWeight } from "../../planning/weights.js";
-import { canOverflow } from "../../targets/overflow.js";
-import type { InputFactor } from "./factor.js";
-import type { HessianSource } from "./hessians.js";
-import { withHessians } from "./hessians.js";
-import { roundLayer } from "./round-layer.js";
+import { clipLayer } from "./awq-clipping.js";
+import { gptqLayer } from "./gptq-layer.js";
+import { type HessianSource, withHessians } from "./hessians.js";
+import type { LayerPlan, TunedLayer } from "./tuned-layer.js";
 
-type LayerPlan = ConstantPlan & { layer: LinearLayer };
+/** A float32 holds the codes of a format with up to this many bits exactly. */
+const MOST_BITS = 24;
 
-interface TunedLayer {
-  weight: QuantizedWeight;
-  /** [output channels]: how much the rounding moves each mean output, for the bias to take back. */
-  shifts: Float32Array;
+export function isTunable(
+  { node }: LinearLayer,
+  { dataType }: TensorScheme,
+  options: { target_op_type: readonly string[] },
+): boolean {
+  const { integer, bits } = FORMATS[dataType];
+  return options.target_op_type.includes(node.op) && integer && bits <= MOST_BITS;
 }
 
 const hashOf = (data: TensorData | undefined): string | null => (data ? hashBytes(bytesOf({ data })) : null);
@@ -39,72 +37,56 @@ function versionOf(weight: Tensor): unknown {
   return [rootHashes.get(root), steps];
 }
 
-/** A float32 holds the codes of a format with up to this many bits exactly. */
-const MOST_BITS = 24;
-
-function tunable({ constants }: Plan, ops: readonly string[]): LayerPlan[] {
-  return [...constants.values()].flat().filter((constant): constant is LayerPlan => {
-    const { integer, bits } = FORMATS[constant.weight.dataType];
-    return constant.layer !== undefined && ops.includes(constant.layer.node.op) && integer && bits <= MOST_BITS;
-  });
+/** Everything that a layer's result depends on, apart from its Hessian and the method's options. */
+function keyOf(
+  { layer, job, weight: { quantParams }, inputScale }: LayerPlan,
+  divisors: Float32Array | undefined,
+  method: string,
+): unknown {
+  const contents = [quantParams.scales, quantParams.zeroPoints, divisors].map(hashOf);
+  // A narrowed scale must still leave room for an int32 bias.
+  const biasUnit = method === "awq" ? (inputScale ?? null) : null;
+  return [layer.node.name, job.scheme, job.pairedLayer !== undefined, versionOf(layer.weight), contents, biasUnit];
 }
 
-async function tuneLayer(
-  { layer, job, weight }: LayerPlan,
-  factor: InputFactor,
-  { divisors, ...context }: { divisors?: Float32Array; engine: TensorEngine; control: Control },
-): Promise<TunedLayer> {
-  const { quantParams, dataType } = weight;
-  const rounding = { layer, quantParams, guardsPairs: guardsPairs(job), divisors };
-  const { codes, shifts, sqnr } = await roundLayer(rounding, factor, context);
-  const stored =
-    codes instanceof Int8Array
-      ? fromLowBytes(FORMATS[dataType].name as ByteType, new Uint8Array(codes.buffer), layer.weight.dims)
-      : FORMATS[dataType].pack(codes, layer.weight.dims);
-  const overflows = job.pairedLayer !== undefined && job.scheme.reduceRange === false && canOverflow(codes, layer);
-  return { weight: { ...weight, stored, overflows, sqnr }, shifts };
+function withResults(plan: Plan, results: ReadonlyMap<ConstantPlan, TunedLayer | undefined>): Plan {
+  const apply = (constant: ConstantPlan): ConstantPlan => {
+    const { weight = constant.weight, shifts } = results.get(constant) ?? {};
+    const bias = shifts ? constant.bias?.map((value, channel) => value - shifts[channel]) : constant.bias;
+    return { ...constant, weight, bias };
+  };
+  return { ...plan, constants: new Map([...plan.constants].map(([node, list]) => [node, list.map(apply)])) };
 }
 
-/** Returns the plan with GPTQ's codes and corrected biases. */
+/** Returns the plan with GPTQ's codes or AWQ's ranges, and with corrected biases. */
 export async function tuneFromHessians(
   plan: Plan,
-  options: FinetuneOptions<"gptq">,
+  finetune: Finetune & { method: "gptq" | "awq" },
   source: HessianSource,
 ): Promise<Plan> {
-  const { network } = plan;
   const { cache, control } = source;
-  const constants = tunable(plan, options.target_op_type);
+  const { method, options } = finetune;
+  const constants = [...plan.constants.values()]
+    .flat()
+    .filter((each): each is LayerPlan => each.layer !== undefined && isTunable(each.layer, each.job.scheme, options));
   if (constants.length === 0) return plan;
+  const divisorsOf = ({ layer }: LayerPlan): Float32Array | undefined =>
+    plan.network.inputDivisors.get(layer.node.name);
+  const clipSteps = method === "awq" ? options.clip_steps : null;
   return withHessians(source, options, async (hessians) => {
     await hessians.prepare();
-    const parts = constants.map(({ layer, job, weight: { quantParams } }) => {
-      const { name } = layer.node;
-      const contents = [quantParams.scales, quantParams.zeroPoints, network.inputDivisors.get(name)];
-      return [
-        hessians.key,
-        name,
-        job.scheme,
-        job.pairedLayer !== undefined,
-        versionOf(layer.weight),
-        contents.map(hashOf),
-      ];
-    });
-    const results = await cache.share("gptq", parts, control, async (part): Promise<TunedLayer | undefined> => {
+    const parts = constants.map((constant) => [hessians.key, clipSteps, keyOf(constant, divisorsOf(constant), method)]);
+    const results = await cache.share(method, parts, control, async (part) => {
       const index = parts.indexOf(part);
-      control.progress("gptq", index, parts.length);
-      const { name } = constants[index].layer.node;
-      const factor = await hessians.factorOf(name);
-      const context = { engine: hessians.engine, control, divisors: network.inputDivisors.get(name) };
-      return factor && tuneLayer(constants[index], factor, context);
+      control.progress(method, index, parts.length);
+      const constant = constants[index];
+      const factor = await hessians.factorOf(constant.layer.node.name);
+      if (!factor) return undefined;
+      const context = { engine: hessians.engine, control, divisors: divisorsOf(constant) };
+      return clipSteps === null
+        ? gptqLayer(constant, factor, context)
+        : clipLayer(constant, factor, clipSteps, context);
     });
-    const replaced = new Map<ConstantPlan, ConstantPlan>(
-      constants.map((constant, index) => {
-        const tuned = results[index];
-        const bias = tuned && constant.bias?.map((value, channel) => value - tuned.shifts[channel]);
-        return [constant, tuned ? { ...constant, weight: tuned.weight, bias } : constant];
-      }),
-    );
-    const replace = (list: ConstantPlan[]): ConstantPlan[] => list.map((each) => replaced.get(each) ?? each);
-    return { ...plan, constants: new Map([...plan.constants].map(([node, list]) => [node, replace(list)])) };
+    return withResults(plan, new Map(constants.map((constant, index) => [constant, results[index]])));
   });
 }

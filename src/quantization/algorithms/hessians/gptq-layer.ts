@@ -2,15 +2,19 @@
 // sweep's [depth, output channels]; linalg/sweep.ts chooses the codes.
 
 import { elementCount } from "../../../onnx/tensor.js";
-import type { Control } from "../../../util/control.js";
 import { decibels } from "../../../util/math.js";
+import { FORMATS } from "../../formats/formats.js";
+import type { ByteType } from "../../formats/integer.js";
+import { fromLowBytes } from "../../formats/integer.js";
 import { type QuantParams, scaleIndexAt } from "../../formats/quant-params.js";
-import { spansOf, type TensorEngine } from "../../linalg/matrix.js";
+import { spansOf } from "../../linalg/matrix.js";
 import { Sweep, type SweptInput } from "../../linalg/sweep.js";
 import type { LinearLayer } from "../../ops/linear-layer.js";
-import { PAIR_LIMIT, pairOrder } from "../../targets/overflow.js";
+import { guardsPairs } from "../../planning/weights.js";
+import { canOverflow, PAIR_LIMIT, pairOrder } from "../../targets/overflow.js";
 import { matrixDims, matrixLayout } from "../reconstruction/im2col.js";
 import type { InputFactor } from "./factor.js";
+import type { LayerContext, LayerPlan, TunedLayer } from "./tuned-layer.js";
 
 /** So many output channels are rounded at a time, which bounds the memory for a layer such as a vocabulary's. */
 const COLUMNS = 512;
@@ -20,7 +24,7 @@ const TRANSPOSED_COLUMNS = 16;
 /** Codes of up to 8 bits are given by their low bytes. */
 type Codes = Int8Array | Int32Array;
 
-export interface LayerRounding {
+interface LayerRounding {
   layer: LinearLayer;
   quantParams: QuantParams;
   /** Whether the pairs of codes that the kernel adds must stay within its limit. */
@@ -92,10 +96,10 @@ function storeCodes({ weights, stride }: Sweep, codes: Codes, columns: Columns):
 }
 
 /** Returns the layer's codes, how much they move the mean of each output channel, and the weights' SQNR. */
-export async function roundLayer(
+async function roundLayer(
   rounding: LayerRounding,
   factor: InputFactor,
-  { engine, control }: { engine: TensorEngine; control: Control },
+  { engine, control }: LayerContext,
 ): Promise<{ codes: Codes; shifts: Float32Array; sqnr: number }> {
   const { layer, quantParams } = rounding;
   const { data, dims } = layer.weight;
@@ -142,4 +146,20 @@ export async function roundLayer(
     }
   }
   return { codes, shifts, sqnr: decibels(signal, noise) };
+}
+
+export async function gptqLayer(
+  { layer, job, weight }: LayerPlan,
+  factor: InputFactor,
+  context: LayerContext,
+): Promise<TunedLayer> {
+  const { quantParams, dataType } = weight;
+  const rounding = { layer, quantParams, guardsPairs: guardsPairs(job), divisors: context.divisors };
+  const { codes, shifts, sqnr } = await roundLayer(rounding, factor, context);
+  const stored =
+    codes instanceof Int8Array
+      ? fromLowBytes(FORMATS[dataType].name as ByteType, new Uint8Array(codes.buffer), layer.weight.dims)
+      : FORMATS[dataType].pack(codes, layer.weight.dims);
+  const overflows = job.pairedLayer !== undefined && job.scheme.reduceRange === false && canOverflow(codes, layer);
+  return { weight: { ...weight, stored, overflows, sqnr }, shifts };
 }
