@@ -167,7 +167,7 @@ const PARAMETER_HELP: Record<string, string> = {
   quant_granularity: "One scale for the Tensor, for each Channel, or for each Group of weights.",
   group_size: "Weights that share a scale, with Group granularity. Default: 32.",
   reduce_range: "Use one bit fewer. For weights, pairs gives up only what CPUs without VNNI need.",
-  cle_algo: "Cross-layer equalization, or null.",
+  cle_algo: "Cross-layer equalization: cle by the weights' ranges, output_error by the noise at the output, or null.",
   cle_params: "Options of cross-layer equalization.",
   cle_steps: "Rounds of equalization; -1 goes on until it converges.",
   smooth_alpha: "SmoothQuant's strength, from 0 to 1, or null.",

@@ -18,6 +18,7 @@ import type { Control } from "../util/control.js";
 import { InputError } from "../util/errors.js";
 import { type StepCache, shardsOf } from "../util/step-cache.js";
 import { equalize } from "./algorithms/cle.js";
+import { chooseDivisors, divideChannels } from "./algorithms/equalize-noise.js";
 import { refinePlan } from "./algorithms/finetune.js";
 import { awqDivisors } from "./algorithms/hessians/awq-scales.js";
 import type { HessianSource } from "./algorithms/hessians/hessians.js";
@@ -28,6 +29,9 @@ import { assignSchemes } from "./config/layer-rules.js";
 import type { Finetune, Params } from "./config/params.js";
 import { finetuneOf } from "./config/scheme.js";
 import { effectiveKeyOf } from "./effective-key.js";
+import { fewSamples, GRADIENT_BATCH } from "./gradients/few-samples.js";
+import type { GradientOptions } from "./gradients/output-gradients.js";
+import { measureRanges } from "./gradients/range-sensitivity.js";
 import { DEFAULT_BACKEND, lowerModel } from "./lowering/lower.js";
 import { Network } from "./ops/network.js";
 import { prepareModel } from "./passes/prepare.js";
@@ -69,7 +73,8 @@ function alphaRules({ layer_type_config, specific_layer_config }: Params): [stri
 /** The parameters that each step depends on, its predecessors' included: these are the cache keys. */
 function keysOf(params: Params): Record<"prepare" | "equalize" | "smooth" | "observe", unknown[]> {
   const prepare = [params.OptimizeModel ?? true];
-  const equalized = [...prepare, params.cle_algo ? (params.cle_params?.cle_steps ?? -1) : 0];
+  const sweeps = params.cle_algo ? (params.cle_params?.cle_steps ?? -1) : 0;
+  const equalized = [...prepare, params.cle_algo === "output_error" ? [params.cle_algo, params.calib_size] : sweeps];
   const smoothed = [
     ...equalized,
     params.smooth_alpha ?? null,
@@ -118,7 +123,22 @@ export class Quantizer {
       );
     }
     const network = await this.smoothed(params, control);
-    return planQuantization(network, params, DEFAULT_BACKEND, () => this.histograms(params, control));
+    return planQuantization(network, params, DEFAULT_BACKEND, () => this.statistics(network, params, control));
+  }
+
+  /** The histograms, with each tensor's effect on the output if a scheme calibrates by that. */
+  private async statistics(network: Network, params: Params, control: Control): Promise<Histograms> {
+    const { cache, identity } = this.inputs;
+    const histograms = await this.histograms(params, control);
+    const schemes = [...assignSchemes(network.graph, params).values()];
+    if (!schemes.some(({ activation }) => activation?.method === "OutputError")) return histograms;
+    // Equalization is fitted to the first samples, so those have smaller extremes than new data would.
+    const [measured] = await cache.share("sensitivities", [[identity, keysOf(params).observe]], control, () =>
+      this.withGradients(network, "last", params, control, (options) => measureRanges(network, histograms, options)),
+    );
+    return new Map(
+      [...histograms].map(([tensor, values]) => [tensor, { ...values, sensitivity: measured.get(tensor) }]),
+    );
   }
 
   /**
@@ -167,9 +187,33 @@ export class Quantizer {
   async equalized(params: Params, control: Control): Promise<Network> {
     const { network } = await this.prepared(params, control);
     if (!params.cle_algo) return network;
-    return this.inputs.cache.remember("equalize", [this.inputs.identity, keysOf(params).equalize], async () => {
-      return new Network(equalize(network.model, params.cle_params?.cle_steps ?? -1).model, network.tensors);
+    const { cache, identity } = this.inputs;
+    const key = [identity, keysOf(params).equalize];
+    return cache.remember("equalize", key, async () => {
+      if (params.cle_algo === "cle") {
+        return new Network(equalize(network.model, params.cle_params?.cle_steps ?? -1).model, network.tensors);
+      }
+      const [divisors] = await cache.share("divisors", [key], control, () =>
+        this.withGradients(network, "first", params, control, (options) => chooseDivisors(network, options)),
+      );
+      return divideChannels(network, divisors);
     });
+  }
+
+  private async withGradients<Result>(
+    network: Network,
+    end: "first" | "last",
+    params: Params,
+    control: Control,
+    measure: (options: GradientOptions) => Promise<Result>,
+  ): Promise<Result> {
+    const data = this.calibration(params, undefined, GRADIENT_BATCH);
+    try {
+      // The result is cached for all seeds, so it has one of its own.
+      return await measure({ data: fewSamples(network, data, end), seed: 0, runtime: this.inputs.runtime, control });
+    } finally {
+      data.close();
+    }
   }
 
   /** The tensors that smoothing could even out, in the network before smoothing, with each channel's extremes. */

@@ -74,9 +74,9 @@ function equalizeGroup(graph: Graph, { producer, readers }: LayerGroup): boolean
 /**
  * Where a tensor has its channels: on axis 1 of an image, of a 1×1 image (pixel) or of a matrix, or on its last axis.
  */
-type Layout = "image" | "pixel" | "matrix" | "last";
+export type Layout = "image" | "pixel" | "matrix" | "last";
 
-const layoutOf = ({ node }: LinearLayer): Layout =>
+export const layoutOf = ({ node }: LinearLayer): Layout =>
   node.op === "Gemm" ? "matrix" : node.op === "MatMul" ? "last" : "image";
 
 export function findLayerGroups(graph: Graph): LayerGroup[] {
@@ -113,7 +113,7 @@ export function findLayerGroups(graph: Graph): LayerGroup[] {
 }
 
 /** The node's output layout, or undefined if it mixes channels or does not commute with positive channel scales. */
-function layoutAfter(graph: Graph, node: Node, layout: Layout, channels: number): Layout | undefined {
+export function layoutAfter(graph: Graph, node: Node, layout: Layout, channels: number): Layout | undefined {
   const constant = (input: number): number[] | undefined => {
     const tensor = graph.initializers.get(node.inputs[input]);
     return tensor && numbersOf(tensor);

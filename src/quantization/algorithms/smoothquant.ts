@@ -234,13 +234,14 @@ class Rescaler {
   readonly network: Network;
   readonly inputDivisors = new Map<string, Float32Array>();
   private readonly tensors;
-  private readonly rescalers = new Map<string, Range | undefined>();
+  private readonly rescalers;
   private readonly newTensor: (wanted: string) => string;
   private readonly newNode: (wanted: string) => string;
 
   constructor(source: Network) {
     this.network = new Network(cloneModel(source.model), source.tensors);
     this.tensors = new Map(source.tensors);
+    this.rescalers = new Map(source.rescalers);
     this.newTensor = tensorNamer(source.graph);
     this.newNode = uniqueNamer(source.graph.nodes.map(({ name }) => name));
   }

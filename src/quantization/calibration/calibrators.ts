@@ -24,6 +24,8 @@ export const CALIBRATORS = {
   LayerwisePercentile: layerwisePercentile,
   Entropy: entropy,
   MinMSE: minMse,
+  // The same search, with the error measured at the model's output.
+  OutputError: minMse,
   IFMR: ifmr,
   Distribution: distribution,
 } satisfies Record<string, Calibrator>;

@@ -80,7 +80,7 @@ export const NAMED_VALUES = {
   scale_type: ["Float32", "PowerOf2", "Float16"],
   kernel: ["qdq", "dynamic", "dynamic_per_token", "blockwise", "float"],
   quant_granularity: ["Tensor", "Channel", "Group"],
-  cle_algo: ["cle"],
+  cle_algo: ["cle", "output_error"],
   algorithms: FINETUNE_METHODS,
   placement: ["all", "fused", "inputs"],
 } as const;

@@ -70,6 +70,9 @@ function tensorScheme(side: "activation" | "weight", spec: Spec, params: SidePar
   if (granularity === "Group" && format.bits > 16) refuse("has no Group granularity. Use Channel.");
   if (!format.integer && given.symmetric === false) refuse("is always symmetric. Remove symmetric: false.");
   if (!format.integer && given.reduce_range === true) refuse("has no reduced range. Remove reduce_range: true.");
+  if (method === "OutputError" && (side === "weight" || !format.integer)) {
+    throw new InputError(`${side}_params: calibration_method: OutputError is for integer activations. Use MinMSE.`);
+  }
   const bits = given.bits === 8 && isByteInteger(dataType) ? undefined : given.bits;
   if (bits && !isByteInteger(dataType)) refuse("has a fixed width. With bits, use Int8Spec or UInt8Spec.");
   if (bits && given.reduce_range === true) refuse("takes bits or reduce_range: true, not both.");

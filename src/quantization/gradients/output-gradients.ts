@@ -14,7 +14,7 @@ import { RandomSigns } from "./random-signs.js";
 import { writeReadout } from "./readout.js";
 
 export interface GradientOptions {
-  data: Dataset;
+  data: Pick<Dataset, "batchCount" | "batch">;
   seed: number;
   runtime: string;
   control: Control;

@@ -6,6 +6,7 @@ import { CALIBRATORS } from "../calibration/calibrators.js";
 import type { TensorScheme } from "../config/scheme.js";
 import type { TensorQuantParams } from "../formats/format.js";
 import { type DataType, FORMATS } from "../formats/formats.js";
+import { outputError, type RangeSensitivity } from "../gradients/range-sensitivity.js";
 import type { Network } from "../ops/network.js";
 import { BinnedDistribution, type Distribution, type Range, union } from "../statistics/distribution.js";
 import type { Histogram } from "../statistics/histogram.js";
@@ -18,7 +19,8 @@ export interface ActivationPlan {
   sqnr?: number;
 }
 
-export type Histograms = ReadonlyMap<string, Histogram>;
+/** A histogram has a `sensitivity` if some scheme calibrates by OutputError. */
+export type Histograms = ReadonlyMap<string, Histogram & { sensitivity?: RangeSensitivity }>;
 
 /** The part of the tensor's range that its readers can tell apart, with a margin. */
 function windowOf(network: Network, tensor: string, histogram: Histogram, scheme: TensorScheme): Range {
@@ -60,8 +62,11 @@ export function planActivations(
   const plans = new Map<string, ActivationPlan>();
   for (const { scheme, tensors, measured } of new Set(placement.groups.values())) {
     const { dataType } = scheme;
-    const members = FORMATS[dataType].calibrated ? [...measured].map((tensor) => valuesOf(tensor, scheme)) : [];
-    const ranges = members.map((values) => calibrate(values, scheme));
+    const calibrated = FORMATS[dataType].calibrated ? [...measured] : [];
+    const members = calibrated.map((tensor) => valuesOf(tensor, scheme));
+    const ranges = calibrated.map((tensor, at) =>
+      calibrate(members[at], scheme, histograms.get(network.observedAs(tensor))?.sensitivity),
+    );
     const affine = fitRange(ranges.length ? union(ranges) : { min: 0, max: 0 }, scheme);
     const sqnrs = members.map((values) => decibels(values.energy, FORMATS[dataType].error(values, affine)));
     for (const tensor of tensors)
@@ -82,9 +87,12 @@ export function levelsOf({ dataType, reduceRange, bits }: TensorScheme): number 
 }
 
 /** The range that the scheme's calibration method picks for these values. */
-export function calibrate(values: Distribution, scheme: TensorScheme): Range {
+export function calibrate(values: Distribution, scheme: TensorScheme, sensitivity?: RangeSensitivity): Range {
   const calibrator: Calibrator = CALIBRATORS[scheme.method];
-  const error = (range: Range): number => FORMATS[scheme.dataType].error(values, fitRange(range, scheme));
+  const error = (range: Range): number =>
+    sensitivity && scheme.method === "OutputError"
+      ? outputError(sensitivity, fitRange(range, scheme))
+      : FORMATS[scheme.dataType].error(values, fitRange(range, scheme));
   const options = { ...scheme.options, symmetric: scheme.symmetric };
   const { min, max } = calibrator.range(values, options, { levels: levelsOf(scheme), error });
   return { min, max };

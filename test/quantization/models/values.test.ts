@@ -17,7 +17,7 @@ describe("awkward values", () => {
   };
   const byMethod = (calibration_method: (typeof NAMED_VALUES.calibration_method)[number]): Params => ({
     activation_params: { calibration_method },
-    weight_params: { ...PORTABLE.weight_params, calibration_method },
+    weight_params: { ...PORTABLE.weight_params, ...(calibration_method !== "OutputError" && { calibration_method }) },
   });
 
   it.each(NAMED_VALUES.calibration_method)("%s copes with a dead channel and a dead Relu", async (method) => {
