@@ -1,3 +1,4 @@
+import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { quantize } from "../../src/api/library.js";
@@ -6,6 +7,7 @@ import { compareModels } from "../../src/tools/compare/compare.js";
 import { inspectModel } from "../../src/tools/inspect.js";
 import type { JsonObject } from "../../src/util/json.js";
 import { save } from "../support/classifier.js";
+import { runCli } from "../support/cli.js";
 import { randomTensor } from "../support/models.js";
 import { scratchFolder } from "../support/scratch.js";
 import { sketch } from "../support/sketch.js";
@@ -45,4 +47,17 @@ test.each<[string, string, Params]>([
   const { layers } = await compareModels({ models: [model_input, output], data, layers: true }, {});
   const sound = { within_tolerance: true, rescaled: false };
   expect(layers).toMatchObject({ matched: [sound, sound], only_in_a: [], only_in_b: [] });
+});
+
+test("analyze scores a dynamic kernel's weights without the noise of its inputs", async () => {
+  const [samples, params] = [join(folder, "x.mjs"), join(folder, "params.json")];
+  writeFileSync(samples, `export default [Float32Array.of(${data()[0]})];`);
+  writeFileSync(params, JSON.stringify({ kernel: "dynamic", weight_params: channels }));
+  const { stdout } = await runCli(["analyze", model_input, "--calib", samples, "--params", params, "--json"], {
+    cwd: folder,
+  });
+  const { whole, layers } = JSON.parse(stdout);
+  expect(whole.weights.sqnr).toBeGreaterThan(whole.both.sqnr + 1);
+  expect(whole.activations).toBeUndefined();
+  for (const { only } of layers) expect(only.sqnr).toBeLessThan(60);
 });
