@@ -17,10 +17,10 @@ import { createSession, type Session, type Tensors } from "../runtime/session.js
 import type { Control } from "../util/control.js";
 import { InputError } from "../util/errors.js";
 import { type StepCache, shardsOf } from "../util/step-cache.js";
+import { awqDivisors } from "./algorithms/awq-scales.js";
 import { equalize } from "./algorithms/cle.js";
 import { chooseDivisors, divideChannels } from "./algorithms/equalize-noise.js";
 import { refinePlan } from "./algorithms/finetune.js";
-import { awqDivisors } from "./algorithms/hessians/awq-scales.js";
 import type { HessianSource } from "./algorithms/hessians/hessians.js";
 import { withHessians } from "./algorithms/hessians/hessians.js";
 import type { SmoothingSite } from "./algorithms/smoothquant.js";
@@ -152,9 +152,10 @@ export class Quantizer {
 
   private async hessianSource(params: Params, control: Control): Promise<HessianSource> {
     const { identity, cache, seed, runtime, scratch } = this.inputs;
-    const key = [identity, keysOf(params).equalize, params.calib_size ?? null];
+    const { network } = await this.prepared(params, control);
+    const key = [identity, keysOf(params).prepare, params.calib_size ?? null];
     const data = (limit?: number, batchSize?: number): Dataset => this.calibration(params, limit, batchSize);
-    return { network: await this.equalized(params, control), key, data, cache, seed, runtime, scratch, control };
+    return { network, key, data, cache, seed, runtime, scratch, control };
   }
 
   prepared(params: Params, control: Control): Promise<{ network: Network; warnings: string[] }> {
@@ -191,7 +192,8 @@ export class Quantizer {
     const key = [identity, keysOf(params).equalize];
     return cache.remember("equalize", key, async () => {
       if (params.cle_algo === "cle") {
-        return new Network(equalize(network.model, params.cle_params?.cle_steps ?? -1).model, network.tensors);
+        const { model, inputDivisors } = equalize(network.model, params.cle_params?.cle_steps ?? -1);
+        return new Network(model, network.tensors, undefined, inputDivisors);
       }
       const [divisors] = await cache.share("divisors", [key], control, () =>
         this.withGradients(network, "first", params, control, (options) => chooseDivisors(network, options)),
@@ -247,7 +249,7 @@ export class Quantizer {
       );
       return smooth(network, sites, ranges, {
         alphaOf: ({ node }) => alphas.get(node.name),
-        chosen: awq && (await awqDivisors(params, awq, await this.hessianSource(params, control))),
+        chosen: awq && (await awqDivisors(network, params, awq, await this.hessianSource(params, control))),
         balance,
         pastReshapes: foldsPastReshapes(params),
       });

@@ -96,7 +96,7 @@ describe("equalize", () => {
     ["a model output", chain([first, relu, last], {}, ["n1", "n2"])],
     ["a MatMul over the width", chain([first, relu, ["MatMul", ["matrix"]]])],
   ])("skips a pair with %s between", (_, original) => {
-    expect(equalize(original, -1)).toEqual({ model: original, pairs: 0 });
+    expect(equalize(original, -1)).toEqual({ model: original, pairs: 0, inputDivisors: new Map() });
   });
 
   it("rescales every layer that reads a channel", async () => {

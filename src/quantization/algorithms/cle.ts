@@ -15,6 +15,7 @@ import {
   scaleInputChannels,
   scaleOutputChannels,
 } from "../ops/linear-layer.js";
+import { noteDivisors } from "../ops/network.js";
 import { clampOf } from "../ops/operators.js";
 
 const MAX_SWEEPS = 50;
@@ -32,9 +33,13 @@ interface LayerGroup {
 /**
  * Makes `steps` sweeps over the pairs of layers. -1 sweeps until convergence, which equalizes depthwise triples too.
  */
-export function equalize(original: Model, steps: number): { model: Model; pairs: number } {
+export function equalize(
+  original: Model,
+  steps: number,
+): { model: Model; pairs: number; inputDivisors: Map<string, Float32Array> } {
   const model = cloneModel(original);
   const groups = findLayerGroups(model.graph);
+  const inputDivisors = new Map<string, Float32Array>();
   // The active set holds the layers that were just rescaled. Only the groups that contain one need another look.
   const activeSet = new Set(groups.map(({ producer }) => producer));
   for (let step = 0; step < (steps < 0 ? MAX_SWEEPS : steps) && activeSet.size > 0; step++) {
@@ -43,14 +48,18 @@ export function equalize(original: Model, steps: number): { model: Model; pairs:
     for (const group of groups) {
       const layers = [group.producer, ...group.readers];
       if (!layers.some((layer) => previous.has(layer) || activeSet.has(layer))) continue;
-      if (equalizeGroup(model.graph, group)) for (const layer of layers) activeSet.add(layer);
+      if (equalizeGroup(model.graph, group, inputDivisors)) for (const layer of layers) activeSet.add(layer);
     }
   }
-  return { model, pairs: groups.reduce((sum, { readers }) => sum + readers.length, 0) };
+  return { model, pairs: groups.reduce((sum, { readers }) => sum + readers.length, 0), inputDivisors };
 }
 
 /** Gives each channel the same range in the producer and in its readers. Returns whether any weights changed. */
-function equalizeGroup(graph: Graph, { producer, readers }: LayerGroup): boolean {
+function equalizeGroup(
+  graph: Graph,
+  { producer, readers }: LayerGroup,
+  inputDivisors: Map<string, Float32Array>,
+): boolean {
   const current = (layer: LinearLayer): LinearLayer => ({
     ...layer,
     weight: graph.initializers.get(layer.node.inputs[1]) as FloatTensor,
@@ -67,7 +76,10 @@ function equalizeGroup(graph: Graph, { producer, readers }: LayerGroup): boolean
   if (factors.every((factor) => Math.abs(factor - 1) < TOLERANCE)) return false;
   scaleOutputChannels(graph, producer, factors);
   const inverses = factors.map((factor) => 1 / factor);
-  for (const reader of readers) scaleInputChannels(graph, reader, inverses);
+  for (const reader of readers) {
+    scaleInputChannels(graph, reader, inverses);
+    noteDivisors(inputDivisors, reader, inverses);
+  }
   return true;
 }
 

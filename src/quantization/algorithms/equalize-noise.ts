@@ -17,7 +17,7 @@ import {
   scaleInputChannels,
   scaleOutputChannels,
 } from "../ops/linear-layer.js";
-import { Network } from "../ops/network.js";
+import { Network, noteDivisors } from "../ops/network.js";
 import { operatorSpecOf } from "../ops/operators.js";
 import type { Range } from "../statistics/distribution.js";
 import { type ChannelGroup, findChannelGroups } from "./channel-groups.js";
@@ -144,11 +144,15 @@ export function divideChannels(source: Network, divisors: readonly Float64Array[
   const network = new Network(cloneModel(source.model), source.tensors);
   const { graph } = network;
   const [tensors, rescalers] = [new Map(source.tensors), new Map<string, Range | undefined>()];
+  const inputDivisors = new Map<string, Float32Array>();
   const [newTensor, newNode] = [tensorNamer(graph), uniqueNamer(graph.nodes.map(({ name }) => name))];
   for (const [at, { channels, producers, readers, exits }] of findChannelGroups(network).entries()) {
     const factors = divisors[at].map((divisor) => 1 / divisor);
     for (const layer of producers) scaleOutputChannels(graph, layer, factors);
-    for (const layer of readers) scaleInputChannels(graph, layer, divisors[at]);
+    for (const layer of readers) {
+      scaleInputChannels(graph, layer, divisors[at]);
+      noteDivisors(inputDivisors, layer, divisors[at]);
+    }
     for (const { tensor, node } of exits) {
       const [constant, restored, rank] = [
         newTensor("factors"),
@@ -163,5 +167,5 @@ export function divideChannels(source: Network, divisors: readonly Float64Array[
       node.inputs = node.inputs.map((input) => (input === tensor ? restored : input));
     }
   }
-  return new Network(network.model, tensors, rescalers);
+  return new Network(network.model, tensors, rescalers, inputDivisors);
 }

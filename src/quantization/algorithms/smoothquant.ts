@@ -14,7 +14,7 @@ import {
   scaleInputChannels,
   scaleOutputChannels,
 } from "../ops/linear-layer.js";
-import { downstreamOf, Network } from "../ops/network.js";
+import { downstreamOf, Network, noteDivisors } from "../ops/network.js";
 import { operatorSpecOf } from "../ops/operators.js";
 import { withoutSubgraphs } from "../planning/protected-nodes.js";
 import type { Range } from "../statistics/distribution.js";
@@ -196,7 +196,7 @@ export function smooth(
         if (!divisors) continue;
         for (const layer of readers) {
           scaleInputChannels(graph, layer, divisors);
-          rescaler.inputDivisors.set(layer.node.name, divisors);
+          noteDivisors(rescaler.inputDivisors, layer, divisors);
         }
         if (fold) fold(reciprocals(divisors));
         else rescaler.before(readers, site, reciprocals(divisors));
@@ -232,7 +232,7 @@ export function smooth(
 class Rescaler {
   /** The copy being edited. Its graph index still describes the source. */
   readonly network: Network;
-  readonly inputDivisors = new Map<string, Float32Array>();
+  readonly inputDivisors: Map<string, Float32Array>;
   private readonly tensors;
   private readonly rescalers;
   private readonly newTensor: (wanted: string) => string;
@@ -241,6 +241,7 @@ class Rescaler {
   constructor(source: Network) {
     this.network = new Network(cloneModel(source.model), source.tensors);
     this.tensors = new Map(source.tensors);
+    this.inputDivisors = new Map(source.inputDivisors);
     this.rescalers = new Map(source.rescalers);
     this.newTensor = tensorNamer(source.graph);
     this.newNode = uniqueNamer(source.graph.nodes.map(({ name }) => name));

@@ -23,7 +23,7 @@ export class Network {
      * They stay float, because rounding their input would undo the smoothing.
      */
     readonly rescalers: ReadonlyMap<string, Range | undefined> = new Map(),
-    /** By layer name, what smoothing divided each channel of the layer's input by. */
+    /** By layer name, what equalization and smoothing together divided each channel of the layer's input by. */
     readonly inputDivisors: ReadonlyMap<string, Float32Array> = new Map(),
   ) {
     this.graph = model.graph;
@@ -99,6 +99,19 @@ export class Network {
     const floats = tensors.filter((tensor) => this.isFloat(tensor) && !this.isConstant(tensor));
     return [...new Set(floats.map((tensor) => this.observedAs(tensor)))];
   }
+}
+
+/** Notes in a network's future `inputDivisors` that a layer's input is divided once more. */
+export function noteDivisors(
+  inputDivisors: Map<string, Float32Array>,
+  { node }: LinearLayer,
+  divisors: ArrayLike<number>,
+): void {
+  const earlier = inputDivisors.get(node.name);
+  inputDivisors.set(
+    node.name,
+    Float32Array.from(divisors, (divisor, channel) => divisor * (earlier?.[channel] ?? 1)),
+  );
 }
 
 /** The outputs of `sources` and every tensor computed from them, except by way of the operator types in `barriers`. */

@@ -88,6 +88,22 @@ describe("GPTQ on the float model's Hessians", () => {
     }
   });
 
+  test.each([GPTQ, { algorithms: "awq" }])("follows equalization and smoothing together, with %j", async (tuning) => {
+    // The second layer's inputs differ a hundredfold in size until they are equalized, and they are far from centred.
+    const uneven = floatTensor(
+      randomTensor([6, 48], "v").data.map((value, at) => value * 10 ** (at % 3)),
+      [6, 48],
+    );
+    const model = buildModel({
+      inputs: { x: ["n", 6] },
+      nodes: [node("Gemm", ["x", "v", "a"], "h"), node("Relu", ["h"], "r"), node("Gemm", ["r", "w", "b"], "y")],
+      constants: { v: uneven, a: randomTensor([48], "a"), w: randomTensor([48, 32], "w"), b: randomTensor([32], "b") },
+    });
+    const params = { kernel: "float", weight: "Int4Spec", exclude: "h", cle_algo: "cle", smooth_alpha: 0.3 };
+    const batches = [0, 1, 2].map((seed) => ({ x: randomTensor([256, 6], seed, 1, 2) }));
+    expect(await gain(model, batches, params, tuning)).toBeGreaterThan(4);
+  });
+
   test("gains on a layer of several blocks of inputs and several runs of outputs", async () => {
     const params = { kernel: "float", weight: "Int4Spec" };
     expect(await gain(dense(1700, 530), batchesOf([256, 1700], 7), params)).toBeGreaterThan(5);

@@ -1,5 +1,5 @@
 // The factored Hessians of a float model's layer inputs. They are computed once and kept on disk, for every trial and
-// thread: rescaling an input's channels only rescales its factor, so one factor serves any smoothing.
+// thread: rescaling an input's channels only rescales its factor, so one factor serves any equalization or smoothing.
 
 import { mkdirSync, rmSync } from "node:fs";
 import { join } from "node:path";

@@ -31,7 +31,7 @@ const hashOf = (data: TensorData | undefined): string | null => (data ? hashByte
 const rootHashes = new WeakMap<Tensor, string | null>();
 
 /** Identifies a layer's weights among their rescaled versions, without reading those that are in a file. */
-function versionOf(weight: Tensor): unknown {
+export function versionOf(weight: Tensor): unknown {
   const { root, steps } = derivationOf(weight);
   if (!rootHashes.has(root)) rootHashes.set(root, fileRangeOf(root) ? null : hashOf(root.data));
   return [rootHashes.get(root), steps];

@@ -2,21 +2,22 @@
 // their relative rounding error, while the input is divided by s. With s = (a channel's root mean square)^α, the search
 // takes the α whose rounding errors Δ [outputs, depth] give the least output error Δ·hessian·Δᵀ.
 
-import { elementCount, floatTensor } from "../../../onnx/tensor.js";
-import { median } from "../../../util/math.js";
-import { assignSchemes } from "../../config/layer-rules.js";
-import type { FinetuneOptions, Params } from "../../config/params.js";
-import type { TensorScheme } from "../../config/scheme.js";
-import { unpackIntegers } from "../../formats/integer.js";
-import { dequantize } from "../../formats/quant-params.js";
-import { columnsOf, type Matrix, type TensorEngine, zeros } from "../../linalg/matrix.js";
-import type { LinearLayer } from "../../ops/linear-layer.js";
-import { quantizeWeight } from "../../planning/weights.js";
-import { matrixDims, matrixLayout } from "../reconstruction/im2col.js";
-import { readersOf, smoothingSites } from "../smoothquant.js";
-import { channelMeans, type InputFactor, squareRootOf } from "./factor.js";
-import { type HessianSource, withHessians } from "./hessians.js";
-import { isTunable } from "./tune-layers.js";
+import { elementCount, floatTensor } from "../../onnx/tensor.js";
+import { median } from "../../util/math.js";
+import { assignSchemes } from "../config/layer-rules.js";
+import type { FinetuneOptions, Params } from "../config/params.js";
+import type { TensorScheme } from "../config/scheme.js";
+import { unpackIntegers } from "../formats/integer.js";
+import { dequantize } from "../formats/quant-params.js";
+import { columnsOf, type Matrix, type TensorEngine, zeros } from "../linalg/matrix.js";
+import type { LinearLayer } from "../ops/linear-layer.js";
+import type { Network } from "../ops/network.js";
+import { quantizeWeight } from "../planning/weights.js";
+import { channelMeans, type InputFactor, squareRootOf } from "./hessians/factor.js";
+import { type HessianSource, withHessians } from "./hessians/hessians.js";
+import { isTunable, versionOf } from "./hessians/tune-layers.js";
+import { matrixDims, matrixLayout } from "./reconstruction/im2col.js";
+import { readersOf, smoothingSites } from "./smoothquant.js";
 
 /** The error is estimated from this many output channels of each group. */
 const SAMPLED_OUTPUTS = 64;
@@ -26,6 +27,8 @@ const SMALLEST_SIZE = 1 / 8;
 interface Reader {
   layer: LinearLayer;
   scheme: TensorScheme;
+  /** [input channels]: what equalization divided the input by since its Hessian was computed. */
+  equalized?: Float32Array;
 }
 
 /** [groups, sampled outputs, depth]: evenly spaced output channels. */
@@ -42,25 +45,26 @@ function sampledWeights(layer: LinearLayer): Matrix {
   return sampled;
 }
 
-/** The errors of rounding `weights` after each input channel is scaled, in the units of the unscaled weights. */
-function roundingErrors({ layer, scheme }: Reader, weights: Matrix, divisors: Float32Array): Matrix {
+/** The errors of rounding `weights` after each input channel is scaled, in the units of the Hessian's own weights. */
+function roundingErrors({ layer, scheme, equalized }: Reader, weights: Matrix, divisors: Float32Array): Matrix {
   const [groups, count, depth] = weights.dims;
   const taps = elementCount(layer.weight.dims.slice(2));
   const byInput = new Float32Array(groups * depth).map((_, at) => divisors[Math.floor(at / taps)]);
+  const units = byInput.map((_, at) => equalized?.[Math.floor(at / taps)] ?? 1);
   const scaled = floatTensor(weights.data.slice(), [groups * count, depth / taps, taps]);
-  const forEachWeight = (visit: (at: number, divisor: number) => void): void => {
+  const forEachWeight = (visit: (at: number, input: number) => void): void => {
     for (let row = 0, at = 0; row < groups * count; row++) {
       const first = Math.floor(row / count) * depth;
-      for (let input = first; input < first + depth; input++) visit(at++, byInput[input]);
+      for (let input = first; input < first + depth; input++) visit(at++, input);
     }
   };
-  forEachWeight((at, divisor) => {
-    scaled.data[at] *= divisor;
+  forEachWeight((at, input) => {
+    scaled.data[at] *= byInput[input];
   });
   const { stored, quantParams } = quantizeWeight({ tensor: scaled, scheme, axes: { channel: 0, group: 1 } });
   const { data } = dequantize(unpackIntegers(stored), scaled.dims, quantParams);
-  forEachWeight((at, divisor) => {
-    data[at] = data[at] / divisor - weights.data[at];
+  forEachWeight((at, input) => {
+    data[at] = (data[at] / byInput[input] - weights.data[at]) / units[input];
   });
   return floatTensor(data, weights.dims);
 }
@@ -90,8 +94,8 @@ async function lossesOf(
 }
 
 /** The divisors for each α from 0 up to 1. */
-function candidatesOf(layer: LinearLayer, { powers }: InputFactor, steps: number): Float32Array[] {
-  const sizes = channelMeans(layer, powers).map(Math.sqrt);
+function candidatesOf({ layer, equalized }: Reader, { powers }: InputFactor, steps: number): Float32Array[] {
+  const sizes = channelMeans(layer, powers).map((power, channel) => Math.sqrt(power) / (equalized?.[channel] ?? 1));
   const active = [...sizes].filter((size) => size > 0);
   const typical = active.length > 0 ? median(active) : 1;
   return Array.from({ length: steps + 1 }, (_, step) =>
@@ -104,15 +108,19 @@ function candidatesOf(layer: LinearLayer, { powers }: InputFactor, steps: number
  * has a `smooth_alpha` is left out, and so is one that no scaling helps.
  */
 export function awqDivisors(
+  network: Network,
   params: Params,
   options: FinetuneOptions<"awq">,
   source: HessianSource,
 ): Promise<Map<string, Float32Array>> {
-  const { network, cache, control } = source;
+  const { cache, control } = source;
   const schemes = assignSchemes(network.graph, params);
   const asReader = (layer: LinearLayer): Reader[] => {
     const { weight: scheme, smoothAlpha } = schemes.get(layer.node) ?? {};
-    return scheme && smoothAlpha === undefined && isTunable(layer, scheme, options) ? [{ layer, scheme }] : [];
+    const equalized = network.inputDivisors.get(layer.node.name);
+    return scheme && smoothAlpha === undefined && isTunable(layer, scheme, options)
+      ? [{ layer, scheme, equalized }]
+      : [];
   };
   const sites = smoothingSites(network)
     .flatMap(({ side, tensor }) => (side === "input" ? [readersOf(network, tensor).flatMap(asReader)] : []))
@@ -122,7 +130,7 @@ export function awqDivisors(
     const parts = sites.map((readers) => [
       hessians.key,
       options.scale_steps,
-      readers.map(({ layer, scheme }) => [layer.node.name, scheme]),
+      readers.map(({ layer, scheme }) => [layer.node.name, scheme, versionOf(layer.weight)]),
     ]);
     const chosen = await cache.share("scales", parts, control, async (part) => {
       const index = parts.indexOf(part);
@@ -132,7 +140,7 @@ export function awqDivisors(
       for (const reader of sites[index]) {
         const factor = await hessians.factorOf(reader.layer.node.name);
         if (!factor) return undefined;
-        candidates ??= candidatesOf(reader.layer, factor, options.scale_steps);
+        candidates ??= candidatesOf(reader, factor, options.scale_steps);
         totals = (await lossesOf(hessians.engine, reader, factor, candidates)).map(
           (loss, at) => loss + (totals[at] ?? 0),
         );
