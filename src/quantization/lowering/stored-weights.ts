@@ -25,7 +25,19 @@ const PLANE_WIDTHS = [4, 2, 1];
 function packPlane(codes: Int8Array | Uint8Array, { width, shift }: Plane, length: number): Uint8Array {
   const data = new Uint8Array(Math.ceil((length * width) / 8));
   const mask = (1 << width) - 1;
-  for (let at = 0, bit = 0; at < codes.length; at++, bit += width) {
+  // Four codes are read as one word, and one product moves their fields side by side into its top bits.
+  const words = new Int32Array(codes.buffer, codes.byteOffset & ~3, codes.byteOffset % 4 ? 0 : codes.length >> 2);
+  const [masks, mover] = [mask * 0x01010101, width === 1 ? 0x01020408 : 0x01041040];
+  for (let at = 0; at < words.length; at++) {
+    const fields = (words[at] >> shift) & masks;
+    if (width === 4) {
+      const pairs = fields | (fields >> 4);
+      data[2 * at] = pairs;
+      data[2 * at + 1] = pairs >> 16;
+    } else if (width === 2) data[at] = Math.imul(fields, mover) >>> 24;
+    else data[at >> 1] |= (Math.imul(fields, mover) >>> 24) << (4 * (at & 1));
+  }
+  for (let at = 4 * words.length, bit = at * width; at < codes.length; at++, bit += width) {
     data[bit >>> 3] |= ((codes[at] >> shift) & mask) << (bit & 7);
   }
   return data;
