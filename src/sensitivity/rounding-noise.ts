@@ -105,7 +105,7 @@ export class InputNoise {
   add(values: Float32Array, gradient: Float32Array, weight: number): void {
     const { divisors, step, scaled, power } = this;
     const inverse = step > 0 ? 1 / step : 0;
-    let [squares, sum] = [0, 0];
+    let [squares, sum, total, low, high] = [0, 0, 0, 0, 0];
     for (let at = 0; at < values.length; at++) {
       const value = values[at] / divisors[at];
       const slope = gradient[at] * divisors[at];
@@ -114,11 +114,14 @@ export class InputNoise {
       power[at] = slope * slope;
       squares += effect * effect;
       sum += effect;
+      total += slope * slope;
+      if (value < low) low = value;
+      if (value > high) high = value;
     }
     this.independent += weight * squares;
     this.correlated += weight * sum * sum;
     const noiseIn = (size: number): number => (weight * blockNoise(scaled, power, size)) / largestCode(8) ** 2;
-    this.perToken += noiseIn(values.length);
+    this.perToken += (weight * total * ((high - low) / 255) ** 2) / 12;
     for (const [size, noise] of this.perBlock) this.perBlock.set(size, noise + noiseIn(size));
   }
 }

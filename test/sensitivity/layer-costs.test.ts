@@ -1,0 +1,58 @@
+import { join } from "node:path";
+import fc from "fast-check";
+import { expect, test } from "vitest";
+import { Reporter } from "../../src/execution/events.js";
+import { parseParams } from "../../src/quantization/config/scheme.js";
+import { loadStudyInputs } from "../../src/search/setup/study-inputs.js";
+import { layerCosts } from "../../src/sensitivity/layer-costs.js";
+import { ruleFor } from "../../src/sensitivity/layer-options.js";
+import { importanceSample } from "../../src/sensitivity/rounding-noise.js";
+import { TrialContext } from "../../src/trial/trial-context.js";
+import { UNCONTROLLED } from "../../src/util/control.js";
+import { decibels } from "../../src/util/math.js";
+import { save } from "../support/classifier.js";
+import { buildModel, node, randomTensor, runModel, sqnr } from "../support/models.js";
+import { writeNpz } from "../support/npy.js";
+import { scratchFolder } from "../support/scratch.js";
+
+test("an importance sample's weighted sum is right on average", () => {
+  const sizes = fc.array(fc.integer({ min: 1, max: 1000 }), { minLength: 1, maxLength: 40 });
+  const property = fc.property(sizes, fc.integer({ min: 1, max: 8 }), (all, count) => {
+    const offsets = Array.from({ length: 4000 }, (_, at) => (at + 0.5) / 4000);
+    const sums = offsets.map((offset) => importanceSample(all, count, offset).reduce((sum, { index, weight }) => sum + weight * all[index], 0));
+    expect(sums.reduce((a, b) => a + b) / offsets.length / all.reduce((a, b) => a + b)).toBeCloseTo(1, 1);
+  });
+  fc.assert(property, { seed: 1, numRuns: 20 });
+});
+
+test("each option's predicted noise and bytes are those of the model that ONNX Runtime runs", async () => {
+  const width = 128;
+  const outliers = randomTensor([width], "outliers", 0, 1);
+  outliers.data.fill(12, 0, 3);
+  const model = buildModel({
+    inputs: { x: ["batch", 8, width] },
+    nodes: [
+      node("Mul", ["x", "outliers"], "uneven"),
+      node("MatMul", ["uneven", "w0"], "first"),
+      node("Tanh", ["first"], "hidden"),
+      node("MatMul", ["hidden", "w1"], "second"),
+    ],
+    constants: { outliers, w0: randomTensor([width, width], 0, 0.03), w1: randomTensor([width, width], 1) },
+  });
+  const [folder, x] = [scratchFolder(), randomTensor([64, 8, width])];
+  const files = { model_input: save(folder, "m.onnx", model), calib_data: writeNpz(join(folder, "c.npz"), { x }) };
+  const { studyInputs } = await loadStudyInputs({ ...files, seed: 0, runtime: "cpu", place: String }, folder, new Reporter());
+  const context = new TrialContext(studyInputs, { cache: { results: folder, claims: join(folder, "claims") }, scratch: folder, threads: 1 });
+  const { groups } = await layerCosts(context, { params: { kernel: "dynamic" }, samples: 64 }, UNCONTROLLED);
+  const { second: exact } = await runModel(model, { x });
+  const options = groups[0].options.filter(({ format, alpha }) => [8, 5].includes(format.bits) || (format.bits < 32 && format.bits > 3 && alpha === null));
+  expect(options.length).toBeGreaterThan(30);
+  for (const option of options) {
+    const params = parseParams({ kernel: "dynamic", exclude: "second", specific_layer_config: { first: ruleFor(option) } });
+    const built = (await context.quantizer.quantize(params, UNCONTROLLED)).model;
+    const measured = sqnr(exact, (await runModel(built, { x })).second);
+    expect(Math.abs(decibels(1, option.noise) - measured), JSON.stringify(option)).toBeLessThan(2);
+    const stored = [...built.graph.initializers.values()].reduce((sum, { data }) => sum + data.byteLength, -4 * width * (width + 1));
+    expect(Math.abs(option.bytes - stored), JSON.stringify(option)).toBeLessThan(1400);
+  }
+});
