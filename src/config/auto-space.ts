@@ -71,3 +71,7 @@ function convSpace(): AutoSpace {
 export function autoSpace(architecture: Architecture): AutoSpace {
   return architecture === "conv" ? convSpace() : matrixSpace();
 }
+
+export function plainInt8(architecture: Architecture): JsonObject {
+  return autoSpace(architecture).first_trials[0];
+}

@@ -3,7 +3,7 @@ import { setMaxListeners } from "node:events";
 import { existsSync, rmSync } from "node:fs";
 import { availableParallelism } from "node:os";
 import { join } from "node:path";
-import { autoSpace } from "../config/auto-space.js";
+import { plainInt8 } from "../config/auto-space.js";
 import { type Config, hasBudget, hasGoal } from "../config/config.js";
 import { databasePath, FILES, type StudyLocation } from "../config/output-files.js";
 import { Reporter, type RunOptions } from "../execution/events.js";
@@ -67,7 +67,7 @@ export async function runSearch<Result>(
     workspace = new Workspace({ folder: temp, jobs, threads: given.threads });
     const { pool } = workspace;
     const checked = await preflight(given, pool, reporter, signal, earlierChoices(given));
-    const { config, studyInputs, modelHash, modelBytes, job } = checked;
+    const { config, studyInputs, modelHash, modelBytes, architecture, job } = checked;
     const { machine } = checked.description;
     previewStages(config);
     const identity = identityOf(checked);
@@ -75,9 +75,8 @@ export async function runSearch<Result>(
     const runner =
       (await coordinator?.open({ studyInputs, store, pool, machine })) ??
       new LocalRunner(pool, studyInputs, config.search_evaluator);
-    const [plain] = autoSpace(checked.architecture).first_trials;
     const samples = checked.evaluation?.samples ?? 0;
-    const model = { studyInputs, modelHash, modelBytes, plain, samples };
+    const model = { studyInputs, modelHash, modelBytes, architecture, samples };
     const { search, strategy } = await startSearch({
       config,
       ...model,
@@ -130,7 +129,8 @@ type StartContext = Omit<SearchContext, "float" | "floatTerms" | "finishFloat">;
 
 /** Builds plain int8 and saves it unscored, so that a search which is stopped early still leaves a good model. */
 async function saveFirstModel(context: StartContext): Promise<Uint8Array | undefined> {
-  const { config, store, pool, studyInputs, plain, reporter, signal } = context;
+  const { config, store, pool, studyInputs, reporter, signal } = context;
+  const plain = plainInt8(context.architecture);
   if (readNote(store, "best") || canonicalJson(config.first_trials[0] ?? null) !== canonicalJson(plain))
     return undefined;
   const { bytes } = await pool.run(studyInputs, "build", plain, { signal });

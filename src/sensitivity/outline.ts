@@ -62,7 +62,7 @@ function kindOf(network: Network, node: Node, results: number): string {
 /** A worker task that lists the layers, what a scheme quantizes in each, and what each costs to run. */
 export async function outline(context: TrialContext, given: JsonObject, control: Control): Promise<Outline> {
   const params = parseParams(roundedToNearest(given));
-  const { network, placement, constants } = await context.quantizer.plan(params, control);
+  const { network, placement, constants, kernels } = await context.quantizer.plan(params, control);
   const nodes = layersOf(network);
   const tensors = nodes.flatMap(({ inputs, outputs }) => [inputs[0], outputs[0]]);
   const shapes = await shapesOf(context, network, tensors);
@@ -80,7 +80,7 @@ export async function outline(context: TrialContext, given: JsonObject, control:
       block: blockOf.get(node) as number,
       macs: results * (layer ? elementCount(layer.weight.dims) / layer.outputChannels : inner),
       results,
-      activation: placement.readers.has(node),
+      activation: placement.readers.has(node) || kernels.get(node)?.input !== undefined,
       weight: Boolean(constants.get(node)?.length),
       ruled: rules.has(node.name),
     };

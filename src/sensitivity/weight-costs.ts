@@ -4,6 +4,7 @@ import type { ConstantPlan } from "../quantization/planning/constants.js";
 import type { TrialContext } from "../trial/trial-context.js";
 import type { Control } from "../util/control.js";
 import type { JsonObject } from "../util/json.js";
+import { storedBytes } from "./layer-options.js";
 import { roundedToNearest } from "./variants.js";
 
 export interface WeightCost {
@@ -17,10 +18,14 @@ export interface WeightCost {
 const NODE_BYTES = 40;
 const TENSOR_BYTES = 15;
 
-function bytesOf({ weight: { dataType, stored, quantParams } }: ConstantPlan): number {
+function bytesOf({ weight: { dataType, stored, quantParams, bits: narrow } }: ConstantPlan): number {
   const { calibrated, bits } = FORMATS[dataType];
   const { scales, zeroPoints } = quantParams;
   const zeroPointBytes = zeroPoints.some(Boolean) ? (zeroPoints.length * bits) / 8 + TENSOR_BYTES : 0;
+  if (narrow)
+    return (
+      storedBytes({ spec: "Int8Spec", bits: narrow }, scales.length, stored.data.length / scales.length) + NODE_BYTES
+    );
   return stored.data.byteLength + NODE_BYTES + (calibrated ? 4 * scales.length + TENSOR_BYTES + zeroPointBytes : 0);
 }
 

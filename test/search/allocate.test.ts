@@ -21,7 +21,10 @@ function layersOf(seed: number, count: number) {
 }
 
 function everyAllocation(layers: ReturnType<typeof layersOf>) {
-  const all = layers.reduce<number[][]>((some, choices) => some.flatMap((picks) => choices.map((_, at) => [...picks, at])), [[]]);
+  const all = layers.reduce<number[][]>(
+    (some, choices) => some.flatMap((picks) => choices.map((_, at) => [...picks, at])),
+    [[]],
+  );
   return all.map((picks) => totalsOf(layers, picks));
 }
 

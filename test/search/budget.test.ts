@@ -17,7 +17,8 @@ const SLOW = { max_latency: "10000%" };
 
 describe("the limits", () => {
   const keysOf = (keys: object) => resolveConfig([sourceFromCode({ model_input: "m", calib_data: "c", ...keys })]);
-  const limitsOf = (keys: object, ratio = 0.5) => budgetOf(keysOf(keys), { bytes: 1e8, ms: 8 }, { bytes: 25e6, ratio }).limits;
+  const limitsOf = (keys: object, ratio = 0.5) =>
+    budgetOf(keysOf(keys), { bytes: 1e8, ms: 8 }, { bytes: 25e6, ratio }).limits;
 
   test.each([
     [{}, 25.75e6, 0.55],
@@ -62,7 +63,8 @@ test("within a size, the sensitive layer gets the bits, and the recipe rebuilds 
   expect(statSync(files.model as string).size).toBeLessThanOrEqual(0.42 * statSync(keys.model_input).size);
   expect(budget).toMatchObject({ met: true, plain: { trial: 0 } });
   const feeds = { x: randomTensor([256, 32], "unseen") };
-  const scoreOf = async (path: string) => sqnr((await runModel(plantedModel(6), feeds)).tanh9, (await runModel(path, feeds)).tanh9);
+  const scoreOf = async (path: string) =>
+    sqnr((await runModel(plantedModel(6), feeds)).tanh9, (await runModel(path, feeds)).tanh9);
   const output = join(keys.output_dir, "other.onnx");
   await quantize({ model_input: keys.model_input, params: { kernel: "dynamic" }, output });
   expect(await scoreOf(files.model as string)).toBeGreaterThan((await scoreOf(output)) + 6);
@@ -102,11 +104,14 @@ test("the default search ends by itself, with the same result for any jobs, on a
 test("plain int8 is saved before any trial is scored", async () => {
   const study = tinyStudy({ search_space: undefined });
   const stop = new AbortController();
-  const onProgress = (event: { type: string; message?: string }) => event.message?.startsWith("Saved plain") && stop.abort();
+  const onProgress = (event: { type: string; message?: string }) =>
+    event.message?.startsWith("Saved plain") && stop.abort();
   await expect(study.run({ signal: stop.signal, onProgress })).rejects.toThrow(/abort/);
   const feeds = { x: randomTensor([8, 3, 6, 6]) };
   const [exact, saved] = await Promise.all(
-    [study.keys.model_input, join(study.out, "best_model.onnx")].map(async (path) => Object.values(await runModel(path, feeds))[0]),
+    [study.keys.model_input, join(study.out, "best_model.onnx")].map(
+      async (path) => Object.values(await runModel(path, feeds))[0],
+    ),
   );
   expect(sqnr(exact, saved)).toBeGreaterThan(15);
   expect(sqnr(exact, saved)).toBeLessThan(80);
@@ -123,8 +128,11 @@ test("a study that began with INT8_SEARCH by default goes on with it", async () 
 test("the space that init writes gives the same search as AUTO, and any sampler searches it", async () => {
   const keys = plantedStudy();
   const cwd = scratchFolder();
-  await runCli(["init", keys.model_input, "--calib", keys.calib_data, "--eval", keys.eval_data, "--batch-size", 32], { cwd });
-  const run = async (...flags: (string | number)[]) => JSON.parse((await runCli(["run", "study.yaml", "--json", ...flags], { cwd })).stdout);
+  await runCli(["init", keys.model_input, "--calib", keys.calib_data, "--eval", keys.eval_data, "--batch-size", 32], {
+    cwd,
+  });
+  const run = async (...flags: (string | number)[]) =>
+    JSON.parse((await runCli(["run", "study.yaml", "--json", ...flags], { cwd })).stdout);
   const written = await run("--trials", 3);
   const { files, study } = await search({ ...keys, search_metric: "sqnr", n_trials: 3 });
   expect(written.study.search_space).toEqual(study.search_space);
@@ -139,7 +147,11 @@ test("a large model's trials race on a part of the data, and the winner is score
   const [rows, width, samples] = [1024, 1024, 140];
   const model = buildModel({
     inputs: { x: ["batch", 1, width] },
-    nodes: [node("Mul", ["x", "rows"], "wide"), node("MatMul", ["wide", "w"], "layer"), node("ReduceMean", ["layer", "axis"], "y")],
+    nodes: [
+      node("Mul", ["x", "rows"], "wide"),
+      node("MatMul", ["wide", "w"], "layer"),
+      node("ReduceMean", ["layer", "axis"], "y"),
+    ],
     constants: {
       rows: randomTensor([4 * rows, 1], 1, 0.1, 1),
       w: randomTensor([width, 256], 2),
@@ -148,7 +160,10 @@ test("a large model's trials race on a part of the data, and the winner is score
   });
   const x = randomTensor([samples, 1, width]);
   const folder = scratchFolder();
-  const data = { calib_data: writeNpz(join(folder, "c.npz"), { x: randomTensor([2, 1, width], 3) }), eval_data: writeNpz(join(folder, "e.npz"), { x }) };
+  const data = {
+    calib_data: writeNpz(join(folder, "c.npz"), { x: randomTensor([2, 1, width], 3) }),
+    eval_data: writeNpz(join(folder, "e.npz"), { x }),
+  };
   const keys = { ...plantedStudy(model), ...data, batch_size: 1, n_trials: 1, search_metric: "sqnr" as const };
   const raced = await search(keys);
   const [trial] = JSON.parse((await runCli(["trials", keys.output_dir, "--json"])).stdout);
@@ -163,12 +178,16 @@ test("a search works where the cache folder can't be written", async () => {
   const blocked = join(study.folder, "cache");
   writeFileSync(blocked, "");
   mkdirSync(join(study.folder, "tmp"));
-  const { code, stderr } = await runCli(["run", study.file()], { env: { XDG_CACHE_HOME: blocked, TMPDIR: join(study.folder, "tmp") } });
+  const { code, stderr } = await runCli(["run", study.file()], {
+    env: { XDG_CACHE_HOME: blocked, TMPDIR: join(study.folder, "tmp") },
+  });
   expect(code, stderr).toBe(0);
   expect(JSON.parse(readFileSync(join(study.out, "summary.json"), "utf8")).trials.failed).toBe(0);
 });
 
 test("quantize refuses mixed_precision, which only a search can resolve", async () => {
   const { model_input, calib_data, output_dir: output } = plantedStudy();
-  await expect(quantize({ model_input, calib_data, output, params: { mixed_precision: true } })).rejects.toThrow(/only a search/);
+  await expect(quantize({ model_input, calib_data, output, params: { mixed_precision: true } })).rejects.toThrow(
+    /only a search/,
+  );
 });

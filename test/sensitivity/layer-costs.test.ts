@@ -19,7 +19,9 @@ test("an importance sample's weighted sum is right on average", () => {
   const sizes = fc.array(fc.integer({ min: 1, max: 1000 }), { minLength: 1, maxLength: 40 });
   const property = fc.property(sizes, fc.integer({ min: 1, max: 8 }), (all, count) => {
     const offsets = Array.from({ length: 4000 }, (_, at) => (at + 0.5) / 4000);
-    const sums = offsets.map((offset) => importanceSample(all, count, offset).reduce((sum, { index, weight }) => sum + weight * all[index], 0));
+    const sums = offsets.map((offset) =>
+      importanceSample(all, count, offset).reduce((sum, { index, weight }) => sum + weight * all[index], 0),
+    );
     expect(sums.reduce((a, b) => a + b) / offsets.length / all.reduce((a, b) => a + b)).toBeCloseTo(1, 1);
   });
   fc.assert(property, { seed: 1, numRuns: 20 });
@@ -41,18 +43,35 @@ test("each option's predicted noise and bytes are those of the model that ONNX R
   });
   const [folder, x] = [scratchFolder(), randomTensor([64, 8, width])];
   const files = { model_input: save(folder, "m.onnx", model), calib_data: writeNpz(join(folder, "c.npz"), { x }) };
-  const { studyInputs } = await loadStudyInputs({ ...files, seed: 0, runtime: "cpu", place: String }, folder, new Reporter());
-  const context = new TrialContext(studyInputs, { cache: { results: folder, claims: join(folder, "claims") }, scratch: folder, threads: 1 });
+  const { studyInputs } = await loadStudyInputs(
+    { ...files, seed: 0, runtime: "cpu", place: String },
+    folder,
+    new Reporter(),
+  );
+  const context = new TrialContext(studyInputs, {
+    cache: { results: folder, claims: join(folder, "claims") },
+    scratch: folder,
+    threads: 1,
+  });
   const { groups } = await layerCosts(context, { params: { kernel: "dynamic" }, samples: 64 }, UNCONTROLLED);
   const { second: exact } = await runModel(model, { x });
-  const options = groups[0].options.filter(({ format, alpha }) => [8, 5].includes(format.bits) || (format.bits < 32 && format.bits > 3 && alpha === null));
+  const options = groups[0].options.filter(
+    ({ format, alpha }) => [8, 5].includes(format.bits) || (format.bits < 32 && format.bits > 3 && alpha === null),
+  );
   expect(options.length).toBeGreaterThan(30);
   for (const option of options) {
-    const params = parseParams({ kernel: "dynamic", exclude: "second", specific_layer_config: { first: ruleFor(option) } });
+    const params = parseParams({
+      kernel: "dynamic",
+      exclude: "second",
+      specific_layer_config: { first: ruleFor(option) },
+    });
     const built = (await context.quantizer.quantize(params, UNCONTROLLED)).model;
     const measured = sqnr(exact, (await runModel(built, { x })).second);
     expect(Math.abs(decibels(1, option.noise) - measured), JSON.stringify(option)).toBeLessThan(2);
-    const stored = [...built.graph.initializers.values()].reduce((sum, { data }) => sum + data.byteLength, -4 * width * (width + 1));
+    const stored = [...built.graph.initializers.values()].reduce(
+      (sum, { data }) => sum + data.byteLength,
+      -4 * width * (width + 1),
+    );
     expect(Math.abs(option.bytes - stored), JSON.stringify(option)).toBeLessThan(1400);
   }
 });

@@ -1,3 +1,4 @@
+import type { Architecture } from "../../config/auto-space.js";
 import type { Config } from "../../config/config.js";
 import type { Score } from "../../evaluation/score.js";
 import type { Reporter } from "../../execution/events.js";
@@ -5,7 +6,6 @@ import type { Pool } from "../../execution/local/pool.js";
 import type { TrialRunner } from "../../execution/runner.js";
 import type { Storage } from "../../optimizer/storage/storage.js";
 import type { Machine, StudyInputs, TrialJob } from "../../trial/job.js";
-import type { JsonObject } from "../../util/json.js";
 import type { Measures } from "../results/notes.js";
 
 /** A study that is open and ready for trials. */
@@ -15,8 +15,7 @@ export interface SearchContext {
   /** The hash of the float model, including its external data. */
   modelHash: string;
   modelBytes: number;
-  /** The parameters of plain int8 for this model. */
-  plain: JsonObject;
+  architecture: Architecture;
   machine: Machine;
   store: Storage;
   /** This machine's threads, for work that is not a trial. */

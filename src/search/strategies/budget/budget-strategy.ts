@@ -1,5 +1,6 @@
 // Searches for the most faithful model within limits on size and latency. It is the default search.
 
+import { plainInt8 } from "../../../config/auto-space.js";
 import type { Config } from "../../../config/config.js";
 import { mixesPrecision } from "../../../config/config.js";
 import { isRate } from "../../../evaluation/metrics/metrics.js";
@@ -24,13 +25,16 @@ export interface Budgeting {
 }
 
 type BudgetContext = MeterContext &
-  ContextWith<"reporter" | "signal" | "modelBytes" | "plain", BudgetSettings & Pick<Config, "space" | "first_trials">>;
+  ContextWith<
+    "reporter" | "signal" | "modelBytes" | "architecture",
+    BudgetSettings & Pick<Config, "space" | "first_trials">
+  >;
 
 /** `plainBytes` is the plain int8 model, if it has been built. */
 export async function startBudgeting(search: BudgetContext, plainBytes?: Uint8Array): Promise<Budgeting> {
   const { config, runner: inner, signal, modelBytes } = search;
   const meter = new CostMeter(search);
-  const { floatMs, ...plain } = await meter.costOf(search.plain, { signal }, plainBytes);
+  const { floatMs, ...plain } = await meter.costOf(plainInt8(search.architecture), { signal }, plainBytes);
   const budget = budgetOf(config, { bytes: modelBytes, ms: floatMs }, plain);
   const mixedPrecision = new MixedPrecision(search, meter, budget);
   const run: TrialRunner["run"] = async (job, hooks) => {
@@ -70,7 +74,8 @@ export function racedSamples({ config, job, samples }: SearchContext, { float }:
 }
 
 export function budgetStrategy(search: SearchContext, budget: Budget, first: readonly JsonObject[]): Strategy {
-  const { config, plain } = search;
+  const { config } = search;
+  const plain = plainInt8(search.architecture);
   const admits = (trial: TrialRecord): boolean => excessOver(budget.limits, costOf(trial)) === 0;
   const isPlain = ({ params }: Pick<TrialRecord, "params">): boolean => canonicalJson(params) === canonicalJson(plain);
   const sampled = sampledStage(config, { name: "search", space: config.space, first });

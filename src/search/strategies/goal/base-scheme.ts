@@ -1,7 +1,9 @@
 // The first stage of a goal search, which tries schemes for the whole model and picks one as the base.
 
+import type { Architecture } from "../../../config/auto-space.js";
 import type { Config } from "../../../config/config.js";
 import type { TrialRecord } from "../../../optimizer/storage/storage.js";
+import { layerScheme, parseParams } from "../../../quantization/config/scheme.js";
 import { canonicalJson, type JsonObject } from "../../../util/json.js";
 import { detailsOf } from "../../results/notes.js";
 import { type Stage, sampledStage } from "../strategy.js";
@@ -41,6 +43,12 @@ const DEFAULT_SCHEMES: Record<"size" | "latency", JsonObject[]> = {
   ],
 };
 
+/** For a model of matrix layers, the latency goal tries these first. */
+const DYNAMIC_SCHEMES: JsonObject[] = [
+  { kernel: "dynamic" },
+  { kernel: "dynamic", smooth_alpha: 0.5, algorithms: "gptq", gptq_params: { sequential: false } },
+];
+
 const DEFAULT_BUDGETS = { size: 24, latency: 32 };
 
 /** The exchange rate of SQNR for size: a fifth bit adds a quarter more bytes, and is worth 6 dB. */
@@ -57,11 +65,13 @@ export function baseStage(
   config: Config,
   first: readonly JsonObject[],
   smoothScore: AcceptanceTest["smoothScore"],
+  architecture?: Architecture,
 ): Stage {
   const total = trialBudgetOf(config);
   const budget = Math.min(total, first.length + Math.ceil(total / 3));
   if (!config.spaceGiven) {
-    const list = [...first, ...DEFAULT_SCHEMES[config.optimize ?? "size"]];
+    const dynamic = architecture === "matrix" && config.optimize === "latency" ? DYNAMIC_SCHEMES : [];
+    const list = [...first, ...dynamic, ...DEFAULT_SCHEMES[config.optimize ?? "size"]];
     const propose = proposeInOrder(list);
     return { name: "base", budget, expected: list.length, pruning: false, adaptive: () => false, propose };
   }
@@ -87,8 +97,10 @@ function baseForSize(spaceGiven: boolean, acceptance: AcceptanceTest, complete: 
 
 /** Picks the fastest accepted scheme or, failing that, the least noisy of those that are faster than float. */
 function baseForLatency(acceptance: AcceptanceTest, trials: TrialRecord[]): JsonObject | undefined {
-  // Prefer schemes with quantized activations, because only those have Q/DQ nodes for later stages to place.
-  const placeable = trials.filter(({ params }) => params.activation !== null);
+  // Prefer schemes on integer kernels, because only those have layers for later stages to leave float.
+  const placeable = trials.filter(
+    ({ params }) => layerScheme(parseParams(params)).activation || params.kernel === "dynamic",
+  );
   const complete = placeable.length > 0 ? placeable : trials;
   const accepted = complete.filter((trial) => acceptance.accepts(trial, complete));
   const faster = complete.filter((trial) => latencyOf(trial) < FASTER_RATIO);

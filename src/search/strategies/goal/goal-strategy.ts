@@ -92,7 +92,10 @@ class GoalStrategy implements Strategy {
     );
     await this.addSqnrMetric();
     if (!this.plan) {
-      yield { ...baseStage(config, this.first, (trial) => acceptance.smoothScore(trial)), ...this.common };
+      yield {
+        ...baseStage(config, this.first, (trial) => acceptance.smoothScore(trial), search.architecture),
+        ...this.common,
+      };
       const base = chooseBase(config.spaceGiven, acceptance, this.trials());
       if (!base || store.trials().length >= total) return;
       const source = this.trials().find(({ params }) => params === base)?.number ?? null;

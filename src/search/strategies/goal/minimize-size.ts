@@ -3,6 +3,7 @@
 import type { TrialRecord } from "../../../optimizer/storage/storage.js";
 import { layerScheme, parseParams } from "../../../quantization/config/scheme.js";
 import { FORMATS } from "../../../quantization/formats/formats.js";
+import { optionsFor, ruleFor } from "../../../sensitivity/layer-options.js";
 import { FLOAT, type Variant } from "../../../sensitivity/variants.js";
 import { canonicalJson, type JsonObject } from "../../../util/json.js";
 import { decibels } from "../../../util/math.js";
@@ -52,6 +53,9 @@ const WEIGHT_ONLY: Precision[] = [
   integerWeights("UInt4Spec", "Channel"),
   integerWeights("Int4Spec", "Group", { group_size: 64 }),
   integerWeights("UInt4Spec", "Group", { group_size: 32 }),
+  ...[3, 5, 6].map((bits) =>
+    integerWeights("Int8Spec", "Channel", { bits, calibration_method: "MinMSE", scale_type: "Float16" }),
+  ),
   integerWeights("Int8Spec", "Tensor"),
   integerWeights("Int8Spec", "Channel"),
   { weight: "Float16Spec" },
@@ -60,7 +64,13 @@ const WEIGHT_ONLY: Precision[] = [
 
 /** Returns the user's scheme, and then that scheme at other bit widths with the same sign, granularity and scales. */
 function precisionsLike(base: JsonObject): Precision[] {
-  const { activation, weight } = layerScheme(parseParams(base));
+  const { kernel, activation, weight } = layerScheme(parseParams(base));
+  if (kernel !== "qdq") {
+    const rules = optionsFor([kernel])
+      .map(ruleFor)
+      .map(({ smooth_alpha: _inherited, ...rule }) => rule as JsonObject);
+    return [...[{}, ...rules].map((rule) => ({ rule, activationNoise: 1 })), { rule: FLOAT, activationNoise: 0 }];
+  }
   const resized = (side: "activation" | "weight", bits: number): JsonObject => {
     const scheme = side === "weight" ? weight : activation;
     if (!scheme || FORMATS[scheme.dataType].bits === bits) return {};
@@ -158,6 +168,8 @@ function sizeCandidates(
     // The commonest precision becomes the default, which keeps the recipe short.
     const uses = precisions.map((_, pick) => picks.filter((each) => each === pick).length);
     const usual = precisions[uses.indexOf(Math.max(...uses))].rule;
+    // The other rules would inherit a narrower width or scale, so a precision that has one is never the default.
+    if (Object.hasOwn(Object(usual.weight_params), "bits")) return withRules(tunable, rules);
     const exceptions = rules.filter(([, rule]) => rule !== usual);
     return withRules({ ...tunable, ...usual }, exceptions);
   };
