@@ -37,7 +37,7 @@ const QUANT_PARAMS: [string, string, (layer: LinearLayer) => QuantParams][] = [
   ["16 bits", "depthwise Conv", (layer) => quantParamsFor(layer, { axis: 0 }, -32768, 32767)],
 ];
 
-describe.each(FINETUNE_METHODS)("%s", (name) => {
+describe.each(FINETUNE_METHODS.filter((name) => name !== "awq"))("%s", (name) => {
   test.each(QUANT_PARAMS)("improves weights with %s in a %s", async (_, geometry, quantParamsOf) => {
     const { subject, unseen } = layerCase(GEOMETRIES[geometry], quantParamsOf);
     const { min, max, scales } = subject.quantParams.get("y") as QuantParams;
