@@ -22,25 +22,20 @@ export interface AutoSpace {
   first_trials: JsonObject[];
 }
 
-const SHARED_HESSIANS = { sequential: false };
-
-const FINETUNING = {
-  algorithms: [null, "gptq"],
-  gptq_params: { only_if: { algorithms: "gptq" }, sequential: [false, true] },
-};
-
 function matrixSpace(): AutoSpace {
   const plain = { mixed_precision: false, kernel: "dynamic", smooth_alpha: null, algorithms: null };
   const mixed = { ...plain, mixed_precision: true };
   const uniform = ["dynamic", "dynamic_per_token"].flatMap((kernel) =>
     [null, 0.25, 0.5, 0.75].map((alpha) => [false, kernel, alpha]),
   );
+  const gptq_params = { sequential: false, data_size: 256 };
   return {
     search_space: {
       "mixed_precision,kernel,smooth_alpha": [[true, "dynamic", null], ...uniform, [false, "float", null]],
-      ...FINETUNING,
+      algorithms: [null, "gptq"],
+      gptq_params: { only_if: { algorithms: "gptq" }, ...gptq_params, update_bias: [true, false] },
     },
-    first_trials: [plain, mixed, { ...mixed, algorithms: "gptq", gptq_params: SHARED_HESSIANS }],
+    first_trials: [plain, mixed, { ...mixed, algorithms: "gptq", gptq_params: { ...gptq_params, update_bias: true } }],
   };
 }
 
@@ -54,15 +49,23 @@ function convSpace(): AutoSpace {
     balance_channels: null,
     algorithms: null,
   };
-  const tuned = { ...plain, mixed_precision: true, algorithms: "gptq", gptq_params: SHARED_HESSIANS };
+  const tuned = {
+    ...plain,
+    mixed_precision: true,
+    activation_params: { calibration_method: "OutputError" },
+    cle_algo: "output_error",
+    algorithms: "gptq",
+    gptq_params: { sequential: false },
+  };
   return {
     search_space: {
       mixed_precision: [true, false],
-      activation_params: { calibration_method: ["MinMax", "Percentile", "MinMSE"] },
+      activation_params: { calibration_method: ["MinMax", "OutputError", "Percentile"] },
       weight_params,
-      cle_algo: [null, "cle"],
+      cle_algo: [null, "output_error", "cle"],
       balance_channels: [null, 0.75],
-      ...FINETUNING,
+      algorithms: [null, "gptq"],
+      gptq_params: { only_if: { algorithms: "gptq" }, sequential: false },
     },
     first_trials: [plain, tuned, { ...tuned, balance_channels: 0.75 }],
   };

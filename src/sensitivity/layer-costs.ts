@@ -9,6 +9,7 @@ import { outputGradients } from "../quantization/gradients/output-gradients.js";
 import { inputChannelCount, type LinearLayer } from "../quantization/ops/linear-layer.js";
 import { Network } from "../quantization/ops/network.js";
 import { tieOf } from "../quantization/ops/tied-weights.js";
+import { discard } from "../runtime/session.js";
 import type { TrialContext } from "../trial/trial-context.js";
 import type { Control } from "../util/control.js";
 import type { JsonObject } from "../util/json.js";
@@ -146,6 +147,7 @@ export async function layerCosts(context: TrialContext, job: LayerCostsJob, cont
       : []) {
       const sample = { ...batch, rows: Math.ceil(SAMPLED_ROWS / data.batchCount), random };
       for (const group of groups) group.add(sample);
+      discard([...batch.values.values(), ...batch.gradients.values()]);
       signal += batch.signal;
       control.progress("measuring layers", ++done, data.batchCount);
     }

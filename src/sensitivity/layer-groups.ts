@@ -6,7 +6,7 @@
 
 import { elementCount, type FloatTensor } from "../onnx/tensor.js";
 import type { KernelName } from "../quantization/config/params.js";
-import { inputChannelCount, type LinearLayer } from "../quantization/ops/linear-layer.js";
+import { inputChannelCount, type LinearLayer, outputChannelMaxima } from "../quantization/ops/linear-layer.js";
 import type { Random } from "../util/random.js";
 import { type LayerOption, optionsFor, storedBytes, type WeightFormat } from "./layer-options.js";
 import { InputNoise, importanceSample, storageNoise } from "./rounding-noise.js";
@@ -99,6 +99,12 @@ function summed(parts: readonly { weight: number; noiseOf: NoiseByFormat }[]): N
   };
 }
 
+/** Σ x² [input channels] over rows that all count alike, as they do in GPTQ. */
+interface PlainPowers {
+  sums: Float64Array;
+  rows: number;
+}
+
 /** The powers that weigh one layer's weight errors. */
 class WeightPowers {
   /** [input channels]: Σ x² over rows, each row counted by its gradient's energy. `total` is the sum of those counts. */
@@ -106,8 +112,12 @@ class WeightPowers {
   /** [output channels]: Σ g². */
   readonly outputs: Float64Array;
   total = 0;
+  private drawn?: ReturnType<typeof importanceSample>;
 
-  constructor(readonly layer: LinearLayer) {
+  constructor(
+    readonly layer: LinearLayer,
+    private readonly plain?: PlainPowers,
+  ) {
     this.inputs = new Float64Array(inputChannelCount(layer));
     this.outputs = new Float64Array(layer.outputChannels);
   }
@@ -117,20 +127,28 @@ class WeightPowers {
   }
 
   noise(shares: Shares, divisors?: Float32Array): NoiseByFormat {
-    const { layer, depth, inputs, outputs, total } = this;
+    const { layer, depth, inputs, outputs, total, plain } = this;
     const { weight, outputAxis, outputChannels, groups, node } = layer;
     const taps = elementCount(weight.dims.slice(2));
     const left = shares.get(node.name);
-    const [values, power] = [new Float32Array(depth), new Float32Array(depth)];
-    const parts = importanceSample(outputs, SAMPLED_CHANNELS).map(({ index, weight: count }) => {
+    // A channel's noise grows with its gradient, and with its step.
+    this.drawn ??= importanceSample(
+      outputChannelMaxima(layer).map((largest, at) => largest ** 2 * outputs[at]),
+      SAMPLED_CHANNELS,
+    );
+    const { data } = weight;
+    const parts = this.drawn.map(({ index, weight: count }) => {
+      const [values, power, clipPower] = [0, 1, 2].map(() => new Float32Array(depth));
       const first = Math.floor(index / (outputChannels / groups)) * (depth / taps);
       for (let at = 0; at < depth; at++) {
         const channel = first + Math.floor(at / taps);
         const divisor = divisors?.[channel] ?? 1;
-        values[at] = weight.data[outputAxis === 0 ? index * depth + at : at * outputChannels + index] * divisor;
+        values[at] = data[outputAxis === 0 ? index * depth + at : at * outputChannels + index] * divisor;
         power[at] = (inputs[channel] * (left?.[channel] ?? 1)) / (total * divisor * divisor);
+        // A clipped weight may matter only to tokens that the outputs ignore. GPTQ would still move the others to fit them.
+        clipPower[at] = Math.max(power[at], plain?.rows ? plain.sums[channel] / (plain.rows * divisor * divisor) : 0);
       }
-      return { weight: count * outputs[index], noiseOf: storageNoise(values.slice(), power.slice()) };
+      return { weight: count * outputs[index], noiseOf: storageNoise(values, power, clipPower) };
     });
     return summed(parts);
   }
@@ -206,6 +224,7 @@ export class MatrixGroup implements LayerGroup {
   private readonly powers: WeightPowers[];
   private readonly inputNoise: InputNoise[];
   private readonly depth: number;
+  private readonly plain: PlainPowers;
   private rows = 1;
 
   constructor(
@@ -217,7 +236,8 @@ export class MatrixGroup implements LayerGroup {
     const lookups = tied.flatMap(({ values }) => values);
     this.values = [input, ...lookups];
     this.gradients = [input, ...layers.map(({ node }) => node.outputs[0]), ...lookups];
-    this.powers = layers.map((layer) => new WeightPowers(layer));
+    this.plain = { sums: new Float64Array(inputChannelCount(layers[0])), rows: 0 };
+    this.powers = layers.map((layer) => new WeightPowers(layer, this.plain));
     this.inputNoise = smoothings.map(({ divisors, step }) => new InputNoise(divisors, step, BLOCK_SIZES));
     this.depth = inputChannelCount(layers[0]);
   }
@@ -226,6 +246,12 @@ export class MatrixGroup implements LayerGroup {
     const { depth } = this;
     const [values, gradient] = [read(sample.values, this.input), read(sample.gradients, this.input)];
     this.rows = values.data.length / depth;
+    for (let row = 0; row < this.rows; row++) {
+      // Padding has no gradient.
+      if (rowOf(gradient, row, depth).every((slope) => slope === 0)) continue;
+      addSquares(this.plain.sums, rowOf(values, row, depth), 1);
+      this.plain.rows++;
+    }
     for (const { index, weight } of drawRows(gradient, depth, sample)) {
       const row = rowOf(values, index, depth);
       for (const noise of this.inputNoise) noise.add(row, rowOf(gradient, index, depth), weight);

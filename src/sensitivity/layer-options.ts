@@ -10,6 +10,8 @@ export interface WeightFormat {
   groupSize?: number;
   /** Whether the codes are kept from overflowing in pairs. */
   pairs?: true;
+  /** Whether the largest weights are clipped for a finer step, by MinMSE. */
+  clipped?: true;
 }
 
 export interface LayerOption {
@@ -22,15 +24,18 @@ export interface LayerOption {
 const INT8: WeightFormat = { spec: "Int8Spec", bits: 8 };
 const INT8_PAIRS: WeightFormat = { ...INT8, pairs: true };
 const UINT8: WeightFormat = { spec: "UInt8Spec", bits: 8 };
-const NARROW = [7, 6, 5, 4, 3, 2].map((bits): WeightFormat => ({ spec: "Int8Spec", bits }));
+const NARROW: WeightFormat[] = [
+  ...[7, 6, 5, 4].map((bits) => ({ spec: "Int8Spec", bits }) as const),
+  ...[6, 5, 4, 3, 2].map((bits) => ({ spec: "Int8Spec", bits, clipped: true }) as const),
+];
 const FLOATS: WeightFormat[] = [
   { spec: "Float16Spec", bits: 16 },
   { spec: null, bits: 32 },
 ];
 const BLOCKS: WeightFormat[] = [
   { ...INT8, groupSize: 128 },
-  { spec: "Int4Spec", bits: 4, groupSize: 128 },
-  { spec: "Int4Spec", bits: 4, groupSize: 32 },
+  { spec: "Int4Spec", bits: 4, groupSize: 128, clipped: true },
+  { spec: "Int4Spec", bits: 4, groupSize: 32, clipped: true },
 ];
 
 /** No sum of these can overflow on any CPU. */
@@ -51,9 +56,6 @@ export function optionsFor(kernels: readonly KernelName[], alphas: readonly (num
   );
 }
 
-/** With few codes, a finer step is worth clipping the largest weights for. */
-export const isClipped = ({ bits }: WeightFormat): boolean => bits <= 6;
-
 /** Float32 scales would be a noticeable part of the file. */
 const hasHalfScales = ({ bits, groupSize }: WeightFormat): boolean => bits < 8 || groupSize !== undefined;
 
@@ -72,14 +74,14 @@ const UNPACKING_BYTES = 250;
 
 /** The rule sets every parameter that matters, because it inherits those that it omits. */
 export function ruleFor({ kernel, format, alpha }: LayerOption): LayerParams {
-  const { spec, bits, groupSize, pairs } = format;
+  const { spec, bits, groupSize, pairs, clipped } = format;
   const weight_params: SideParams = {
     quant_granularity: groupSize ? "Group" : "Channel",
     ...(groupSize && { group_size: groupSize }),
     ...(spec === "Int8Spec" && bits < 8 && { bits }),
     symmetric: spec !== "UInt8Spec",
     reduce_range: pairs ? "pairs" : false,
-    calibration_method: isClipped(format) ? "MinMSE" : "MinMax",
+    calibration_method: clipped ? "MinMSE" : "MinMax",
     scale_type: hasHalfScales(format) ? "Float16" : "Float32",
   };
   return { kernel, smooth_alpha: alpha, weight: spec, ...(bits <= 8 && { weight_params }) };

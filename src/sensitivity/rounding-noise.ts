@@ -5,10 +5,10 @@
 // as a sensitivity for mixed precision, Zandonati et al. 2023, "FIT").
 
 import { PAIR_LIMIT } from "../quantization/targets/overflow.js";
-import { isClipped, type WeightFormat } from "./layer-options.js";
+import type { WeightFormat } from "./layer-options.js";
 
 /** The fractions of the largest magnitude that a clipped format may keep. */
-const CLIP_RATIOS = [1, 0.85, 0.7, 0.55, 0.4];
+const CLIP_RATIOS = [1, 0.93, 0.85, 0.7, 0.55, 0.4];
 
 /** The variance of float16's relative error. */
 const HALF_VARIANCE = 2 ** -21 / 12;
@@ -31,9 +31,13 @@ const largestCode = (bits: number): number => 2 ** (bits - 1) - 1;
 
 /**
  * Returns a function that gives Σ power · error² in any format, for the `values` [depth] that share a scale: a
- * channel's weights, or a table's row. `power` [depth] is what an error in each costs.
+ * channel's weights, or a table's row. `power` [depth] is what rounding each costs, and `clipPower` what clipping it does.
  */
-export function storageNoise(values: Float32Array, power: Float32Array): (format: WeightFormat) => number {
+export function storageNoise(
+  values: Float32Array,
+  power: Float32Array,
+  clipPower = power,
+): (format: WeightFormat) => number {
   let [low, high, pair, total, energy] = [0, 0, 0, 0, 0];
   for (let at = 0; at < values.length; at++) {
     const value = values[at];
@@ -52,7 +56,7 @@ export function storageNoise(values: Float32Array, power: Float32Array): (format
     for (const clip of clips) {
       const lost = Math.max(0, size - clip.bound) ** 2;
       clip.plain += lost;
-      clip.weighted += power[at] * lost;
+      clip.weighted += clipPower[at] * lost;
     }
   }
   const blocks = new Map<number, number>();
@@ -65,15 +69,15 @@ export function storageNoise(values: Float32Array, power: Float32Array): (format
       return (blocks.get(groupSize) as number) / codes ** 2;
     }
     if (spec === "UInt8Spec") return (total * ((high - low) / 255) ** 2) / 12;
-    if (!isClipped(format)) return (total * Math.max(largest / codes, pairs ? pair / PAIR_LIMIT : 0) ** 2) / 12;
+    if (!format.clipped) return (total * Math.max(largest / codes, pairs ? pair / PAIR_LIMIT : 0) ** 2) / 12;
     // MinMSE chooses the clipping without knowing which weights matter.
     const variance = (bound: number): number => (bound / codes) ** 2 / 12;
     const error = ({ bound, plain }: (typeof clips)[number]): number => values.length * variance(bound) + plain;
     const best = clips.reduce((a, b) => (error(b) < error(a) ? b : a));
-    return total * variance(best.bound) + best.weighted;
+    return Math.min(energy, total * variance(best.bound)) + best.weighted;
   };
-  // No format does worse than rounding everything to zero.
-  return (format) => Math.min(energy, noiseOf(format));
+  // Rounding alone does no worse than rounding everything to zero.
+  return (format) => (format.clipped ? noiseOf(format) : Math.min(energy, noiseOf(format)));
 }
 
 /** Sums the noise from rounding a matrix layer's input, row by row, for each way that a kernel does that. */

@@ -66,7 +66,7 @@ const RACE_MS = 1000;
 const LEAST_RACED = 64;
 
 /** The number of samples that trials are ranked on, or undefined for all of them. */
-export function racedSamples({ config, job, samples }: SearchContext, { float }: Budget): number | undefined {
+function racedSamples({ config, job, samples }: SearchContext, { float }: Budget): number | undefined {
   // A rate, such as accuracy, moves in steps of one sample, and so needs them all.
   const isSmooth = !job.evaluator && !isRate(job.metrics[0]);
   const affordable = Math.max(LEAST_RACED, samplesWithin(RACE_MS, float.ms));

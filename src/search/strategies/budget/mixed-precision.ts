@@ -30,8 +30,11 @@ type Context = MeterContext & ContextWith<"reporter", Pick<Config, "space" | "fi
 const PROBE_MS = 400;
 const PROBE_SAMPLES = { least: 4, most: 64 };
 
-/** Even within the budget, 1% more bytes must remove 0.05% of the noise, and 1% more time 0.25% of it. */
-const WORTH = { bytes: 20, ms: 4 };
+/**
+ * Even within the budget, 1% more bytes or time must remove 0.05% of the noise. Unless the user set the limit on
+ * latency, time is dearer: that 1% must remove 0.8%.
+ */
+const WORTH = { bytes: 20, ms: 20, unaskedMs: 1.25 };
 /** The allocation aims at this share of each limit, so that a small error in the predictions does not miss it. */
 const AIM = { bytes: 0.999, ms: 0.985 };
 /** How many allocations are built and timed at most. Each corrects the predictions for the next. */
@@ -105,10 +108,13 @@ export class MixedPrecision {
   }
 
   private async allocate(structure: JsonObject, hooks: TaskHooks): Promise<JsonObject> {
-    const { limits, plain, float } = this.budget;
+    const { given, limits, plain, float } = this.budget;
     const costs = await this.measureLayers(structure, hooks);
     const layers = await this.timed(costs.groups, hooks);
-    const worth = { bytes: WORTH.bytes * plain.bytes, ms: WORTH.ms * plain.ratio * float.ms };
+    const worth = {
+      bytes: WORTH.bytes * plain.bytes,
+      ms: (given.ratio < Infinity ? WORTH.ms : WORTH.unaskedMs) * plain.ratio * float.ms,
+    };
     const plainPicks = layers.map(() => 0);
     const tried: { params: JsonObject; noise: number; excess: number }[] = [];
     // What lies outside the layers is the rest of a measured model: at first the plain one, and then the latest.
