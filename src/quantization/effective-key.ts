@@ -92,8 +92,6 @@ const REDUCED: readonly (keyof Params)[] = [
 
 /** `network` is the prepared one. `samples` counts the calibration samples that the parameters allow. */
 export function effectiveKeyOf(network: Network, params: Params, backend: Backend, samples: () => number): string {
-  // The rules that will replace it depend on measurements.
-  if (params.mixed_precision) return hashJson(params);
   const { schemes, kernels } = chooseKernels(network, params, backend);
   const nodes = [...schemes].map(([node, scheme]) => {
     const { kernel: _kernel, weight: _weight, smoothAlpha: _alpha, activation, explicit, ...others } = scheme;
@@ -120,8 +118,10 @@ export function effectiveKeyOf(network: Network, params: Params, backend: Backen
     nodes,
     placement: addedNodes || some(({ activation }) => activation) ? placementKey(params) : undefined,
     finetune,
+    mixed: params.mixed_precision === true,
     correctsBias,
-    samples: calibrates || smoothing.length > 0 || finetune || correctsBias ? samples() : undefined,
+    samples:
+      params.mixed_precision || calibrates || smoothing.length > 0 || finetune || correctsBias ? samples() : undefined,
     contribOps: params.contrib_ops === true && looksUpNibbles,
     onLoad: params.dequantize_on_load === true && some(({ weight }, node) => weight && node.op === "Conv"),
     file: [params.compact ?? false, params.use_external_data_format ?? false],

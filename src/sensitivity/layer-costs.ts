@@ -155,7 +155,10 @@ export async function layerCosts(context: TrialContext, job: LayerCostsJob, cont
     data.close();
   }
 
-  const shares = params.algorithms === "gptq" ? await quantizer.conditionalShares(params, control) : new Map();
+  const shares =
+    params.algorithms === "gptq" && params.gptq_params?.sequential === false
+      ? await quantizer.conditionalShares(params, control)
+      : new Map();
   const costs = groups.map((group) => group.costs(shares));
   for (const option of costs.flatMap(({ options }) => options)) option.noise /= signal;
   return {

@@ -6,7 +6,7 @@ import type { MetricName } from "../evaluation/metrics/metrics.js";
 import { batchesFor, type Score, type ScoreJob, score } from "../evaluation/score.js";
 import { encodeModel } from "../onnx/encode.js";
 import { assignSchemes, matchRules } from "../quantization/config/layer-rules.js";
-import { parseParams } from "../quantization/config/scheme.js";
+import { layerScheme, parseParams } from "../quantization/config/scheme.js";
 import { operatorSpecOf } from "../quantization/ops/operators.js";
 import type { Plan } from "../quantization/planning/plan.js";
 import { type ScalesTable, scalesOf } from "../quantization/planning/scales-table.js";
@@ -168,4 +168,13 @@ export function rescore(
   control: Control,
 ): Promise<Score> {
   return scoreBytes(context, input.job, input.bytes, control);
+}
+
+/** Has this thread compute the passes over the calibration data that a trial with these parameters will need. */
+export async function prefetch({ quantizer }: TrialContext, given: JsonObject, control: Control): Promise<void> {
+  const params = parseParams(given);
+  if (layerScheme(params).activation) await quantizer.plan(params, control);
+  else await quantizer.channelRanges(params, control);
+  if (params.algorithms === "gptq" && params.gptq_params?.sequential === false)
+    await quantizer.conditionalShares(params, control);
 }

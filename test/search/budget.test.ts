@@ -18,10 +18,10 @@ const SLOW = { max_latency: "10000%" };
 describe("the limits", () => {
   const keysOf = (keys: object) => resolveConfig([sourceFromCode({ model_input: "m", calib_data: "c", ...keys })]);
   const limitsOf = (keys: object, ratio = 0.5) =>
-    budgetOf(keysOf(keys), { bytes: 1e8, ms: 8 }, { bytes: 25e6, ratio }).limits;
+    budgetOf(keysOf(keys), { bytes: 1e8, ms: 8 }, { bytes: 25e6, ratio }, "matrix").limits;
 
   test.each([
-    [{}, 25.75e6, 0.55],
+    [{}, 25.75e6, 0.575],
     [{ max_size: "20MB" }, 20e6, 1.02],
     [{ max_size: "2 MiB" }, 2 ** 21, 1.02],
     [{ max_size: "15%" }, 15e6, 1.02],
@@ -50,7 +50,7 @@ describe("the limits", () => {
   test("rank a trial by the user's limits, then by being no slower than float, then by its score", () => {
     const trial = (number: number, value: number, size_bytes: number, latency_ratio: number) =>
       ({ number, state: "complete", details: { value, size_bytes, latency_ratio } }) as unknown as TrialRecord;
-    const budget = budgetOf(keysOf({ max_size: 1000 }), { bytes: 4000, ms: 1 }, { bytes: 1100, ratio: 0.5 });
+    const budget = budgetOf(keysOf({ max_size: 1000 }), { bytes: 4000, ms: 1 }, { bytes: 1100, ratio: 0.5 }, "matrix");
     const trials = [trial(0, 50, 1100, 0.5), trial(1, 40, 900, 1.5), trial(2, 30, 950, 0.9), trial(3, 20, 500, 0.2)];
     const winner = (count: number) => bestWithin(budget, trials.slice(0, count), "maximize")?.number;
     expect([1, 2, 3, 4].map(winner)).toEqual([0, 1, 2, 2]);

@@ -12,6 +12,7 @@ import {
   buildWithScales,
   describe,
   effectiveKeys,
+  prefetch,
   rescore,
   runFloat,
   time,
@@ -41,6 +42,7 @@ const TASKS = {
   weightCosts,
   layerCosts,
   kernelTimes,
+  prefetch,
   rescore,
   layerStatistics,
 };

@@ -26,7 +26,7 @@ export interface Budgeting {
 
 type BudgetContext = MeterContext &
   ContextWith<
-    "reporter" | "signal" | "modelBytes" | "architecture",
+    "reporter" | "signal" | "modelBytes" | "architecture" | "finishFloat",
     BudgetSettings & Pick<Config, "space" | "first_trials">
   >;
 
@@ -35,13 +35,17 @@ export async function startBudgeting(search: BudgetContext, plainBytes?: Uint8Ar
   const { config, runner: inner, signal, modelBytes } = search;
   const meter = new CostMeter(search);
   const { floatMs, ...plain } = await meter.costOf(plainInt8(search.architecture), { signal }, plainBytes);
-  const budget = budgetOf(config, { bytes: modelBytes, ms: floatMs }, plain);
+  const budget = budgetOf(config, { bytes: modelBytes, ms: floatMs }, plain, search.architecture);
   const mixedPrecision = new MixedPrecision(search, meter, budget);
   const run: TrialRunner["run"] = async (job, hooks) => {
     if (!job.params) return inner.run(job, hooks);
     const params = await mixedPrecision.resolve(job.params, hooks);
+    const running = inner.run({ ...job, params }, hooks);
+    // The timings are over, so a spare thread may run the float model on the rest of the data. The search's end awaits
+    // that, and sees any error.
+    if (job.samples && job.params.mixed_precision) inner.lock.shared(search.finishFloat).catch(() => {});
     const result = {
-      ...(await inner.run({ ...job, params }, hooks)),
+      ...(await running),
       ...(job.params.mixed_precision === true && { resolved: params }),
     };
     if (job.timed || result.score.pruned) return result;

@@ -1,5 +1,6 @@
 // The limits on a model's size and latency, and how trials rank under them.
 
+import type { Architecture } from "../../../config/auto-space.js";
 import type { Config } from "../../../config/config.js";
 import { amountOf } from "../../../config/keys.js";
 import type { Direction } from "../../../optimizer/samplers/pareto.js";
@@ -26,17 +27,29 @@ export interface Budget {
   plain: Cost;
 }
 
-/** What "about as small and as fast as plain int8" allows. */
-const ABOUT_PLAIN: Cost = { bytes: 1.03, ratio: 1.1 };
+/**
+ * What "about as small and as fast as plain int8" allows. Our dynamic models are about a tenth faster than other tools',
+ * because layers that share an input quantize it once, so they have more time to spend.
+ */
+const ABOUT_PLAIN: Record<Architecture, Cost> = {
+  matrix: { bytes: 1.03, ratio: 1.15 },
+  conv: { bytes: 1.03, ratio: 1.07 },
+};
 /** A model that runs the float model's own kernels is timed at up to this ratio to it. */
 const AS_FAST_AS_FLOAT = 1.02;
 
-export function budgetOf({ max_size, max_latency }: BudgetSettings, float: Budget["float"], plain: Cost): Budget {
+export function budgetOf(
+  { max_size, max_latency }: BudgetSettings,
+  float: Budget["float"],
+  plain: Cost,
+  architecture: Architecture,
+): Budget {
   const given = {
     bytes: max_size === undefined ? Infinity : amountOf(max_size, float.bytes),
     ratio: max_latency === undefined ? Infinity : amountOf(max_latency, float.ms) / float.ms,
   };
-  const usual = { bytes: ABOUT_PLAIN.bytes * plain.bytes, ratio: ABOUT_PLAIN.ratio * plain.ratio };
+  const allowance = ABOUT_PLAIN[architecture];
+  const usual = { bytes: allowance.bytes * plain.bytes, ratio: allowance.ratio * plain.ratio };
   const { bytes, ratio } = max_size === undefined && max_latency === undefined ? usual : given;
   const limits = { bytes, ratio: max_latency === undefined ? Math.min(ratio, AS_FAST_AS_FLOAT) : ratio };
   return { given, limits, float, plain };

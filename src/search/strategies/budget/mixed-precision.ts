@@ -32,9 +32,9 @@ const PROBE_SAMPLES = { least: 4, most: 64 };
 
 /**
  * Even within the budget, 1% more bytes or time must remove 0.05% of the noise. Unless the user set the limit on
- * latency, time is dearer: that 1% must remove 0.8%.
+ * latency, time is dearer: that 1% must remove 0.4%.
  */
-const WORTH = { bytes: 20, ms: 20, unaskedMs: 1.25 };
+const WORTH = { bytes: 20, ms: 20, unaskedMs: 2.5 };
 /** The allocation aims at this share of each limit, so that a small error in the predictions does not miss it. */
 const AIM = { bytes: 0.999, ms: 0.985 };
 /** How many allocations are built and timed at most. Each corrects the predictions for the next. */
@@ -101,15 +101,15 @@ export class MixedPrecision {
     if (params.mixed_precision !== true) return withoutMixedPrecision(params);
     const { algorithms: _awq, awq_params: _options, ...structure } = structureOf(params);
     const key = canonicalJson(structure);
-    const allocation = this.allocated.get(key) ?? this.allocate(structure, hooks);
+    const allocation = this.allocated.get(key) ?? this.allocate(structure, withoutMixedPrecision(params), hooks);
     this.allocated.set(key, allocation);
     const { specific_layer_config } = await allocation;
     return { ...withoutMixedPrecision(params), ...(specific_layer_config && { specific_layer_config }) };
   }
 
-  private async allocate(structure: JsonObject, hooks: TaskHooks): Promise<JsonObject> {
+  private async allocate(structure: JsonObject, first: JsonObject, hooks: TaskHooks): Promise<JsonObject> {
     const { given, limits, plain, float } = this.budget;
-    const costs = await this.measureLayers(structure, hooks);
+    const costs = await this.measureLayers(structure, first, hooks);
     const layers = await this.timed(costs.groups, hooks);
     const worth = {
       bytes: WORTH.bytes * plain.bytes,
@@ -134,7 +134,8 @@ export class MixedPrecision {
     return tried.sort((a, b) => a.excess - b.excess || a.noise - b.noise)[0].params;
   }
 
-  private async measureLayers(structure: JsonObject, hooks: TaskHooks): Promise<LayerCosts> {
+  /** `first` is the trial that asked. Spare threads meanwhile start on the steps that it will need. */
+  private async measureLayers(structure: JsonObject, first: JsonObject, hooks: TaskHooks): Promise<LayerCosts> {
     const { studyInputs, pool, runner, store, config } = this.search;
     // GPTQ removes more of some layers' noise than of others'. Where the study has it, the winner is likely to use it.
     const finetuned = [...config.first_trials, config.space.first()].find(({ algorithms }) => algorithms === "gptq");
@@ -142,7 +143,15 @@ export class MixedPrecision {
     const params = { ...structure, ...(algorithms && { algorithms, gptq_params }) };
     const affordable = samplesWithin(PROBE_MS, this.budget.float.ms);
     const samples = Math.max(PROBE_SAMPLES.least, Math.min(PROBE_SAMPLES.most, affordable));
-    const costs = await runner.lock.shared(() => pool.run(studyInputs, "layerCosts", { params, samples }, hooks));
+    const [costs] = await runner.lock.shared(() => {
+      const measuring = pool.run(studyInputs, "layerCosts", { params, samples }, hooks);
+      const ahead = { ...first, ...(algorithms && { algorithms, gptq_params }) };
+      const spare = Array.from({ length: pool.size - 1 }, () =>
+        pool.run(studyInputs, "prefetch", ahead, { signal: hooks.signal }),
+      );
+      // The trial meets any error of those steps again.
+      return Promise.all([measuring, Promise.allSettled(spare)]);
+    });
     writeNote(store, "sensitivity", {
       method: `The outputs' SQNR with only that layer in plain int8, predicted from gradients on ${costs.samples} samples.`,
       layers: costs.groups.map(({ layers, options }) => ({ name: layers[0], sqnr: decibels(1, options[0].noise) })),
