@@ -2,6 +2,7 @@
 
 import type { Graph } from "../onnx/graph.js";
 import { allGraphs, isOp } from "../onnx/graph.js";
+import { elementCount } from "../onnx/tensor.js";
 import type { JsonObject } from "../util/json.js";
 
 export const AUTO = "AUTO";
@@ -22,9 +23,12 @@ export interface AutoSpace {
   first_trials: JsonObject[];
 }
 
-function matrixSpace(): AutoSpace {
+/** The settings that limit a trial's calibration data. */
+type Sampling = { calib_size?: number };
+
+function matrixSpace(sampling: Sampling): AutoSpace {
   const plain = { mixed_precision: false, kernel: "dynamic", smooth_alpha: null, algorithms: null };
-  const mixed = { ...plain, mixed_precision: true };
+  const mixed = { ...plain, ...sampling, mixed_precision: true };
   const uniform = ["dynamic", "dynamic_per_token"].flatMap((kernel) =>
     [null, 0.25, 0.5, 0.75].map((alpha) => [false, kernel, alpha]),
   );
@@ -32,6 +36,7 @@ function matrixSpace(): AutoSpace {
   return {
     search_space: {
       "mixed_precision,kernel,smooth_alpha": [[true, "dynamic", null], ...uniform, [false, "float", null]],
+      ...sampling,
       algorithms: [null, "gptq"],
       gptq_params: { only_if: { algorithms: "gptq" }, ...gptq_params, update_bias: [true, false] },
     },
@@ -39,7 +44,7 @@ function matrixSpace(): AutoSpace {
   };
 }
 
-function convSpace(): AutoSpace {
+function convSpace(sampling: Sampling): AutoSpace {
   const weight_params = { quant_granularity: "Channel", reduce_range: "pairs" };
   const plain = {
     mixed_precision: false,
@@ -51,6 +56,7 @@ function convSpace(): AutoSpace {
   };
   const tuned = {
     ...plain,
+    ...sampling,
     mixed_precision: true,
     activation_params: { calibration_method: "OutputError" },
     cle_algo: "output_error",
@@ -64,6 +70,7 @@ function convSpace(): AutoSpace {
       weight_params,
       cle_algo: [null, "output_error", "cle"],
       balance_channels: [null, 0.75],
+      ...sampling,
       algorithms: [null, "gptq"],
       gptq_params: { only_if: { algorithms: "gptq" }, sequential: false },
     },
@@ -71,10 +78,21 @@ function convSpace(): AutoSpace {
   };
 }
 
-export function autoSpace(architecture: Architecture): AutoSpace {
-  return architecture === "conv" ? convSpace() : matrixSpace();
+const SPACES = { matrix: matrixSpace, conv: convSpace };
+
+/** With more weights than this, a pass over the calibration data takes seconds. */
+const MANY_WEIGHTS = 5e6;
+/** An image or a sound gives each layer hundreds of rows, so a large model learns little from more of them. */
+const ENOUGH_SAMPLES = { matrix: 32, conv: 64 };
+
+export function autoSpace(graph: Graph): AutoSpace {
+  const architecture = architectureOf(graph);
+  const tensors = allGraphs(graph).flatMap(({ initializers }) => [...initializers.values()]);
+  const isLarge = tensors.reduce((sum, { dims }) => sum + elementCount(dims), 0) > MANY_WEIGHTS;
+  const readsSignals = graph.inputs.some(({ type, shape }) => type?.includes("float") && (shape?.length ?? 0) > 2);
+  return SPACES[architecture](isLarge && readsSignals ? { calib_size: ENOUGH_SAMPLES[architecture] } : {});
 }
 
 export function plainInt8(architecture: Architecture): JsonObject {
-  return autoSpace(architecture).first_trials[0];
+  return SPACES[architecture]({}).first_trials[0];
 }

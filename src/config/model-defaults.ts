@@ -3,14 +3,14 @@
 import { defaultMetric } from "../evaluation/metrics/default-metric.js";
 import { METRICS } from "../evaluation/metrics/metrics.js";
 import type { Task } from "../onnx/task.js";
-import type { Architecture } from "./auto-space.js";
-import { AUTO, autoSpace } from "./auto-space.js";
+import type { AutoSpace } from "./auto-space.js";
+import { AUTO } from "./auto-space.js";
 import type { Config } from "./config.js";
 import { sourceFromCode } from "./config-source.js";
 import { readSearchSpace } from "./search-space.js";
 
 export interface ModelTraits {
-  architecture: Architecture;
+  auto: AutoSpace;
   task: Task;
   hasClassLabels: boolean;
 }
@@ -26,14 +26,14 @@ export interface EarlierChoices {
 /** Fills in what `resolveConfig` could not know without the model. `note` receives a sentence about each choice. */
 export function withModelDefaults(
   config: Config,
-  { architecture, task, hasClassLabels }: ModelTraits,
+  { auto, task, hasClassLabels }: ModelTraits,
   earlier: EarlierChoices | undefined,
   note: (message: string) => void,
 ): Config {
   const { byModel } = config;
   let filled = config;
   if (byModel.space && (config.spaceGiven || (earlier?.hadBudget ?? true))) {
-    const source = sourceFromCode(autoSpace(architecture));
+    const source = sourceFromCode(auto);
     const {
       twoStage: _off,
       warnings: _none,

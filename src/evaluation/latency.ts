@@ -8,11 +8,9 @@ export interface Timing {
   ms: number;
   /** The median ratio of candidate time to float time in adjacent runs, which cancels drift in machine speed. */
   ratio: number;
-  /** The quickest run of each. Other work on the machine can only slow a run down. */
-  quickest: { floatMs: number; ms: number };
 }
 
-const MIN_ROUNDS = 5;
+const MIN_ROUNDS = 3;
 const MAX_ROUNDS = 400;
 
 /** Warms up both models, then times them alternately for about `budgetMs`. */
@@ -22,6 +20,7 @@ export async function timeAgainst(
   feeds: Tensors,
   budgetMs: number,
   control: Control,
+  leastRounds = MIN_ROUNDS,
 ): Promise<Timing> {
   const time = async (session: Session): Promise<number> => {
     const started = performance.now();
@@ -33,7 +32,7 @@ export async function timeAgainst(
   await time(candidate);
   const [floats, candidates]: number[][] = [[], []];
   const end = performance.now() + budgetMs;
-  while (floats.length < MIN_ROUNDS || (performance.now() < end && floats.length < MAX_ROUNDS)) {
+  while (floats.length < leastRounds || (performance.now() < end && floats.length < MAX_ROUNDS)) {
     control.check();
     floats.push(await time(float));
     candidates.push(await time(candidate));
@@ -41,7 +40,7 @@ export async function timeAgainst(
   return {
     floatMs: median(floats),
     ms: median(candidates),
-    quickest: { floatMs: Math.min(...floats), ms: Math.min(...candidates) },
+
     ratio: median(candidates.map((ms, at) => ms / floats[at])),
   };
 }

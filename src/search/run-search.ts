@@ -129,11 +129,14 @@ type StartContext = Omit<SearchContext, "float" | "floatTerms" | "finishFloat">;
 
 /** Builds plain int8 and saves it unscored, so that a search which is stopped early still leaves a good model. */
 async function saveFirstModel(context: StartContext): Promise<Uint8Array | undefined> {
-  const { config, store, pool, studyInputs, reporter, signal } = context;
-  const plain = plainInt8(context.architecture);
+  const { config, store, pool, studyInputs, architecture, reporter, signal } = context;
+  const plain = plainInt8(architecture);
   if (readNote(store, "best") || canonicalJson(config.first_trials[0] ?? null) !== canonicalJson(plain))
     return undefined;
-  const { bytes } = await pool.run(studyInputs, "build", plain, { signal });
+  // Spare threads take a share of the calibration.
+  const helpers = architecture === "conv" ? pool.size - 1 : 0;
+  const spare = Array.from({ length: helpers }, () => pool.run(studyInputs, "prefetch", plain, { signal }));
+  const [{ bytes }] = await Promise.all([pool.run(studyInputs, "build", plain, { signal }), Promise.allSettled(spare)]);
   const size = writeModelAndRecipe(context, plain, bytes);
   reporter.note(`Saved plain int8 (${showBytes(size)}) as ${FILES.model}. Each better model will replace it.`);
   return bytes;

@@ -52,7 +52,8 @@ async function smoothingsOf(
 ): Promise<(layers: LinearLayer[]) => Smoothing[]> {
   const { sites, ranges } = await context.quantizer.channelRanges(params, control);
   const smoother = inputSmoother(network);
-  const strengths = typeof params.smooth_alpha === "number" ? [params.smooth_alpha] : SMOOTHING_STRENGTHS;
+  const isFixed = typeof params.smooth_alpha === "number" || layerScheme(params).activation;
+  const strengths = isFixed ? [params.smooth_alpha ?? null] : SMOOTHING_STRENGTHS;
   return (layers) => {
     const ones = new Float32Array(inputChannelCount(layers[0])).fill(1);
     const at = sites.findIndex(({ tensor, side }) => side === "input" && tensor === layers[0].node.inputs[0]);
@@ -116,8 +117,15 @@ export async function layerCosts(context: TrialContext, job: LayerCostsJob, cont
 
   const grouped = groupLayers(layers);
   const { copy, inputs } = withOwnInputs(network, grouped);
-  const smoothings = await smoothingsOf(context, network, params, control);
-  const convKernels: KernelName[] = layerScheme(params).activation ? ["qdq", "float"] : ["float"];
+  // Among Convs, the few matrix layers are not worth a pass over all the data for smoothing.
+  const isStatic = layerScheme(params).activation !== undefined;
+  const smoothings = await smoothingsOf(
+    context,
+    network,
+    isStatic ? { ...params, calib_size: job.samples } : params,
+    control,
+  );
+  const convKernels: KernelName[] = isStatic ? ["qdq", "float"] : ["float"];
   const tablesOf = (owners: readonly (LinearLayer | undefined)[]): TableGroup[] =>
     tables.filter(({ owner }) => owners.includes(owner)).map(({ group }) => group);
   const groups: LayerGroup[] = [
@@ -140,7 +148,7 @@ export async function layerCosts(context: TrialContext, job: LayerCostsJob, cont
   const { samples } = data;
   const { seed, runtime } = studyInputs;
   const random = createRandom(seed, "layer costs");
-  let [signal, done] = [0, 0];
+  let signal = 0;
   try {
     for await (const batch of groups.length > 0
       ? outputGradients(copy, wanted, { data, seed, runtime, control })
@@ -149,7 +157,6 @@ export async function layerCosts(context: TrialContext, job: LayerCostsJob, cont
       for (const group of groups) group.add(sample);
       discard([...batch.values.values(), ...batch.gradients.values()]);
       signal += batch.signal;
-      control.progress("measuring layers", ++done, data.batchCount);
     }
   } finally {
     data.close();

@@ -4,7 +4,7 @@ import { existsSync, statSync } from "node:fs";
 import { dirname, isAbsolute, relative, resolve, sep } from "node:path";
 import { pathToFileURL } from "node:url";
 import { stringify } from "yaml";
-import { AUTO, architectureOf, autoSpace } from "../config/auto-space.js";
+import { AUTO, autoSpace } from "../config/auto-space.js";
 import { resolveConfig } from "../config/config.js";
 import type { ConfigSource } from "../config/config-source.js";
 import { presetNames } from "../config/search-space.js";
@@ -101,7 +101,7 @@ function preprocessLines(given: object | undefined, inputs: ValueInfo[], image: 
 }
 
 function searchLines(graph: Graph): string[] {
-  const { search_space, first_trials } = autoSpace(architectureOf(graph));
+  const { search_space, first_trials } = autoSpace(graph);
   const flow = (value: Json): string => stringify(value, { collectionStyle: "flow", lineWidth: 0 }).trim();
   return [
     "",

@@ -107,7 +107,13 @@ export async function buildWithScales(
   return { ...model, scales };
 }
 
-async function scoreBytes(context: TrialContext, job: TrialJob, bytes: Uint8Array, control: Control): Promise<Score> {
+async function scoreBytes(
+  context: TrialContext,
+  job: TrialJob,
+  bytes: Uint8Array,
+  control: Control,
+  threads?: number,
+): Promise<Score> {
   const { metrics, incumbent, samples } = job;
   if (metrics.length === 0) return { values: {}, terms: {}, samples: 0, pruned: false };
   const [data, reference] = [context.evaluation(), context.reference(metrics)];
@@ -117,7 +123,7 @@ async function scoreBytes(context: TrialContext, job: TrialJob, bytes: Uint8Arra
     score({ run, data, reference, metrics, incumbent, samples, control });
   if (!job.params) return scoreWith(async (_batch, exact) => exact);
   control.progress("loading", 0, 1);
-  const session = await context.openSession(bytes);
+  const session = await context.openSession(bytes, threads);
   try {
     let outputs: Tensors = {};
     return await scoreWith(async ({ feeds }, exact) => {
@@ -142,17 +148,28 @@ export async function trial(
   return { model, score: await scoreBytes(context, job, model.bytes, control), machine, worker };
 }
 
-/** Measures a model's latency on one batch or one sample, and one thread, alternating its runs with the float model's. */
-export async function time(
-  context: TrialContext,
-  input: { bytes: Uint8Array; budgetMs: number; oneSample?: boolean },
-  control: Control,
-): Promise<Timing> {
+interface TimingJob {
+  bytes: Uint8Array;
+  budgetMs: number;
+  /** Whether to time one sample, in place of one batch. */
+  oneSample?: boolean;
+  /** The path of the model to compare with, in place of the float one. */
+  against?: string;
+}
+
+/** A budget is decided by a sample's timing, so that gets more rounds than a batch's. */
+const SAMPLE_ROUNDS = 9;
+
+/** Measures a model's latency on one thread, alternating its runs with the float model's. */
+export async function time(context: TrialContext, job: TimingJob, control: Control): Promise<Timing> {
   control.progress("timing", 0, 1);
   const { model, runtime, evaluation } = context.studyInputs;
-  const feeds = input.oneSample && evaluation ? context.firstBatch(evaluation, 1) : context.evaluation().batch(0).feeds;
-  return withSession(model.path, { runtime }, (float) =>
-    withSession(input.bytes, { runtime }, (candidate) => timeAgainst(float, candidate, feeds, input.budgetMs, control)),
+  const feeds = job.oneSample && evaluation ? context.firstBatch(evaluation, 1) : context.evaluation().batch(0).feeds;
+  const rounds = job.oneSample ? SAMPLE_ROUNDS : undefined;
+  return withSession(job.against ?? model.path, { runtime }, (other) =>
+    withSession(job.bytes, { runtime }, (candidate) =>
+      timeAgainst(other, candidate, feeds, job.budgetMs, control, rounds),
+    ),
   );
 }
 
@@ -164,10 +181,10 @@ export async function runFloat(context: TrialContext, metrics: MetricName[], con
 /** Scores a model that has been built already. */
 export function rescore(
   context: TrialContext,
-  input: { job: TrialJob; bytes: Uint8Array },
+  input: { job: TrialJob; bytes: Uint8Array; threads: number },
   control: Control,
 ): Promise<Score> {
-  return scoreBytes(context, input.job, input.bytes, control);
+  return scoreBytes(context, input.job, input.bytes, control, input.threads);
 }
 
 /** Has this thread compute the passes over the calibration data that a trial with these parameters will need. */

@@ -60,10 +60,10 @@ export class TrialContext {
   }
 
   /** Opens a session for one pass over the data, with the same kernels that a deployment would use. */
-  openSession(model: Uint8Array | string): Promise<Session> {
+  openSession(model: Uint8Array | string, threads = this.environment.threads): Promise<Session> {
     return createSession(model, {
       runtime: this.studyInputs.runtime,
-      threads: this.environment.threads,
+      threads,
       shortLived: true,
     });
   }

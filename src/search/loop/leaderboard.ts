@@ -1,4 +1,5 @@
 import { readFileSync, rmSync } from "node:fs";
+import { availableParallelism } from "node:os";
 import { join } from "node:path";
 import type { Config } from "../../config/config.js";
 import { FILES } from "../../config/output-files.js";
@@ -168,7 +169,12 @@ async function scoreOnAll(search: FinalizeContext, trial: TrialRecord, bytes: Ui
   const onProgress = (_step: string, done: number, total: number): void =>
     reporter.emit({ type: "step", number: -1, step: "scoring the winner on all samples", done, total });
   try {
-    const score = await pool.run(studyInputs, "rescore", { job, bytes }, { signal, onProgress });
+    const score = await pool.run(
+      studyInputs,
+      "rescore",
+      { job, bytes, threads: Math.min(availableParallelism(), pool.size * pool.environment.threads) },
+      { signal, onProgress },
+    );
     const { value = null, metrics } = scoresOf(job, { score });
     writeNote(store, "best", { ...best, scores: { value, metrics } });
   } catch (error) {

@@ -1,5 +1,6 @@
 // The checks that run before the first trial: the model, the data, the evaluator and the space's per-layer rules.
 
+import { AUTO } from "../../config/auto-space.js";
 import { type Config, hasBudget, hasGoal, type KeyLocator, type ScoringSettings } from "../../config/config.js";
 import type { EarlierChoices } from "../../config/model-defaults.js";
 import { withModelDefaults } from "../../config/model-defaults.js";
@@ -96,7 +97,7 @@ export async function preflight(
 
   const sizes = config.space.leaves.find(({ path }) => path[0] === "calib_size");
   const largestSize = Math.max(...(sizes?.values ?? [sizes?.range?.high ?? 0]).map(Number));
-  if (calibration && largestSize > calibration.samples) {
+  if (calibration && config.preset !== AUTO && largestSize > calibration.samples) {
     const problem = `calib_size goes up to ${largestSize}, but there are only ${calibration.samples} calibration samples.`;
     reporter.warn(`${place("search_space")}: ${problem}`);
   }

@@ -1,6 +1,6 @@
 import { join } from "node:path";
-import type { Architecture } from "../../config/auto-space.js";
-import { architectureOf } from "../../config/auto-space.js";
+import type { Architecture, AutoSpace } from "../../config/auto-space.js";
+import { architectureOf, autoSpace } from "../../config/auto-space.js";
 import type { Config } from "../../config/config.js";
 import type { StoredFile } from "../../data/core/dataset.js";
 import { chooseBatchSize, openData } from "../../data/open.js";
@@ -30,6 +30,7 @@ export interface LoadedInputs {
   modelHash: string;
   modelBytes: number;
   architecture: Architecture;
+  auto: AutoSpace;
   task: Task;
   calibration?: PackedData;
   evaluation?: PackedData;
@@ -99,6 +100,7 @@ export async function loadStudyInputs(
     modelHash,
     modelBytes: sizeBytes,
     architecture: architectureOf(model.graph),
+    auto: autoSpace(model.graph),
     task: taskOf(model.graph),
     calibration,
     evaluation,

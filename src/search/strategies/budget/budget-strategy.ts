@@ -26,7 +26,7 @@ export interface Budgeting {
 
 type BudgetContext = MeterContext &
   ContextWith<
-    "reporter" | "signal" | "modelBytes" | "architecture" | "finishFloat",
+    "reporter" | "signal" | "modelBytes" | "finishFloat",
     BudgetSettings & Pick<Config, "space" | "first_trials">
   >;
 
@@ -34,7 +34,7 @@ type BudgetContext = MeterContext &
 export async function startBudgeting(search: BudgetContext, plainBytes?: Uint8Array): Promise<Budgeting> {
   const { config, runner: inner, signal, modelBytes } = search;
   const meter = new CostMeter(search);
-  const { floatMs, ...plain } = await meter.costOf(plainInt8(search.architecture), { signal }, plainBytes);
+  const { floatMs, ...plain } = await meter.plainCost({ signal }, plainBytes);
   const budget = budgetOf(config, { bytes: modelBytes, ms: floatMs }, plain, search.architecture);
   const mixedPrecision = new MixedPrecision(search, meter, budget);
   const run: TrialRunner["run"] = async (job, hooks) => {
@@ -49,7 +49,7 @@ export async function startBudgeting(search: BudgetContext, plainBytes?: Uint8Ar
       ...(job.params.mixed_precision === true && { resolved: params }),
     };
     if (job.timed || result.score.pruned) return result;
-    const { ratio } = await meter.costOf(params, hooks, result.model.bytes);
+    const { ratio } = await meter.costOf(params, budget.limits.ratio, hooks, result.model.bytes);
     return { ...result, timing: { ratio, floatMs } };
   };
   return { budget, runner: { lock: inner.lock, run } };

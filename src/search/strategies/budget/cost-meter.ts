@@ -1,24 +1,36 @@
 // Measures the size and the latency of the models that a budget is checked against.
 
+import { writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { plainInt8 } from "../../../config/auto-space.js";
 import type { TaskHooks } from "../../../execution/runner.js";
 import { FINETUNE_METHODS } from "../../../quantization/config/params.js";
+import { layerScheme, parseParams } from "../../../quantization/config/scheme.js";
 import type { KernelTimes, MatrixWorkload } from "../../../sensitivity/kernel-times.js";
 import type { Json, JsonObject } from "../../../util/json.js";
+import { canonicalJson } from "../../../util/json.js";
 import type { SearchContext } from "../../setup/search-context.js";
 import type { Cost } from "./limits.js";
 import { Timings } from "./timings.js";
 
-export type MeterContext = Pick<SearchContext, "studyInputs" | "store" | "pool" | "runner" | "machine">;
+export type MeterContext = Pick<
+  SearchContext,
+  "studyInputs" | "store" | "pool" | "runner" | "machine" | "architecture"
+>;
 
 /** These change a model's numbers, but not its operators or shapes. */
-const NUMERIC_KEYS = ["cle_algo", "cle_params", "bias_correction", "calib_size", "mixed_precision", "algorithms"];
+const NUMERIC_KEYS = ["cle_algo", "cle_params", "bias_correction", "mixed_precision", "algorithms"];
 
 /** Returns the quickest parameters to build that give a model of the same size and speed. */
 export function structureOf(params: JsonObject): JsonObject {
   const addsNodes = params.algorithms === "awq";
+  // Static schemes share plain int8's pass over all the data. For the others, less data is quicker to smooth by.
+  const isStatic = layerScheme(parseParams(params)).activation !== undefined;
   const isNumeric = (key: string): boolean =>
     !(addsNodes && /^(algorithms|awq_params)$/.test(key)) &&
-    (NUMERIC_KEYS.includes(key) || FINETUNE_METHODS.some((method) => key === `${method}_params`));
+    (NUMERIC_KEYS.includes(key) ||
+      (isStatic && key === "calib_size") ||
+      FINETUNE_METHODS.some((method) => key === `${method}_params`));
   const { calibration_method: _method, ...activation } = (params.activation_params ?? {}) as JsonObject;
   const isImplied = ([key, value]: [string, Json]): boolean =>
     value === null && key !== "activation" && key !== "weight";
@@ -30,22 +42,67 @@ const TIMING_BUDGET_MS = 300;
 
 export class CostMeter {
   private readonly timings: Timings;
+  private plainFile?: Promise<string>;
 
   constructor(private readonly search: MeterContext) {
     const { cpu, runtime } = search.machine;
     this.timings = new Timings(search.store, [cpu, runtime]);
   }
 
-  /** `built` is a model of these parameters, if there is one at hand. */
-  costOf(params: JsonObject, hooks: TaskHooks, built?: Uint8Array): Promise<Cost & { floatMs: number }> {
+  /** Plain int8's cost, and the float model's milliseconds. `built` is the plain model, if it is at hand. */
+  plainCost(hooks: TaskHooks, built?: Uint8Array): Promise<Cost & { floatMs: number }> {
+    if (built) this.plainFile = Promise.resolve(this.savePlain(built));
+    return this.measure(plainInt8(this.search.architecture), false, hooks, built);
+  }
+
+  /**
+   * A busy machine slows float and integer kernels by different factors. So a model is timed in turns with the one that
+   * its limit is nearer to: plain int8, or the float model.
+   */
+  async costOf(params: JsonObject, limit: number, hooks: TaskHooks, built?: Uint8Array): Promise<Cost> {
+    const plain = await this.plainCost(hooks);
+    const isPlain =
+      canonicalJson(structureOf(params)) === canonicalJson(structureOf(plainInt8(this.search.architecture)));
+    if (isPlain) return plain;
+    const nearPlain = Math.abs(Math.log(limit / plain.ratio)) < Math.abs(Math.log(limit));
+    const { bytes, ratio } = await this.measure(params, nearPlain, hooks, built);
+    return { bytes, ratio: nearPlain ? ratio * plain.ratio : ratio };
+  }
+
+  private measure(
+    params: JsonObject,
+    againstPlain: boolean,
+    hooks: TaskHooks,
+    built?: Uint8Array,
+  ): Promise<Cost & { floatMs: number }> {
     const { studyInputs, pool, runner } = this.search;
     const structure = structureOf(params);
-    return this.timings.of([studyInputs.model.hash, studyInputs.evaluation?.hash, structure], async () => {
-      const bytes = built ?? (await runner.lock.shared(() => pool.run(studyInputs, "build", structure, hooks))).bytes;
-      const job = { bytes, budgetMs: TIMING_BUDGET_MS, oneSample: true };
-      const { quickest } = await runner.lock.exclusive(() => pool.run(studyInputs, "time", job, hooks));
-      return { bytes: bytes.length, ratio: quickest.ms / quickest.floatMs, floatMs: quickest.floatMs };
-    });
+    return this.timings.of(
+      [studyInputs.model.hash, studyInputs.evaluation?.hash, structure, againstPlain],
+      async () => {
+        const bytes = built ?? (await this.build(structure, hooks));
+        const against = againstPlain ? await this.plainPath(hooks) : undefined;
+        const job = { bytes, against, budgetMs: TIMING_BUDGET_MS, oneSample: true };
+        const { ratio, floatMs } = await runner.lock.exclusive(() => pool.run(studyInputs, "time", job, hooks));
+        return { bytes: bytes.length, ratio, floatMs };
+      },
+    );
+  }
+
+  private async build(params: JsonObject, hooks: TaskHooks): Promise<Uint8Array> {
+    const { studyInputs, pool, runner } = this.search;
+    return (await runner.lock.shared(() => pool.run(studyInputs, "build", params, hooks))).bytes;
+  }
+
+  private plainPath(hooks: TaskHooks): Promise<string> {
+    this.plainFile ??= this.build(plainInt8(this.search.architecture), hooks).then((bytes) => this.savePlain(bytes));
+    return this.plainFile;
+  }
+
+  private savePlain(bytes: Uint8Array): string {
+    const path = join(this.search.pool.environment.scratch, "plain.onnx");
+    writeFileSync(path, bytes);
+    return path;
   }
 
   kernelTimes(workload: MatrixWorkload, hooks: TaskHooks): Promise<KernelTimes> {

@@ -27,7 +27,7 @@ import { excessOver } from "./limits.js";
 type Context = MeterContext & ContextWith<"reporter", Pick<Config, "space" | "first_trials">>;
 
 /** The forward and backward passes may take about as long as float runs of this many milliseconds. */
-const PROBE_MS = 400;
+const PROBE_MS = { matrix: 300, conv: 100 };
 const PROBE_SAMPLES = { least: 4, most: 64 };
 
 /**
@@ -39,7 +39,7 @@ const WORTH = { bytes: 20, ms: 20, unaskedMs: 2.5 };
 const AIM = { bytes: 0.999, ms: 0.985 };
 /** How many allocations are built and timed at most. Each corrects the predictions for the next. */
 const ATTEMPTS = 4;
-/** An allocation is final if it fits, and the predictions were right to within this share. */
+/** An allocation that fits is final, unless it used up its time and yet ran quicker than predicted by this share. */
 const CLOSE = 0.04;
 
 /** Rounds to a power of two, so that a count that is derived from a timing is the same on most runs. */
@@ -116,20 +116,27 @@ export class MixedPrecision {
       ms: (given.ratio < Infinity ? WORTH.ms : WORTH.unaskedMs) * plain.ratio * float.ms,
     };
     const plainPicks = layers.map(() => 0);
+    // Less time than this would cost much noise for little: plain int8's if that is fast enough, else near the least.
+    const fastest = layers.reduce((sum, choices) => sum + Math.min(...choices.map(({ ms }) => ms)), 0);
+    const leastMs = plain.ratio <= limits.ratio ? totalsOf(layers, plainPicks).ms : fastest + 0.01 * float.ms;
     const tried: { params: JsonObject; noise: number; excess: number }[] = [];
     // What lies outside the layers is the rest of a measured model: at first the plain one, and then the latest.
     for (let [picks, measured]: [number[], Cost] = [plainPicks, plain]; tried.length < ATTEMPTS; ) {
       const inside = totalsOf(layers, picks);
       const rest = { bytes: measured.bytes - inside.bytes, ms: measured.ratio * float.ms - inside.ms };
       const aim = (key: keyof Limits, limit: number): number => limit * AIM[key] ** (tried.length + 1) - rest[key];
-      const room = { bytes: aim("bytes", limits.bytes), ms: aim("ms", limits.ratio * float.ms) };
+      const isLast = tried.length === ATTEMPTS - 1 && tried.every(({ excess }) => excess > 0);
+      const ms = isLast ? leastMs : Math.max(leastMs, aim("ms", limits.ratio * float.ms));
+      const room = { bytes: aim("bytes", limits.bytes), ms };
       picks = allocateWithin(layers, room, worth);
       const params = withPicks(structure, costs, picks);
       const predicted = totalsOf(layers, picks);
-      measured = await this.meter.costOf(params, hooks);
+      measured = await this.meter.costOf(params, limits.ratio, hooks);
       const excess = excessOver(limits, measured);
       tried.push({ params, noise: predicted.noise, excess });
-      if (excess === 0 && measured.ratio * float.ms > (1 - CLOSE) * (rest.ms + predicted.ms)) break;
+      const quicker = measured.ratio * float.ms < (1 - CLOSE) * (rest.ms + predicted.ms);
+      const wantsMoreTime = predicted.ms > ms - CLOSE * limits.ratio * float.ms;
+      if (excess === 0 && !(quicker && wantsMoreTime)) break;
     }
     return tried.sort((a, b) => a.excess - b.excess || a.noise - b.noise)[0].params;
   }
@@ -140,8 +147,12 @@ export class MixedPrecision {
     // GPTQ removes more of some layers' noise than of others'. Where the study has it, the winner is likely to use it.
     const finetuned = [...config.first_trials, config.space.first()].find(({ algorithms }) => algorithms === "gptq");
     const { algorithms = null, gptq_params = {} } = finetuned ?? {};
-    const params = { ...structure, ...(algorithms && { algorithms, gptq_params }) };
-    const affordable = samplesWithin(PROBE_MS, this.budget.float.ms);
+    const params = {
+      ...structure,
+      calib_size: first.calib_size ?? null,
+      ...(algorithms && { algorithms, gptq_params }),
+    };
+    const affordable = samplesWithin(PROBE_MS[this.search.architecture], this.budget.float.ms);
     const samples = Math.max(PROBE_SAMPLES.least, Math.min(PROBE_SAMPLES.most, affordable));
     const [costs] = await runner.lock.shared(() => {
       const measuring = pool.run(studyInputs, "layerCosts", { params, samples }, hooks);
