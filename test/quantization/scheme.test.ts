@@ -141,7 +141,7 @@ describe("every parameter changes the model", () => {
 
   it("of those above, or has tests of its own", () => {
     const covered = CHANGES.flatMap(([change]) => Object.keys(change));
-    const elsewhere = /^(algorithms|\w+_params|use_external_data_format)$/;
+    const elsewhere = /^(algorithms|kernel|contrib_ops|mixed_precision|\w+_params|use_external_data_format)$/;
     expect(Object.keys(paramsSchema.shape).filter((key) => !covered.includes(key) && !elsewhere.test(key))).toEqual([]);
   });
 

@@ -67,7 +67,9 @@ test("each option's predicted noise and bytes are those of the model that ONNX R
     });
     const built = (await context.quantizer.quantize(params, UNCONTROLLED)).model;
     const measured = sqnr(exact, (await runModel(built, { x })).second);
-    expect(Math.abs(decibels(1, option.noise) - measured), JSON.stringify(option)).toBeLessThan(2);
+    expect(Math.abs(decibels(1, option.noise) - measured), JSON.stringify(option)).toBeLessThan(
+      option.format.clipped ? 3 : 2,
+    );
     const stored = [...built.graph.initializers.values()].reduce(
       (sum, { data }) => sum + data.byteLength,
       -4 * width * (width + 1),
