@@ -122,7 +122,9 @@ function idleRules({ network, params, placement, constants }: Plan): string[] {
   const cause = params.placement === "all" ? "" : " Try placement: all.";
   return matchRules(network.graph, params)
     .filter(
-      (rule) => (rule.params.activation || rule.params.weight || rule.params.kernel) && !rule.nodes.some(isQuantized),
+      (rule) =>
+        (rule.params.activation || rule.params.weight || (rule.params.kernel ?? "float") !== "float") &&
+        !rule.nodes.some(isQuantized),
     )
     .map(({ key, pattern }) => `${key}: "${pattern}" has no effect, as its layers stay float.${cause}`);
 }

@@ -37,6 +37,7 @@ const PROBE_SAMPLES = { least: 4, most: 64 };
 const WORTH = { bytes: 20, ms: 20, unaskedMs: 2.5 };
 /** The allocation aims at this share of each limit, so that a small error in the predictions does not miss it. */
 const AIM = { bytes: 0.999, ms: 0.985 };
+const CLEARLY_QUICKER = 0.97;
 /** How many allocations are built and timed at most. Each corrects the predictions for the next. */
 const ATTEMPTS = 4;
 /** An allocation that fits is final, unless it used up its time and yet ran quicker than predicted by this share. */
@@ -119,6 +120,8 @@ export class MixedPrecision {
     // Less time than this would cost much noise for little: plain int8's if that is fast enough, else near the least.
     const fastest = layers.reduce((sum, choices) => sum + Math.min(...choices.map(({ ms }) => ms)), 0);
     const leastMs = plain.ratio <= limits.ratio ? totalsOf(layers, plainPicks).ms : fastest + 0.01 * float.ms;
+    // The default limit tolerates a model that ties with float, but the aim is to be clearly quicker.
+    const wantedMs = float.ms * (given.ratio < Infinity ? limits.ratio : Math.min(limits.ratio, CLEARLY_QUICKER));
     const tried: { params: JsonObject; noise: number; excess: number }[] = [];
     // What lies outside the layers is the rest of a measured model: at first the plain one, and then the latest.
     for (let [picks, measured]: [number[], Cost] = [plainPicks, plain]; tried.length < ATTEMPTS; ) {
@@ -126,7 +129,7 @@ export class MixedPrecision {
       const rest = { bytes: measured.bytes - inside.bytes, ms: measured.ratio * float.ms - inside.ms };
       const aim = (key: keyof Limits, limit: number): number => limit * AIM[key] ** (tried.length + 1) - rest[key];
       const isLast = tried.length === ATTEMPTS - 1 && tried.every(({ excess }) => excess > 0);
-      const ms = isLast ? leastMs : Math.max(leastMs, aim("ms", limits.ratio * float.ms));
+      const ms = isLast ? leastMs : Math.max(leastMs, aim("ms", wantedMs));
       const room = { bytes: aim("bytes", limits.bytes), ms };
       picks = allocateWithin(layers, room, worth);
       const params = withPicks(structure, costs, picks);
