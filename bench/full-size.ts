@@ -1,18 +1,19 @@
-import { spawn } from "node:child_process";
+import { execFileSync, spawn } from "node:child_process";
 import { existsSync, statSync } from "node:fs";
 import { join } from "node:path";
+import type { Preprocess } from "../src/data/core/dataset.js";
 import type { Section } from "./section.js";
 import { benchFolder, runStudy } from "./suite.js";
 
 // The full-size models, beside the tools that people use today. Every model is scored by the suite's own script.
 
+const PYTHON = process.env.PYTHON ?? "python3";
 const IMAGENET = { scale: 1 / 255, mean: [0.485, 0.456, 0.406], std: [0.229, 0.224, 0.225] };
 const STATIC_PEERS = ["ort-static", "nncf-int8"];
-const FOUR_BIT_PEERS = ["ort-nbits4"];
 
-interface FullCase {
+export interface FullCase {
   name: string;
-  preprocess?: object;
+  preprocess?: Preprocess;
   /** The first is the one-liner. */
   peers: string[];
   /** The size budget, where the 4-bit peer does not shrink the model. */
@@ -37,7 +38,7 @@ export interface Hub {
 function python(hub: Hub, script: string, ...args: string[]): Promise<{ stdout: string; seconds: number }> {
   const started = performance.now();
   const env = { ...process.env, PYTHONDONTWRITEBYTECODE: "1" };
-  const child = spawn(process.env.PYTHON ?? "python3", [join(hub.suite, script), ...args], { env, cwd: benchFolder() });
+  const child = spawn(PYTHON, [join(hub.suite, script), ...args], { env, cwd: benchFolder() });
   const output = { stdout: "", stderr: "" };
   for (const name of ["stdout", "stderr"] as const) child[name].on("data", (chunk) => (output[name] += chunk));
   return new Promise((resolve, reject) => {
@@ -48,8 +49,8 @@ function python(hub: Hub, script: string, ...args: string[]): Promise<{ stdout: 
   });
 }
 
-/** Exports the models, unless `models` names a folder that has them. */
-export async function openHub(folder: string, models = benchFolder()): Promise<Hub> {
+/** Exports the models that the folder `models` lacks. */
+export async function openHub(folder: string, models: string): Promise<Hub> {
   const hub = { suite: join(folder, "suite"), models };
   const missing = FULL_CASES.filter(({ name }) => !existsSync(join(models, name, "eval.npz")));
   if (missing.length > 0) await python(hub, "hub.py", models, ...missing.map(({ name }) => name));
@@ -64,6 +65,15 @@ export interface Run {
   peakMegabytes: number;
 }
 
+/** Writes a copy of a case's evaluation data with every sample repeated, and returns its path. */
+export function repeatedData(hub: Hub, { name }: FullCase, times: number): string {
+  const path = join(benchFolder(), "eval.npz");
+  const script =
+    "import sys, numpy as n; n.savez(sys.argv[2], **{k: n.concatenate([v] * int(sys.argv[3])) for k, v in n.load(sys.argv[1]).items()})";
+  execFileSync(PYTHON, ["-c", script, join(hub.models, name, "eval.npz"), path, String(times)]);
+  return path;
+}
+
 export async function runPeer(hub: Hub, { name }: FullCase, tool: string): Promise<Run> {
   const [model, folder] = [join(hub.models, name), benchFolder()];
   // A peer's first run converts the model's opset, which is not its own work.
@@ -73,7 +83,10 @@ export async function runPeer(hub: Hub, { name }: FullCase, tool: string): Promi
   return { tool, path: join(folder, `${tool}.onnx`), seconds, peakMegabytes: (peak_mb * 2 ** 20) / 1e6 };
 }
 
-export function keysOf(hub: Hub, { name, preprocess }: FullCase): Record<string, unknown> & { model_input: string } {
+export function keysOf(
+  hub: Hub,
+  { name, preprocess }: FullCase,
+): { model_input: string; calib_data: string; eval_data: string; preprocess?: Preprocess; n_jobs: number } {
   const path = (file: string): string => join(hub.models, name, file);
   return {
     model_input: path("model.onnx"),
@@ -112,7 +125,7 @@ async function rowsOf(hub: Hub, { name }: FullCase, runs: Run[]): Promise<Sectio
       seconds.toFixed(0),
       peakMegabytes.toFixed(0),
     ];
-    return [at === 0 ? name : "", tool, `${metric} (${float_metric})`, ...figures];
+    return [name, tool, `${metric} (${float_metric})`, ...figures];
   });
 }
 
@@ -121,12 +134,14 @@ export async function fullSizeBench(hub: Hub): Promise<Section[]> {
   for (const each of FULL_CASES) {
     const runs = [await runOurs(hub, each)];
     for (const peer of each.peers) runs.push(await runPeer(hub, each, peer));
-    int8.push(...(await rowsOf(hub, each, runs)));
-    if (each.peers === STATIC_PEERS) continue;
-    const peers: Run[] = [];
-    for (const peer of FOUR_BIT_PEERS) peers.push(await runPeer(hub, each, peer));
-    const ours = await runOurs(hub, each, { max_size: each.maxSize ?? statSync(peers[0].path).size });
-    small.push(...(await rowsOf(hub, each, [ours, ...peers])));
+    const count = runs.length;
+    if (each.peers !== STATIC_PEERS) {
+      const peer = await runPeer(hub, each, "ort-nbits4");
+      runs.push(await runOurs(hub, each, { max_size: each.maxSize ?? statSync(peer.path).size }), peer);
+    }
+    const rows = await rowsOf(hub, each, runs);
+    int8.push(...rows.slice(0, count));
+    small.push(...rows.slice(count));
   }
   return [
     {

@@ -68,7 +68,7 @@ async function againstPeer(cases: Case[], results: Found[]): Promise<Section> {
   }
   const lead = mean(results.map(({ sqnr }, at) => sqnr - cases[at].peer.sqnr));
   return {
-    title: "The default search against ONNX Neural Compressor",
+    title: "INT8_SEARCH against ONNX Neural Compressor",
     method:
       `\`INT8_SEARCH\`, ${TRIALS} trials, 2 jobs, ranked by SQNR on the evaluation data. Ours are measured. In brackets ` +
       "is the best of a six-point grid in ONNX Neural Compressor 1.0, recorded elsewhere on 2 AVX2 cores without " +

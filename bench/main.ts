@@ -6,20 +6,26 @@ import { loadEngine } from "../src/runtime/engine.js";
 import { describeCpu } from "../src/util/cpu.js";
 import { packagePath } from "../src/util/files.js";
 import { finetuneBench } from "./finetune.js";
+import { fullSizeBench, openHub } from "./full-size.js";
 import { goalBench } from "./goals.js";
 import { int8Bench } from "./int8.js";
+import { paceBench, racingBench } from "./pace.js";
 import { queueBench } from "./queue.js";
 import { samplerBench } from "./samplers.js";
 import { scaleBench } from "./scale.js";
 import type { Section } from "./section.js";
 import { speedBench } from "./speed.js";
+import { benchFolder } from "./suite.js";
 
 /*
- * npm run bench -- <folder> [--only int8,speed]
+ * npm run bench -- <folder> [--only full,pace] [--models <exported models>]
  * Rewrites reports/benchmarks.md, a part at a time. Parts that are not run keep their figures and their hardware.
  */
 
 const PARTS: Record<string, (folder: string) => Promise<Section[]>> = {
+  full: async (folder) => fullSizeBench(await openHub(folder, models)),
+  pace: async (folder) => paceBench(await openHub(folder, models)),
+  racing: async (folder) => racingBench(await openHub(folder, models)),
   int8: int8Bench,
   speed: speedBench,
   scale: scaleBench,
@@ -60,7 +66,11 @@ function refuse(problem: string): never {
   process.exit(2);
 }
 
-const { values, positionals } = parseArgs({ options: { only: { type: "string" } }, allowPositionals: true });
+const { values, positionals } = parseArgs({
+  options: { only: { type: "string" }, models: { type: "string" } },
+  allowPositionals: true,
+});
+const models = resolve(values.models ?? benchFolder());
 const names = values.only?.split(",") ?? Object.keys(PARTS);
 for (const name of names) if (!Object.hasOwn(PARTS, name)) refuse(`There is no part "${name}".`);
 const given = resolve(positionals[0] ?? ".");

@@ -1,5 +1,5 @@
 import { spawn } from "node:child_process";
-import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { mkdtempSync, readFileSync, rmSync, watch, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import type { SearchTrial } from "../src/execution/events.js";
@@ -84,7 +84,7 @@ export function runNode(args: string[]): Promise<Finished> {
   const child = spawn(process.execPath, ["--import", PEAK_REPORTER, ...args], {
     stdio: ["ignore", "pipe", "pipe", "pipe"],
     // Where this is set, Node spends longer on reading certificates than on the rest of its start.
-    env: { ...process.env, NODE_EXTRA_CA_CERTS: undefined },
+    env: { ...process.env, NODE_EXTRA_CA_CERTS: undefined, XDG_CACHE_HOME: benchFolder() },
   });
   const texts = ["", "", "", ""];
   for (const index of [1, 2, 3]) child.stdio[index]?.on("data", (chunk: Buffer) => (texts[index] += chunk));
@@ -111,12 +111,24 @@ export function benchFolder(): string {
 }
 
 /** Runs a study through the command line, in a new folder and so with a cold cache. */
-export async function runStudy(keys: object): Promise<Finished & { summary: Summary; folder: string }> {
+export async function runStudy(
+  keys: object,
+): Promise<Finished & { summary: Summary; folder: string; firstModelSeconds: number }> {
   const folder = benchFolder();
   const file = join(folder, "study.json");
   writeFileSync(file, JSON.stringify({ output_dir: folder, ...keys }));
-  const finished = await runCommand(["run", file]);
-  return { ...finished, folder, summary: JSON.parse(readFileSync(join(folder, "summary.json"), "utf8")) };
+  const started = performance.now();
+  let firstModelSeconds = Number.NaN;
+  const watcher = watch(folder, (_event, name) => {
+    if (name === "best_model.onnx") firstModelSeconds ||= (performance.now() - started) / 1000;
+  });
+  const finished = await runCommand(["run", file]).finally(() => watcher.close());
+  return {
+    ...finished,
+    folder,
+    firstModelSeconds,
+    summary: JSON.parse(readFileSync(join(folder, "summary.json"), "utf8")),
+  };
 }
 
 export async function trialsIn(folder: string): Promise<SearchTrial[]> {

@@ -4,7 +4,7 @@ import type { Network } from "../ops/network.js";
 import type { GradientOptions } from "./output-gradients.js";
 
 /** A backward pass holds every activation of its batch in memory. */
-export const GRADIENT_BATCH = 2;
+export const GRADIENT_BATCH = 1;
 
 /** Gradients cost about three passes, so the more weights a model has, the fewer samples it gets. */
 const SAMPLES = { min: 16, max: 64, timesWeights: 2 ** 26 };
