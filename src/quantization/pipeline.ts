@@ -40,6 +40,7 @@ import { type Coverage, coverageOf } from "./planning/coverage.js";
 import { type Plan, planQuantization } from "./planning/plan.js";
 import type { ChannelRanges } from "./statistics/observers.js";
 import { channelObserver, histogramObserver, type Observer, resultsOf } from "./statistics/observers.js";
+import { type Cause, type Uninformative, uninformativeTensors, unvariedInputs } from "./statistics/uninformative.js";
 
 export interface QuantizerInputs {
   /** Identifies the model, the calibration data, its batching and the runtime. It is part of every cache key. */
@@ -123,7 +124,27 @@ export class Quantizer {
       );
     }
     const network = await this.smoothed(params, control);
-    return planQuantization(network, params, DEFAULT_BACKEND, () => this.statistics(network, params, control));
+    const observe = (): Promise<Histograms> => this.statistics(network, params, control);
+    return planQuantization(network, params, DEFAULT_BACKEND, observe, await this.unvaried(params));
+  }
+
+  /** The model's inputs that are empty or constant on the calibration data, if there is any. */
+  private async unvaried(params: Params): Promise<Cause[]> {
+    const { cache, identity, openCalibration } = this.inputs;
+    if (!openCalibration) return [];
+    return cache.remember("unvaried", [identity, params.calib_size ?? null], async () => {
+      const data = this.calibration(params);
+      try {
+        return unvariedInputs(data);
+      } finally {
+        data.close();
+      }
+    });
+  }
+
+  /** The tensors of `network` that such inputs leave unknown. It takes no run of the model. */
+  async uninformative(network: Network, params: Params): Promise<Uninformative> {
+    return uninformativeTensors(network, await this.unvaried(params));
   }
 
   /** The histograms, with each tensor's effect on the output if a scheme calibrates by that. */
@@ -195,8 +216,9 @@ export class Quantizer {
         const { model, inputDivisors } = equalize(network.model, params.cle_params?.cle_steps ?? -1);
         return new Network(model, network.tensors, undefined, inputDivisors);
       }
+      const unknown = await this.uninformative(network, params);
       const [divisors] = await cache.share("divisors", [key], control, () =>
-        this.withGradients(network, "first", params, control, (options) => chooseDivisors(network, options)),
+        this.withGradients(network, "first", params, control, (options) => chooseDivisors(network, options, unknown)),
       );
       return divideChannels(network, divisors);
     });
@@ -248,6 +270,7 @@ export class Quantizer {
         [...assignSchemes(network.graph, params)].map(([{ name }, scheme]) => [name, scheme.smoothAlpha]),
       );
       return smooth(network, sites, ranges, {
+        uninformative: await this.uninformative(network, params),
         alphaOf: ({ node }) => alphas.get(node.name),
         chosen: awq && (await awqDivisors(network, params, awq, await this.hessianSource(params, control))),
         balance,

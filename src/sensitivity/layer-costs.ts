@@ -9,6 +9,8 @@ import { outputGradients } from "../quantization/gradients/output-gradients.js";
 import { inputChannelCount, type LinearLayer } from "../quantization/ops/linear-layer.js";
 import { Network } from "../quantization/ops/network.js";
 import { tieOf } from "../quantization/ops/tied-weights.js";
+import { ONNX_RUNTIME } from "../quantization/targets/onnxruntime.js";
+import { hasIntegerKernel } from "../quantization/targets/target.js";
 import { discard } from "../runtime/session.js";
 import type { TrialContext } from "../trial/trial-context.js";
 import type { Control } from "../util/control.js";
@@ -88,6 +90,13 @@ function withOwnInputs(network: Network, groups: readonly LinearLayer[][]): { co
   return { copy: new Network(model, tensors), inputs };
 }
 
+/** Whether a static Conv's result is rounded only because its kernel writes integers, as before a normalization. */
+function roundsOwnOutput(network: Network, { output }: LinearLayer): boolean {
+  const readers = network.graphIndex.consumers(output);
+  const keepsIntegers = readers.some((node) => hasIntegerKernel(ONNX_RUNTIME, node)) || network.clampAfter(output);
+  return !keepsIntegers && !network.graphIndex.isOutput(output);
+}
+
 function groupLayers(layers: readonly LinearLayer[]): LinearLayer[][] {
   const groups = new Map<unknown, LinearLayer[]>();
   for (const layer of layers) {
@@ -95,6 +104,19 @@ function groupLayers(layers: readonly LinearLayer[]): LinearLayer[][] {
     groups.set(key, [...(groups.get(key) ?? []), layer]);
   }
   return [...groups.values()];
+}
+
+/**
+ * Prices a group that the samples say nothing about, because its input or its gradient was zero or empty. Its plain
+ * int8 is taken to add `noise`, and each bit less to add four times as much. It is neither smoothed nor clipped.
+ */
+function withAssumedNoise(group: GroupCosts, noise: number): GroupCosts {
+  const [plain] = group.options;
+  const options = group.options
+    .filter(({ kernel, alpha, format }) => kernel === plain.kernel && alpha === plain.alpha && !format.clipped)
+    .filter(({ format }) => format === plain.format || format.bits < 8)
+    .map((option) => ({ ...option, noise: noise * 4 ** (8 - option.format.bits) }));
+  return { ...group, options };
 }
 
 /** A worker task. Layers that a per-layer rule of `params` matches are the user's choice, and are left out. */
@@ -132,7 +154,7 @@ export async function layerCosts(context: TrialContext, job: LayerCostsJob, cont
     ...tablesOf([undefined]),
     ...grouped.map((members, at) =>
       isOp(members[0].node, "Conv")
-        ? new ConvGroup(inputs[at], members[0], convKernels)
+        ? new ConvGroup(inputs[at], members[0], convKernels, roundsOwnOutput(network, members[0]))
         : new MatrixGroup(inputs[at], members, smoothings(members), tablesOf(members)),
     ),
   ];
@@ -168,8 +190,18 @@ export async function layerCosts(context: TrialContext, job: LayerCostsJob, cont
       : new Map();
   const costs = groups.map((group) => group.costs(shares));
   for (const option of costs.flatMap(({ options }) => options)) option.noise /= signal;
+  const uninformative = await quantizer.uninformative(network, params);
+  const unknown = new Set(layers.filter(({ node }) => uninformative.has(node.inputs[0])).map(({ node }) => node.name));
+  const isMeasured = ({ layers: [name], options }: GroupCosts): boolean =>
+    !unknown.has(name) &&
+    options.some(({ noise }) => noise > 0) &&
+    options.every(({ noise }) => Number.isFinite(noise));
+  const known = costs.filter(isMeasured).map(({ options }) => options[0].noise);
   return {
-    groups: costs.filter(({ options }) => options.every(({ noise }) => Number.isFinite(noise))),
+    groups:
+      known.length > 0
+        ? costs.map((group) => (isMeasured(group) ? group : withAssumedNoise(group, Math.max(...known))))
+        : [],
     products: products.map(({ name }) => name),
     samples,
   };

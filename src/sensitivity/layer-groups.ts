@@ -210,7 +210,7 @@ const MATRIX_KERNELS: KernelName[] = ["dynamic", "dynamic_per_token", "blockwise
 const BLOCK_SIZES = [...new Set(optionsFor(["blockwise"]).map(({ format }) => format.groupSize as number))];
 /** What the nodes of each kernel add to the file, for one layer. */
 const NODE_BYTES: Record<KernelName, number> = {
-  qdq: 0,
+  qdq: 250,
   dynamic: 300,
   dynamic_per_token: 550,
   blockwise: 150,
@@ -292,58 +292,76 @@ export class MatrixGroup implements LayerGroup {
   }
 }
 
-/** A Conv that reads `input` [batch, channels, ...]. It runs on one of `kernels`. */
+/** The noise of rounding a tensor to uint8 with one scale for all samples. */
+class StaticNoise {
+  private min = 0;
+  private max = 0;
+  /** Σ g² over the values that are not zero. A zero has an exact code. */
+  private power = 0;
+
+  add({ data: values }: FloatTensor, { data: slopes }: FloatTensor): void {
+    let { min, max, power } = this;
+    for (let at = 0; at < values.length; at++) {
+      const value = values[at];
+      if (value < min) min = value;
+      if (value > max) max = value;
+      if (value !== 0) power += slopes[at] * slopes[at];
+    }
+    Object.assign(this, { min, max, power });
+  }
+
+  get noise(): number {
+    return (this.power * ((this.max - this.min) / 255) ** 2) / 12;
+  }
+}
+
+/** A Conv that reads `input` [batch, channels, ...]. It runs on one of `kernels`, and may answer for rounding its output. */
 export class ConvGroup implements LayerGroup {
   readonly values: string[];
   readonly gradients: string[];
   private readonly powers: WeightPowers;
-  private readonly range = { min: 0, max: 0 };
-  /** Σ g² over the input's values that are not zero. A zero has an exact code. */
-  private inputPower = 0;
+  /** One for each of `values`. */
+  private readonly rounded: StaticNoise[];
   private results = 0;
 
   constructor(
-    private readonly input: string,
+    input: string,
     layer: LinearLayer,
     private readonly kernels: readonly KernelName[],
+    roundsOutput: boolean,
   ) {
-    this.values = [input];
     this.gradients = [input, layer.node.outputs[0]];
+    this.values = roundsOutput ? this.gradients : [input];
+    this.rounded = this.values.map(() => new StaticNoise());
     this.powers = new WeightPowers(layer);
   }
 
   add(sample: GradientSample): void {
-    const { powers, range } = this;
-    const values = read(sample.values, this.input);
-    const [slopes, gradient] = this.gradients.map((name) => read(sample.gradients, name));
-    let [{ min, max }, power] = [range, 0];
-    for (let at = 0; at < values.data.length; at++) {
-      const value = values.data[at];
-      if (value < min) min = value;
-      if (value > max) max = value;
-      if (value !== 0) power += slopes.data[at] * slopes.data[at];
-    }
-    Object.assign(range, { min, max });
-    this.inputPower += power;
-    const addPlanes = (sums: Float64Array, tensor: FloatTensor, mean: boolean): void => {
+    const { powers } = this;
+    for (const [at, name] of this.values.entries())
+      this.rounded[at].add(read(sample.values, name), read(sample.gradients, name));
+    const [values, gradient] = [read(sample.values, this.values[0]), read(sample.gradients, this.gradients[1])];
+    const addPlanes = (sums: Float64Array, tensor: FloatTensor, weight: number): void => {
       const size = elementCount(tensor.dims.slice(2));
       for (let plane = 0; plane * size < tensor.data.length; plane++)
-        sums[plane % sums.length] += energyOf(rowOf(tensor, plane, size)) / (mean ? size : 1);
+        sums[plane % sums.length] += weight * energyOf(rowOf(tensor, plane, size));
     };
-    addPlanes(powers.inputs, values, true);
-    addPlanes(powers.outputs, gradient, false);
-    powers.total += values.dims[0];
+    // A sample counts by its gradient's energy, because a normalization gives the quiet ones the steepest gradients.
+    const energy = energyOf(gradient.data);
+    addPlanes(powers.inputs, values, energy / elementCount(values.dims.slice(2)));
+    addPlanes(powers.outputs, gradient, 1);
+    powers.total += energy * values.dims[0];
     this.results = gradient.data.length;
   }
 
   costs(shares: Shares): GroupCosts {
-    const { powers, range, results } = this;
+    const { powers, results } = this;
     const noiseOf = powers.noise(shares);
-    const input = (this.inputPower * ((range.max - range.min) / 255) ** 2) / 12;
+    const activations = this.rounded.reduce((sum, { noise }) => sum + noise, 0);
     const options = optionsFor(this.kernels).map((option) => ({
       ...option,
-      bytes: powers.bytes(option.format),
-      noise: noiseOf(option.format) + (option.kernel === "float" ? 0 : input),
+      bytes: powers.bytes(option.format) + (option.kernel === "float" ? 0 : NODE_BYTES.qdq),
+      noise: noiseOf(option.format) + (option.kernel === "float" ? 0 : activations),
     }));
     const workload = { kind: "conv", macs: results * powers.depth, results } as const;
     return { layers: [powers.layer.node.name], workload, options };

@@ -62,6 +62,8 @@ export interface TrialResult {
   timing?: Pick<Timing, "ratio" | "floatMs">;
   /** The parameters that were built, if `mixed_precision` added rules to the job's. */
   resolved?: JsonObject;
+  /** The layers that it gave time beyond the default limit on latency. */
+  spared?: string[];
   machine: Machine;
   /** Identifies the host, process and thread that ran the trial. */
   worker: string;

@@ -113,7 +113,7 @@ const result = z.object({
   evaluation: z.object({ value: real, metrics: z.record(z.string(), real) }).optional(),
   machine,
   worker: z.string(),
-} satisfies Fields<Omit<TrialResult, "timing" | "resolved">>);
+} satisfies Fields<Omit<TrialResult, "timing" | "resolved" | "spared">>);
 
 export const outcomeSchema = z.union([z.object({ result }), z.object({ error: z.string() })]);
 

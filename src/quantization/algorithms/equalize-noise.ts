@@ -20,6 +20,7 @@ import {
 import { Network, noteDivisors } from "../ops/network.js";
 import { operatorSpecOf } from "../ops/operators.js";
 import type { Range } from "../statistics/distribution.js";
+import type { Uninformative } from "../statistics/uninformative.js";
 import { type ChannelGroup, findChannelGroups } from "./channel-groups.js";
 import { channelDims } from "./fold-scales.js";
 
@@ -115,10 +116,16 @@ function roundedIn(network: Network, { tensors }: ChannelGroup): string[] {
 
 const channelAxis = ({ node }: LinearLayer): number => (node.op === "MatMul" || node.op === "Gemm" ? -1 : 1);
 
-/** Returns the divisors of each of the network's channel groups. */
-export async function chooseDivisors(network: Network, options: GradientOptions): Promise<Float64Array[]> {
-  const groups = findChannelGroups(network);
-  if (groups.length === 0) return [];
+/** Returns the divisors of each of the network's channel groups. They are 1 in a group with an uninformative tensor. */
+export async function chooseDivisors(
+  network: Network,
+  options: GradientOptions,
+  uninformative: Uninformative = new Map(),
+): Promise<Float64Array[]> {
+  const all = findChannelGroups(network);
+  const groups = all.filter(({ tensors }) => !tensors.some((tensor) => uninformative.has(tensor)));
+  const ones = ({ channels }: ChannelGroup): Float64Array => new Float64Array(channels).fill(1);
+  if (groups.length === 0) return all.map(ones);
   // A depthwise layer's own scales take up the divisors.
   const mixing = ({ readers }: ChannelGroup): LinearLayer[] => readers.filter((layer) => !isDepthwise(layer));
   const sidesOf = (layer: LinearLayer): string[] => [layer.node.inputs[0], network.observedAs(layer.output)];
@@ -129,7 +136,8 @@ export async function chooseDivisors(network: Network, options: GradientOptions)
   }
   const measured = await measureChannels(network, axes, options);
   const of = (tensor: string): ChannelSensitivity => measured.get(tensor) as ChannelSensitivity;
-  return groups.map((group) => {
+  return all.map((group) => {
+    if (!groups.includes(group)) return ones(group);
     const activations = roundedIn(network, group).map((tensor) => activationTerm(of(tensor)));
     const weights = mixing(group).map((layer) => {
       const [input, output] = sidesOf(layer).map(of);

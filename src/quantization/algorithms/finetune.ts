@@ -52,11 +52,15 @@ export async function refinePlan(plan: Plan, resources: HessianSource): Promise<
     const warning = `algorithms: ${finetune.method} has no effect, as no Conv, Gemm or MatMul has integer weights to tune.`;
     return { ...plan, warnings: [...plan.warnings, warning] };
   }
+  const unknown = constants.flatMap(({ layer }) =>
+    layer && plan.uninformative.has(layer.node.inputs[0]) ? layer.node.name : [],
+  );
+  const fitted = layers.filter(({ name }) => !unknown.includes(name));
   if (!finetune || (finetune.method !== "awq" && (finetune.method !== "gptq" || finetune.options.sequential))) {
-    return tuneInOrder(plan, { ...resources, layers, finetune, correctBias });
+    return tuneInOrder(plan, { ...resources, layers: fitted, finetune, correctBias });
   }
   const tuned = await tuneFromHessians(plan, finetune, resources);
-  return correctBias ? tuneInOrder(tuned, { ...resources, layers, correctBias }) : tuned;
+  return correctBias ? tuneInOrder(tuned, { ...resources, layers: fitted, correctBias }) : tuned;
 }
 
 async function tuneInOrder(plan: Plan, request: Omit<TuneRequest, "float" | "simulated">): Promise<Plan> {

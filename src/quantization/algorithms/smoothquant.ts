@@ -19,6 +19,7 @@ import { operatorSpecOf } from "../ops/operators.js";
 import { withoutSubgraphs } from "../planning/protected-nodes.js";
 import type { Range } from "../statistics/distribution.js";
 import type { ChannelProbe, ChannelRanges } from "../statistics/observers.js";
+import type { Uninformative } from "../statistics/uninformative.js";
 import { ONNX_RUNTIME } from "../targets/onnxruntime.js";
 import { hasIntegerKernel, writesFloats } from "../targets/target.js";
 import { channelAxisOf, channelDims, ScaleFolder } from "./fold-scales.js";
@@ -35,6 +36,8 @@ interface Smoothing {
   balance?: number;
   /** Whether to fold into a LayerNorm that a Reshape follows: see `foldsPastReshapes`. */
   pastReshapes?: boolean;
+  /** These tensors are left as they are. */
+  uninformative?: Uninformative;
 }
 
 export interface SmoothingSite extends ChannelProbe {
@@ -114,6 +117,7 @@ function inputDivisors(
   raw: boolean,
 ): Float32Array | undefined {
   const sizes = magnitudes(ranges);
+  if (sizes.length > 0 && sizes.every((size) => size === 0)) return undefined;
   if (balance !== undefined && readers.every(isDepthwise)) return relativeSizes(sizes).map((size) => size ** balance);
   if (alpha === undefined) return chosen;
   const maxima = readers.map(inputChannelMaxima);
@@ -223,7 +227,11 @@ export function smooth(
   };
 
   // All edits are computed on the unchanged graph before any is applied.
-  const edits = sites.map((site, index) => (site.side === "input" ? smoothInput : balanceOutput)(site, ranges[index]));
+  const edits = sites.map((site, index) =>
+    smoothing.uninformative?.has(site.tensor)
+      ? undefined
+      : (site.side === "input" ? smoothInput : balanceOutput)(site, ranges[index]),
+  );
   for (const edit of edits) edit?.();
   return rescaler.finish();
 }

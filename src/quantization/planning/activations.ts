@@ -54,8 +54,6 @@ export function planActivations(
     const histogram = histograms.get(network.observedAs(tensor)) as Histogram;
     if (histogram.nonFinite) {
       warn(`The tensor "${tensor}" holds NaN or infinity on the calibration data; its range leaves those values out.`);
-    } else if (histogram.min === 0 && histogram.max === 0) {
-      warn(`The tensor "${tensor}" is always 0 on the calibration data; it was given a range of 1.`);
     }
     return distributionOf(histogram, windowOf(network, tensor, histogram, scheme));
   };

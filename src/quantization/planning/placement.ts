@@ -8,6 +8,7 @@ import { FORMATS } from "../formats/formats.js";
 import type { Network } from "../ops/network.js";
 import { dataInputsOf, operatorSpecOf } from "../ops/operators.js";
 import type { Range } from "../statistics/distribution.js";
+import { causesAt, type Uninformative } from "../statistics/uninformative.js";
 import { hasIntegerKernel, type Target, writesFloats } from "../targets/target.js";
 import { protectedNodes } from "./protected-nodes.js";
 
@@ -103,6 +104,22 @@ export function place(
     if (producer && isFree(producer) && network.isFloat(name)) roundResult(name, producer);
   }
   return placement;
+}
+
+/** The nodes that must compute in float, if the placement needs a range that the calibration data does not give. */
+export function unrangedNodes(
+  network: Network,
+  { groups }: Placement,
+  schemes: ReadonlyMap<Node, Assignment>,
+  uninformative: Uninformative,
+): Set<Node> {
+  const isCalibrated = (scheme?: TensorScheme): boolean => scheme !== undefined && FORMATS[scheme.dataType].calibrated;
+  const lacksRange = ({ scheme, measured }: ScaleGroup): boolean =>
+    isCalibrated(scheme) && [...measured].some((tensor) => uninformative.has(network.observedAs(tensor)));
+  if (![...groups.values()].some(lacksRange)) return new Set();
+  const isUnranged = (node: Node): boolean =>
+    isCalibrated(schemes.get(node)?.activation) && causesAt(network, uninformative, node).length > 0;
+  return new Set(network.graph.nodes.filter(isUnranged));
 }
 
 /** Where neighbours want different schemes for one tensor, a rule beats the default, and then more bits win. */

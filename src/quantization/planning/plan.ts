@@ -11,10 +11,16 @@ import type { Params } from "../config/params.js";
 import type { LayerScheme, TensorScheme } from "../config/scheme.js";
 import { FORMATS } from "../formats/formats.js";
 import type { Network } from "../ops/network.js";
+import {
+  type Cause,
+  type Uninformative,
+  uninformativeTensors,
+  uninformativeWarnings,
+} from "../statistics/uninformative.js";
 import type { Target } from "../targets/target.js";
 import { type ActivationPlan, type Histograms, planActivations } from "./activations.js";
 import { type ConstantPlan, planConstants } from "./constants.js";
-import { type Placement, place } from "./placement.js";
+import { type Placement, place, unrangedNodes } from "./placement.js";
 import { protectedNodes } from "./protected-nodes.js";
 
 /** One way to run a quantized node. Each is a file in `lowering/`. */
@@ -65,6 +71,8 @@ export interface Plan {
   placement: Placement;
   activations: Map<string, ActivationPlan>;
   constants: Map<Node, ConstantPlan[]>;
+  /** The tensors that nothing may be fitted to. */
+  uninformative: Uninformative;
   warnings: string[];
 }
 
@@ -74,32 +82,46 @@ export async function planQuantization(
   params: Params,
   backend: Backend,
   observe: () => Promise<Histograms>,
+  unvaried: readonly Cause[] = [],
 ): Promise<Plan> {
-  const { schemes, kernels } = chooseKernels(network, params, backend);
+  let { schemes, kernels } = chooseKernels(network, params, backend);
   const calibrated = [...schemes.values()].some(
     ({ activation }) => activation && FORMATS[activation.dataType].calibrated,
   );
   const histograms: Histograms = calibrated ? await observe() : new Map();
-  const warnings: string[] = [];
-  const placement = place(network, backend.target, schemes, params, (tensor) => histograms.get(tensor));
+  const placeAll = (): Placement => place(network, backend.target, schemes, params, (tensor) => histograms.get(tensor));
+  let placement = placeAll();
+  const uninformative = uninformativeTensors(network, unvaried, histograms);
+  const unranged = unrangedNodes(network, placement, schemes, uninformative);
+  if (unranged.size > 0) {
+    ({ schemes, kernels } = chooseKernels(network, params, backend, unranged));
+    placement = placeAll();
+  }
+  const warnings = uninformativeWarnings(network, uninformative, new Set([...network.layers.keys(), ...unranged]));
   const activations = planActivations(network, placement, histograms, (message) => warnings.push(message));
   const context = { network, params, kernels, placement, activations };
-  const plan = { ...context, constants: planConstants(context, schemes), warnings };
+  const plan = { ...context, constants: planConstants(context, schemes), uninformative, warnings };
   warnings.push(...idleRules(plan), ...idleKernels(plan));
   return plan;
 }
 
-/** Each node's kernel and scheme. A node whose kernel has no use for a static activation scheme is left without one. */
+/**
+ * Each node's kernel and scheme. A node whose kernel has no use for a static activation scheme is left without one, and
+ * the `unranged` ones compute in float.
+ */
 export function chooseKernels(
   network: Network,
   params: Params,
   { target, kernels: known }: Backend,
+  unranged: ReadonlySet<Node> = new Set(),
 ): { schemes: Map<Node, Assignment>; kernels: Map<Node, Kernel> } {
   const schemes = assignSchemes(network.graph, params);
   const available = known.filter(({ name }) => target.kernels.includes(name));
   const needsFloatInput = protectedNodes(network, () => undefined);
   const kernels = new Map<Node, Kernel>();
-  for (const [node, assigned] of schemes) {
+  for (const [node, asked] of schemes) {
+    const isStatic = asked.kernel === "qdq" || !isOp(node, "MatMul", "Gemm");
+    const assigned: Assignment = unranged.has(node) && isStatic ? { ...asked, kernel: "float" } : asked;
     const replaced = assigned.kernel === "float" || (assigned.kernel !== "qdq" && isOp(node, "MatMul", "Gemm"));
     const scheme: Assignment = replaced
       ? { ...assigned, activation: undefined, kernel: needsFloatInput.has(node) ? "float" : assigned.kernel }

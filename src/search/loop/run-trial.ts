@@ -25,7 +25,7 @@ interface TrialOptions {
 }
 
 function measure(float: Measures, job: TrialJob, result: TrialResult): TrialDetails {
-  const { model, score, timing, worker, machine, resolved } = result;
+  const { model, score, timing, worker, machine, resolved, spared } = result;
   const { value, metrics } = scoresOf(job, result);
   if (!Number.isFinite(value)) throw new Error(`its score is ${value}`);
   // Latency is measured as a ratio to the float model's, which stays comparable while the machine's speed drifts.
@@ -34,7 +34,18 @@ function measure(float: Measures, job: TrialJob, result: TrialResult): TrialDeta
     latency_ms: timing.ratio * (float.latency_ms ?? timing.floatMs),
   };
   const { sizeBytes, hash } = model;
-  return { value, metrics, size_bytes: sizeBytes, ...latency, hash, samples: score.samples, worker, machine, resolved };
+  return {
+    value,
+    metrics,
+    size_bytes: sizeBytes,
+    ...latency,
+    hash,
+    samples: score.samples,
+    worker,
+    machine,
+    resolved,
+    spared,
+  };
 }
 
 /** Runs a new or interrupted trial, and stores it at its start and its end. A cancelled trial stays `running`. */

@@ -42,6 +42,8 @@ export interface TrialDetails extends Partial<Measures> {
   skipped?: { params: JsonObject; same_as: number }[];
   /** The parameters that were built, with the rules that `mixed_precision` chose. */
   resolved?: JsonObject;
+  /** The layers that `mixed_precision` gave time beyond the default limit on latency. */
+  spared?: string[];
 }
 
 /** What a study searched, on which inputs, and on which machine. */

@@ -68,7 +68,8 @@ export async function tuneFromHessians(
   const { method, options } = finetune;
   const constants = [...plan.constants.values()]
     .flat()
-    .filter((each): each is LayerPlan => each.layer !== undefined && isTunable(each.layer, each.job.scheme, options));
+    .filter((each): each is LayerPlan => each.layer !== undefined && isTunable(each.layer, each.job.scheme, options))
+    .filter(({ layer }) => !plan.uninformative.has(layer.node.inputs[0]));
   if (constants.length === 0) return plan;
   const divisorsOf = ({ layer }: LayerPlan): Float32Array | undefined =>
     plan.network.inputDivisors.get(layer.node.name);

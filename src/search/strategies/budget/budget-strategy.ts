@@ -14,7 +14,7 @@ import { membership, sampledStage } from "../strategy.js";
 import type { MeterContext } from "./cost-meter.js";
 import { CostMeter } from "./cost-meter.js";
 import type { Budget, BudgetSettings } from "./limits.js";
-import { bestWithin, budgetOf, costOf, excessOver, outcomeOf } from "./limits.js";
+import { bestWithin, budgetOf, costOf, excessOver, limitsFor, outcomeOf, sparingLimits } from "./limits.js";
 import { MixedPrecision, samplesWithin } from "./mixed-precision.js";
 
 /** A study with a budget, once the plain int8 model has been measured. */
@@ -39,17 +39,18 @@ export async function startBudgeting(search: BudgetContext, plainBytes?: Uint8Ar
   const mixedPrecision = new MixedPrecision(search, meter, budget);
   const run: TrialRunner["run"] = async (job, hooks) => {
     if (!job.params) return inner.run(job, hooks);
-    const params = await mixedPrecision.resolve(job.params, hooks);
+    const { params, spared } = await mixedPrecision.resolve(job.params, hooks);
     const running = inner.run({ ...job, params }, hooks);
     // The timings are over, so a spare thread may run the float model on the rest of the data. The search's end awaits
     // that, and sees any error.
     if (job.samples && job.params.mixed_precision) inner.lock.shared(search.finishFloat).catch(() => {});
     const result = {
       ...(await running),
-      ...(job.params.mixed_precision === true && { resolved: params }),
+      ...(job.params.mixed_precision === true && { resolved: params, spared }),
     };
     if (job.timed || result.score.pruned) return result;
-    const { ratio } = await meter.costOf(params, budget.limits.ratio, hooks, result.model.bytes);
+    const limits = spared ? sparingLimits(budget) : budget.limits;
+    const { ratio } = await meter.costOf(params, limits.ratio, hooks, result.model.bytes);
     return { ...result, timing: { ratio, floatMs } };
   };
   return { budget, runner: { lock: inner.lock, run } };
@@ -80,7 +81,7 @@ function racedSamples({ config, job, samples }: SearchContext, { float }: Budget
 export function budgetStrategy(search: SearchContext, budget: Budget, first: readonly JsonObject[]): Strategy {
   const { config } = search;
   const plain = plainInt8(search.architecture);
-  const admits = (trial: TrialRecord): boolean => excessOver(budget.limits, costOf(trial)) === 0;
+  const admits = (trial: TrialRecord): boolean => excessOver(limitsFor(budget, trial), costOf(trial)) === 0;
   const isPlain = ({ params }: Pick<TrialRecord, "params">): boolean => canonicalJson(params) === canonicalJson(plain);
   const sampled = sampledStage(config, { name: "search", space: config.space, first });
   // The sampler must not be drawn to a faithful model that is over the budget.

@@ -65,23 +65,33 @@ export function costOf(trial: TrialRecord): Cost {
   return { bytes: size_bytes, ratio: latency_ratio };
 }
 
+/** The limits for a model that spares ruinous layers: the default on latency gives way, up to the float model's. */
+export function sparingLimits({ given, limits }: Budget): Cost {
+  return given.ratio < Infinity ? limits : { ...limits, ratio: AS_FAST_AS_FLOAT };
+}
+
+export function limitsFor(budget: Budget, trial: TrialRecord): Cost {
+  return detailsOf(trial).spared ? sparingLimits(budget) : budget.limits;
+}
+
 /** The best score within the limits. If no model is within them, the user's own limits come first, and then speed. */
 export function bestWithin(
   budget: Budget,
   trials: readonly TrialRecord[],
   direction: Direction,
 ): TrialRecord | undefined {
-  const criteria: Cost[] = [
-    budget.given,
-    { bytes: Infinity, ratio: Math.max(AS_FAST_AS_FLOAT, budget.limits.ratio) },
-    budget.limits,
+  const criteria: ((trial: TrialRecord) => Cost)[] = [
+    () => budget.given,
+    () => ({ bytes: Infinity, ratio: Math.max(AS_FAST_AS_FLOAT, budget.limits.ratio) }),
+    (trial) => limitsFor(budget, trial),
   ];
   let closest = trials;
-  for (const limits of criteria) {
-    const least = Math.min(...closest.map((trial) => excessOver(limits, costOf(trial))));
+  for (const limitsOf of criteria) {
+    const excessOf = (trial: TrialRecord): number => excessOver(limitsOf(trial), costOf(trial));
+    const least = Math.min(...closest.map(excessOf));
     // Among models that miss, a difference this small is no reason to take a less faithful one.
     const tolerated = least > 0 ? least + 0.01 : 0;
-    closest = closest.filter((trial) => excessOver(limits, costOf(trial)) <= tolerated);
+    closest = closest.filter((trial) => excessOf(trial) <= tolerated);
   }
   return bestOf(closest, direction);
 }
@@ -92,7 +102,10 @@ function showCost({ bytes, ratio }: Cost, floatMs: number): string {
 }
 
 export function outcomeOf(budget: Budget, winner: TrialRecord, plainTrial: TrialRecord | undefined): BudgetOutcome {
-  const { given, limits, float, plain } = budget;
+  const { given, float, plain } = budget;
+  const limits = limitsFor(budget, winner);
+  const { spared } = detailsOf(winner);
+  const why = spared ? ` It may be as slow as float, because the quickest kernels ruin "${spared.join('", "')}".` : "";
   const cost = costOf(winner);
   const met = excessOver(given, cost) === 0;
   const hasOwn = Number.isFinite(Math.min(given.bytes, given.ratio));
@@ -114,7 +127,7 @@ export function outcomeOf(budget: Budget, winner: TrialRecord, plainTrial: Trial
     max_size_bytes: orNull(Math.floor(limits.bytes)),
     max_latency_ms: orNull(limits.ratio * float.ms),
     met,
-    message: `${verdict} ${against}${compared}`,
+    message: `${verdict}${why} ${against}${compared}`,
     plain: { trial: plainTrial?.number ?? null, size_bytes: plain.bytes, latency_ms: plain.ratio * float.ms },
   };
 }

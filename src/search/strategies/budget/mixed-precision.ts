@@ -22,7 +22,8 @@ import { workOf } from "../probing.js";
 import type { MeterContext } from "./cost-meter.js";
 import { type CostMeter, structureOf } from "./cost-meter.js";
 import type { Budget, Cost } from "./limits.js";
-import { excessOver } from "./limits.js";
+import { excessOver, sparingLimits } from "./limits.js";
+import { layersToSpare } from "./spared-layers.js";
 
 type Context = MeterContext & ContextWith<"reporter", Pick<Config, "space" | "first_trials">>;
 
@@ -88,8 +89,14 @@ export function withoutMixedPrecision({ mixed_precision: _mixed, ...params }: Js
   return params;
 }
 
+interface Allocation {
+  params: JsonObject;
+  /** The layers that were given time beyond the default limit. */
+  spared?: string[];
+}
+
 export class MixedPrecision {
-  private readonly allocated = new Map<string, Promise<JsonObject>>();
+  private readonly allocated = new Map<string, Promise<Allocation>>();
 
   constructor(
     private readonly search: Context,
@@ -98,25 +105,36 @@ export class MixedPrecision {
   ) {}
 
   /** Returns parameters that the quantizer can build. Trials that differ only in their numbers share one allocation. */
-  async resolve(params: JsonObject, hooks: TaskHooks): Promise<JsonObject> {
-    if (params.mixed_precision !== true) return withoutMixedPrecision(params);
+  async resolve(params: JsonObject, hooks: TaskHooks): Promise<Allocation> {
+    if (params.mixed_precision !== true) return { params: withoutMixedPrecision(params) };
     const { algorithms: _awq, awq_params: _options, ...structure } = structureOf(params);
     const key = canonicalJson(structure);
     const allocation = this.allocated.get(key) ?? this.allocate(structure, withoutMixedPrecision(params), hooks);
     this.allocated.set(key, allocation);
-    const { specific_layer_config } = await allocation;
-    return { ...withoutMixedPrecision(params), ...(specific_layer_config && { specific_layer_config }) };
+    const { params: chosen, spared } = await allocation;
+    const { specific_layer_config } = chosen;
+    return {
+      params: { ...withoutMixedPrecision(params), ...(specific_layer_config && { specific_layer_config }) },
+      spared,
+    };
   }
 
-  private async allocate(structure: JsonObject, first: JsonObject, hooks: TaskHooks): Promise<JsonObject> {
-    const { given, limits, plain, float } = this.budget;
+  private async allocate(structure: JsonObject, first: JsonObject, hooks: TaskHooks): Promise<Allocation> {
+    const { given, plain, float } = this.budget;
     const costs = await this.measureLayers(structure, first, hooks);
-    const layers = await this.timed(costs.groups, hooks);
+    const timed = await this.timed(costs.groups, hooks);
     const worth = {
       bytes: WORTH.bytes * plain.bytes,
       ms: (given.ratio < Infinity ? WORTH.ms : WORTH.unaskedMs) * plain.ratio * float.ms,
     };
-    const plainPicks = layers.map(() => 0);
+    const plainPicks = timed.map(() => 0);
+    const spared = this.spared(timed, worth);
+    const limits = spared.length > 0 ? sparingLimits(this.budget) : this.budget.limits;
+    // A spared layer's time is not counted, and the others get no more than they would have had.
+    const layers = timed.map((choices, at) =>
+      spared.includes(at) ? choices.map((choice) => ({ ...choice, ms: 0 })) : choices,
+    );
+    const mostMs = spared.length > 0 ? this.usualRoom(layers).ms : Infinity;
     // Less time than this would cost much noise for little: plain int8's if that is fast enough, else near the least.
     const fastest = layers.reduce((sum, choices) => sum + Math.min(...choices.map(({ ms }) => ms)), 0);
     const leastMs = plain.ratio <= limits.ratio ? totalsOf(layers, plainPicks).ms : fastest + 0.01 * float.ms;
@@ -129,7 +147,7 @@ export class MixedPrecision {
       const rest = { bytes: measured.bytes - inside.bytes, ms: measured.ratio * float.ms - inside.ms };
       const aim = (key: keyof Limits, limit: number): number => limit * AIM[key] ** (tried.length + 1) - rest[key];
       const isLast = tried.length === ATTEMPTS - 1 && tried.every(({ excess }) => excess > 0);
-      const ms = isLast ? leastMs : Math.max(leastMs, aim("ms", wantedMs));
+      const ms = isLast ? leastMs : Math.max(leastMs, Math.min(mostMs, aim("ms", wantedMs)));
       const room = { bytes: aim("bytes", limits.bytes), ms };
       picks = allocateWithin(layers, room, worth);
       const params = withPicks(structure, costs, picks);
@@ -141,7 +159,24 @@ export class MixedPrecision {
       const wantsMoreTime = predicted.ms > ms - CLOSE * limits.ratio * float.ms;
       if (excess === 0 && !(quicker && wantsMoreTime)) break;
     }
-    return tried.sort((a, b) => a.excess - b.excess || a.noise - b.noise)[0].params;
+    const [{ params }] = tried.sort((a, b) => a.excess - b.excess || a.noise - b.noise);
+    return { params, ...(spared.length > 0 && { spared: spared.flatMap((at) => costs.groups[at].layers) }) };
+  }
+
+  /** What the budget leaves for the layers, if the rest of the model is as in plain int8. */
+  private usualRoom(layers: readonly TimedChoice[][]): Limits {
+    const { limits, plain, float } = this.budget;
+    const inside = totalsOf(layers, Array(layers.length).fill(0));
+    return {
+      bytes: inside.bytes + limits.bytes - plain.bytes,
+      ms: inside.ms + (limits.ratio - plain.ratio) * float.ms,
+    };
+  }
+
+  /** The groups that would ruin the model within the default limit on latency, if that limit can give way. */
+  private spared(layers: readonly TimedChoice[][], worth: Limits): number[] {
+    if (sparingLimits(this.budget).ratio <= this.budget.limits.ratio) return [];
+    return layersToSpare(layers, allocateWithin(layers, this.usualRoom(layers), worth));
   }
 
   /** `first` is the trial that asked. Spare threads meanwhile start on the steps that it will need. */
