@@ -25,7 +25,7 @@ function dropZeroPoints(graph: Graph): void {
 
 /** Gives inner tensors very short names, and drops the names of all nodes except the layers with weights. */
 function shortenNames(root: Graph): void {
-  const kept = ["", ...[...root.inputs, ...root.outputs].map(({ name }) => name)];
+  const kept = ["", ...[...root.inputs, ...(root.optionalInputs ?? []), ...root.outputs].map(({ name }) => name)];
   const unique = uniqueNamer(kept);
   const names = new Map(kept.map((name) => [name, name]));
   const shorten = (name: string): string => {

@@ -1,6 +1,7 @@
 // Decodes ONNX's protobuf messages into the plain `Model` of graph.ts.
 
-import { fromBinary, toBinary } from "@bufbuild/protobuf";
+import { isUtf8 } from "node:buffer";
+import { create, type DescMessage, fromBinary, type MessageInitShape, toBinary } from "@bufbuild/protobuf";
 import {
   type AttributeProto,
   AttributeProtoSchema,
@@ -9,14 +10,16 @@ import {
   TensorProto_DataType as DataType,
   FunctionProtoSchema,
   type GraphProto,
+  GraphProtoSchema,
   ModelProtoSchema,
   type TensorProto,
   TensorProtoSchema,
   TypeProtoSchema,
   type ValueInfoProto,
+  ValueInfoProtoSchema,
 } from "onnx-buf";
-import type { ExternalDataInfo } from "./encode.js";
-import type { Attribute, Graph, Model, ValueInfo } from "./graph.js";
+import { type ExternalDataInfo, OLDEST_IR_VERSION } from "./encode.js";
+import { type Attribute, type Graph, integerAttribute, type Model, type ValueInfo } from "./graph.js";
 import { byteCount, ELEMENT_TYPES, type ElementType, elementTypeOf, type Tensor, tensorFromBytes } from "./tensor.js";
 
 /** Thrown when a valid file holds something that `Model` can't represent. The message names that thing. */
@@ -34,27 +37,45 @@ function refuseExternal({ location }: ExternalDataInfo): never {
 export function decodeModel(bytes: Uint8Array, external: ExternalReader = refuseExternal): Model {
   const proto = fromBinary(ModelProtoSchema, withRawFloats(bytes), { readUnknownFields: false });
   if (!proto.graph) throw new Error("it holds no graph");
+  // A domain that only local functions use need not be imported by the model. Where both do, the model's version holds.
+  const imports = [...proto.functions, proto].flatMap(({ opsetImport }) => opsetImport);
   const { "": opset = 0, ...domains } = Object.fromEntries(
-    proto.opsetImport.map(({ domain, version }) => [standardDomain(domain), Number(version)]),
+    imports.map(({ domain, version }) => [standardDomain(domain), Number(version)]),
   );
+  const { docString, domain, modelVersion } = proto;
+  const irVersion = Number(proto.irVersion);
+  const { optionalInputs, ...graph } = decodeGraph(proto.graph, external);
   return {
-    graph: decodeGraph(proto.graph, external),
+    graph: optionalInputs && irVersion >= OLDEST_IR_VERSION ? { ...graph, optionalInputs } : graph,
     opset,
+    irVersion,
     domains,
+    ...annotationsOf(ModelProtoSchema, { docString, domain, modelVersion }),
     metadata: Object.fromEntries(proto.metadataProps.map(({ key, value }) => [key, value])),
     functions: proto.functions.map((body) => toBinary(FunctionProtoSchema, body)),
   };
 }
 
+function annotationsOf<Schema extends DescMessage>(
+  schema: Schema,
+  fields: MessageInitShape<Schema>,
+): { annotations?: Uint8Array } {
+  const given = Object.entries(fields).filter(([, value]) => value);
+  const annotations = toBinary(schema, create(schema, Object.fromEntries(given) as MessageInitShape<Schema>));
+  return annotations.length > 0 ? { annotations } : {};
+}
+
 export function decodeGraph(proto: GraphProto, external: ExternalReader = refuseExternal): Graph {
   if (proto.sparseInitializer.length > 0) throw new Unsupported("sparse initializers");
   const initializers = new Map(proto.initializer.map((tensor) => [tensor.name, decodeTensor(tensor, external)]));
+  const optionalInputs = proto.input.filter(({ name }) => initializers.has(name)).map(decodeValueInfo);
   return {
     name: proto.name,
     nodes: proto.node.map((node) => ({
       name: node.name,
       op: node.opType,
       domain: standardDomain(node.domain),
+      ...(node.overload && { overload: node.overload }),
       inputs: node.input,
       outputs: node.output,
       attributes: Object.fromEntries(
@@ -63,18 +84,22 @@ export function decodeGraph(proto: GraphProto, external: ExternalReader = refuse
       aliases: [],
     })),
     initializers,
-    // Old exporters list every weight as an input too.
     inputs: proto.input.filter(({ name }) => !initializers.has(name)).map(decodeValueInfo),
+    ...(optionalInputs.length > 0 && { optionalInputs }),
     outputs: proto.output.map(decodeValueInfo),
+    ...annotationsOf(GraphProtoSchema, { docString: proto.docString, metadataProps: proto.metadataProps }),
   };
 }
 
-function decodeValueInfo({ name, type }: ValueInfoProto): ValueInfo {
-  if (!type?.value.case) return { name };
-  if (type.value.case !== "tensorType") return { name, opaqueType: toBinary(TypeProtoSchema, type) };
+function decodeValueInfo({ name, type, docString, metadataProps }: ValueInfoProto): ValueInfo {
+  const named = { name, ...annotationsOf(ValueInfoProtoSchema, { docString, metadataProps }) };
+  if (!type?.value.case) return named;
+  if (type.value.case !== "tensorType") return { ...named, opaqueType: toBinary(TypeProtoSchema, type) };
   const { elemType, shape } = type.value.value;
+  const denoted = [type, ...(shape?.dim ?? [])].some(({ denotation }) => denotation);
   return {
-    name,
+    ...named,
+    ...((denoted || !elementTypeOf(elemType)) && { opaqueType: toBinary(TypeProtoSchema, type) }),
     type: elementTypeOf(elemType),
     shape: shape?.dim.map(({ value }) => {
       if (value.case === "dimValue" && value.value >= 0n) return Number(value.value);
@@ -86,14 +111,19 @@ function decodeValueInfo({ name, type }: ValueInfoProto): ValueInfo {
 function decodeAttribute(proto: AttributeProto, domain: string, external: ExternalReader): Attribute {
   // Other domains use attributes for 64-bit keys and raw bytes, which numbers and strings would damage.
   if (standardDomain(domain) === "" || proto.type === AttributeType.GRAPH) {
-    if (proto.type === AttributeType.INT) return { kind: "int", value: Number(proto.i) };
+    if (proto.type === AttributeType.INT) return integerAttribute("int", [proto.i]);
     if (proto.type === AttributeType.FLOAT) return { kind: "float", value: proto.f };
-    if (proto.type === AttributeType.INTS) return { kind: "ints", value: proto.ints.map(Number) };
+    if (proto.type === AttributeType.INTS) return integerAttribute("ints", proto.ints);
     if (proto.type === AttributeType.FLOATS) return { kind: "floats", value: proto.floats };
-    if (proto.type === AttributeType.STRING) return { kind: "string", value: Buffer.from(proto.s).toString() };
+    if (proto.type === AttributeType.STRING && isUtf8(proto.s))
+      return { kind: "string", value: Buffer.from(proto.s).toString() };
     if (proto.type === AttributeType.TENSOR && proto.t)
       return { kind: "tensor", value: decodeTensor(proto.t, external) };
-    if (proto.type === AttributeType.GRAPH && proto.g) return { kind: "graph", value: decodeGraph(proto.g, external) };
+    if (proto.type === AttributeType.GRAPH && proto.g) {
+      // Nothing can override a subgraph's initializers.
+      const { optionalInputs: _listed, ...value } = decodeGraph(proto.g, external);
+      return { kind: "graph", value };
+    }
   }
   return { kind: "opaque", value: toBinary(AttributeProtoSchema, proto) };
 }

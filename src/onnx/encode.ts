@@ -3,9 +3,17 @@
 import { basename } from "node:path";
 import { AttributeProto_AttributeType as AttributeType, TensorProto_DataLocation as DataLocation } from "onnx-buf";
 import { writeAtomically } from "../util/files.js";
-import type { Attribute, Dimension, Graph, Model, Node, ValueInfo } from "./graph.js";
+import {
+  type Attribute,
+  type Dimension,
+  exactIntegers,
+  type Graph,
+  type Model,
+  type Node,
+  type ValueInfo,
+} from "./graph.js";
 import { byteLengthOf } from "./lazy-tensor.js";
-import { bytesOf, ELEMENT_TYPES, type Tensor, toInt64 } from "./tensor.js";
+import { bytesOf, ELEMENT_TYPES, type Tensor } from "./tensor.js";
 import { WireWriter } from "./wire.js";
 
 /** Where a tensor's bytes are, in a file beside the model. */
@@ -15,21 +23,31 @@ export interface ExternalDataInfo {
   length: number;
 }
 
-/** The oldest file format that each operator set allows, as [first opset, IR version]. */
+/** The file format that came with each operator set, as [first opset, IR version]. */
 const IR_VERSIONS = [
   [25, 13],
   [24, 12],
   [23, 11],
   [21, 10],
   [19, 9],
+  [15, 8],
+  [12, 7],
+  [11, 6],
+  [10, 5],
 ];
+/** Before this version, every initializer had to be listed as an input, and none could be overridden. */
+export const OLDEST_IR_VERSION = 4;
+
+export function irVersionOf(opset: number): number {
+  return IR_VERSIONS.find(([first]) => opset >= first)?.[1] ?? OLDEST_IR_VERSION;
+}
 
 /** The field numbers of onnx.proto. */
 export const MODEL = { irVersion: 1, producer: 2, graph: 7, opset: 8, metadata: 14, function: 25 };
 const OPSET = { domain: 1, version: 2 };
 export const ENTRY = { key: 1, value: 2 };
 export const GRAPH = { node: 1, name: 2, initializer: 5, input: 11, output: 12 };
-const NODE = { input: 1, output: 2, name: 3, op: 4, attribute: 5, domain: 7 };
+const NODE = { input: 1, output: 2, name: 3, op: 4, attribute: 5, domain: 7, overload: 8 };
 const ATTRIBUTE = { name: 1, float: 2, int: 3, string: 4, tensor: 5, graph: 6, floats: 7, ints: 8, type: 20 };
 export const TENSOR = { dims: 1, type: 2, floats: 4, name: 8, raw: 9, external: 13, location: 14 };
 const VALUE = { name: 1, type: 2 };
@@ -64,9 +82,10 @@ class ModelWriter extends WireWriter {
     super();
   }
 
-  model({ graph, opset, domains, metadata, functions }: Model): void {
-    this.integer(MODEL.irVersion, IR_VERSIONS.find(([first]) => opset >= first)?.[1] ?? 8);
+  model({ graph, opset, irVersion, domains, metadata, annotations, functions }: Model): void {
+    this.integer(MODEL.irVersion, Math.max(irVersion ?? irVersionOf(opset), OLDEST_IR_VERSION));
     this.text(MODEL.producer, "quantsearch");
+    if (annotations) this.raw(annotations);
     this.message(MODEL.graph, () => this.graph(graph));
     for (const [domain, version] of Object.entries({ "": opset, ...domains })) {
       this.message(MODEL.opset, () => {
@@ -87,37 +106,42 @@ class ModelWriter extends WireWriter {
     }
   }
 
-  private graph({ name, nodes, initializers, inputs, outputs }: Graph): void {
+  private graph({ name, nodes, initializers, inputs, optionalInputs = [], outputs, annotations }: Graph): void {
     for (const node of nodes) this.message(GRAPH.node, () => this.node(node));
     this.text(GRAPH.name, name || "graph");
     for (const [key, tensor] of initializers) {
       this.message(GRAPH.initializer, () => this.tensor(tensor, key, this.external?.get(tensor)));
     }
-    for (const info of inputs) this.message(GRAPH.input, () => this.valueInfo(info));
+    // A part of a graph may lack some defaults.
+    const optional = optionalInputs.filter((info) => initializers.has(info.name));
+    for (const info of [...inputs, ...optional]) this.message(GRAPH.input, () => this.valueInfo(info));
     for (const info of outputs) this.message(GRAPH.output, () => this.valueInfo(info));
+    if (annotations) this.raw(annotations);
   }
 
-  private node({ name, op, domain, inputs, outputs, attributes }: Node): void {
+  private node({ name, op, domain, overload, inputs, outputs, attributes }: Node): void {
     for (const input of inputs) this.text(NODE.input, input);
     for (const output of outputs) this.text(NODE.output, output);
     if (name) this.text(NODE.name, name);
     this.text(NODE.op, op);
     for (const key in attributes) this.message(NODE.attribute, () => this.attribute(key, attributes[key]));
     if (domain) this.text(NODE.domain, domain);
+    if (overload) this.text(NODE.overload, overload);
   }
 
-  attribute(name: string, { kind, value }: Attribute): void {
+  attribute(name: string, attribute: Attribute): void {
+    const { kind, value } = attribute;
     if (kind === "opaque") {
       this.raw(value);
       return;
     }
     this.text(ATTRIBUTE.name, name);
-    if (kind === "int") this.integer(ATTRIBUTE.int, toInt64(value));
-    else if (kind === "float") this.float(ATTRIBUTE.float, value);
+    for (const item of exactIntegers(attribute) ?? [])
+      this.integer(kind === "int" ? ATTRIBUTE.int : ATTRIBUTE.ints, item);
+    if (kind === "float") this.float(ATTRIBUTE.float, value);
     else if (kind === "string") this.text(ATTRIBUTE.string, value);
     else if (kind === "tensor") this.message(ATTRIBUTE.tensor, () => this.tensor(value));
     else if (kind === "graph") this.message(ATTRIBUTE.graph, () => this.graph(value));
-    else if (kind === "ints") for (const item of value) this.integer(ATTRIBUTE.ints, toInt64(item));
     else if (kind === "floats") for (const item of value) this.float(ATTRIBUTE.floats, item);
     this.integer(ATTRIBUTE.type, ATTRIBUTE_TYPES[kind]);
   }
@@ -137,8 +161,9 @@ class ModelWriter extends WireWriter {
     }
   }
 
-  private valueInfo({ name, type, shape, opaqueType }: ValueInfo): void {
+  private valueInfo({ name, type, shape, opaqueType, annotations }: ValueInfo): void {
     this.text(VALUE.name, name);
+    if (annotations) this.raw(annotations);
     if (opaqueType) this.bytes(VALUE.type, opaqueType);
     if (opaqueType || !type) return;
     this.message(VALUE.type, () =>

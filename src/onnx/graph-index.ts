@@ -1,4 +1,4 @@
-import { allGraphs, type Graph, isOp, type Node, readsOf, tensorNamer, uniqueNamer } from "./graph.js";
+import { allGraphs, type Graph, isOp, isOptionalInput, type Node, readsOf, tensorNamer, uniqueNamer } from "./graph.js";
 import { type FloatTensor, isFloat, type Tensor } from "./tensor.js";
 
 /** Looks up the producer and the consumers of each tensor. It is a snapshot, so make a new one after rewiring. */
@@ -155,7 +155,8 @@ export class GraphEditor extends GraphIndex {
   finish(): void {
     this.graph.nodes = [...this.nodes()];
     for (const name of this.graph.initializers.keys()) {
-      if (this.consumers(name).length === 0 && !this.isOutput(name)) this.graph.initializers.delete(name);
+      const needed = this.consumers(name).length > 0 || this.isOutput(name) || isOptionalInput(this.graph, name);
+      if (!needed) this.graph.initializers.delete(name);
     }
   }
 

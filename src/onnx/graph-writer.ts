@@ -1,4 +1,4 @@
-import { createNode, type Graph, type Model, type Node, removeUnused, tensorNamer } from "./graph.js";
+import { createNode, type Graph, isOptionalInput, type Model, type Node, removeUnused, tensorNamer } from "./graph.js";
 import { byteLengthOf } from "./lazy-tensor.js";
 import { bytesOf, floatTensor, type Tensor } from "./tensor.js";
 
@@ -29,6 +29,8 @@ export class GraphWriter {
 
   /** `name` replaces a constant of the source graph, and must have no reader that still wants the old one. */
   constant(tensor: Tensor, name?: string): string {
+    // The user may feed another value, so no other constant can stand for a default, or the other way round.
+    if (name && isOptionalInput(this.source, name)) return name;
     const small = byteLengthOf(tensor) <= COMPARED_BYTES;
     const key = small ? `${tensor.type}[${tensor.dims}]${Buffer.from(bytesOf(tensor)).toString("latin1")}` : tensor;
     const chosen = this.known.get(key) ?? name ?? this.freshName();

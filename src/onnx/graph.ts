@@ -1,10 +1,11 @@
 // An editable ONNX model as plain data. It survives structured cloning, so it can be cached and sent to workers.
 
-import type { ElementType, Tensor } from "./tensor.js";
+import { type ElementType, type Tensor, toInt64 } from "./tensor.js";
 
 export type Attribute =
-  | { kind: "int" | "float"; value: number }
-  | { kind: "ints" | "floats"; value: number[] }
+  /** `exact` holds the integers when one of them is too large for a number. */
+  | { kind: "int" | "float"; value: number; exact?: bigint[] }
+  | { kind: "ints" | "floats"; value: number[]; exact?: bigint[] }
   | { kind: "string"; value: string }
   | { kind: "tensor"; value: Tensor }
   | { kind: "graph"; value: Graph }
@@ -16,6 +17,8 @@ export interface Node {
   op: string;
   /** The operator's domain, which is empty for standard operators. */
   domain: string;
+  /** Tells apart local functions that have the same name. */
+  overload?: string;
   /** An empty name stands for an optional input or output that is left out. */
   inputs: string[];
   outputs: string[];
@@ -35,8 +38,10 @@ export interface ValueInfo {
   type?: ElementType;
   /** The shape is absent when the rank is unknown. */
   shape?: Dimension[];
-  /** The encoded TypeProto of a sequence, map or optional. */
+  /** The encoded TypeProto of a sequence, map or optional, or of a tensor whose type or axes have denotations. */
   opaqueType?: Uint8Array;
+  /** The encoded doc string and metadata, which are written back unchanged. */
+  annotations?: Uint8Array;
 }
 
 export interface Graph {
@@ -44,8 +49,13 @@ export interface Graph {
   /** The nodes, in topological order. */
   nodes: Node[];
   initializers: Map<string, Tensor>;
+  /** The inputs that must be fed. */
   inputs: ValueInfo[];
+  /** The inputs that may be fed. Each has an initializer of its name, which is its default. */
+  optionalInputs?: ValueInfo[];
   outputs: ValueInfo[];
+  /** The encoded doc string and metadata. */
+  annotations?: Uint8Array;
 }
 
 export interface Model {
@@ -54,7 +64,13 @@ export interface Model {
   opset: number;
   /** Versions of other operator domains. */
   domains: Record<string, number>;
+  /** The version of the file format. Without one, the model is written in a version that suits its opset. */
+  irVersion?: number;
+  /** The versions of the user's file, once preparation has raised them. The quantized model goes back to these. */
+  original?: Pick<Model, "opset" | "irVersion">;
   metadata: Record<string, string>;
+  /** The encoded doc string, domain and model version. */
+  annotations?: Uint8Array;
   /** The model's local functions, as encoded FunctionProtos. */
   functions: Uint8Array[];
 }
@@ -71,6 +87,10 @@ export function createNode(
 
 export function isOp(node: Node | undefined, ...ops: string[]): boolean {
   return node !== undefined && node.domain === "" && ops.includes(node.op);
+}
+
+export function isOptionalInput({ optionalInputs = [] }: Graph, tensor: string): boolean {
+  return optionalInputs.some(({ name }) => name === tensor);
 }
 
 export function subgraphsOf(node: Node): Graph[] {
@@ -103,7 +123,7 @@ function cloneGraph(graph: Graph): Graph {
   const cloneAttribute = (attribute: Attribute): Attribute =>
     attribute.kind === "graph" ? { kind: "graph", value: cloneGraph(attribute.value) } : attribute;
   return {
-    name: graph.name,
+    ...graph,
     nodes: graph.nodes.map((node) => ({
       ...node,
       inputs: [...node.inputs],
@@ -123,7 +143,7 @@ export function cloneModel(model: Model): Model {
 
 /** Drops the nodes and initializers that no output depends on. */
 export function removeUnused(graph: Graph): void {
-  const needed = new Set(graph.outputs.map(({ name }) => name));
+  const needed = new Set([...graph.outputs, ...(graph.optionalInputs ?? [])].map(({ name }) => name));
   const kept: Node[] = [];
   for (const node of graph.nodes.toReversed()) {
     if (!node.outputs.some((name) => needed.has(name))) continue;
@@ -168,6 +188,18 @@ export function numberAttribute(node: Node, name: string, fallback: number): num
 export function listAttribute(node: Node, name: string): number[] | undefined {
   const attribute = node.attributes[name];
   return attribute?.kind === "ints" || attribute?.kind === "floats" ? attribute.value : undefined;
+}
+
+/** The values of an `int` or `ints` attribute, without rounding. */
+export function exactIntegers(attribute: Attribute | undefined): bigint[] | undefined {
+  if (attribute?.kind !== "int" && attribute?.kind !== "ints") return undefined;
+  return attribute.exact ?? [attribute.value].flat().map(toInt64);
+}
+
+export function integerAttribute(kind: "int" | "ints", exact: bigint[]): Attribute {
+  const values = exact.map(Number);
+  const rounded = values.every(Number.isSafeInteger) ? {} : { exact };
+  return kind === "int" ? { kind, value: values[0], ...rounded } : { kind, value: values, ...rounded };
 }
 
 export function textAttribute(node: Node, name: string, fallback: string): string {

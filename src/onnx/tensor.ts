@@ -93,11 +93,12 @@ export function floatTensor(values: ArrayLike<number>, dims: readonly number[] =
 const INT64_MAX = 2n ** 63n - 1n;
 
 /** Exporters write "to the end" as the largest int64. A double rounds that up out of range, so it is clamped. */
-export function toInt64(value: number): bigint {
+export function toInt64(value: number | bigint): bigint {
+  if (typeof value === "bigint") return value;
   return value >= 2 ** 63 ? INT64_MAX : BigInt(value);
 }
 
-export function int64Tensor(values: readonly number[], dims: readonly number[] = [values.length]): Tensor {
+export function int64Tensor(values: readonly (number | bigint)[], dims: readonly number[] = [values.length]): Tensor {
   return { type: "int64", dims, data: BigInt64Array.from(values, toInt64) };
 }
 

@@ -32,7 +32,7 @@ describe("encodeModel", () => {
       model.metadata = { note: label };
       const bytes = encodeModel(model);
       expect(Buffer.compare(bytes, toBinary(ModelProtoSchema, fromBinary(ModelProtoSchema, bytes)))).toBe(0);
-      expect(decodeModel(bytes)).toEqual(model);
+      expect(decodeModel(bytes)).toEqual({ ...model, irVersion: 10 });
     });
     fc.assert(property, { seed: 1, numRuns: 25 });
   });

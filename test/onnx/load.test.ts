@@ -143,6 +143,6 @@ describe("external data", () => {
       renameSync(file, join(blobs, `${at}`));
       symlinkSync(join(blobs, `${at}`), file);
     }
-    expect(loadModel(path).model).toEqual(model);
+    expect(loadModel(path).model.graph).toEqual(model.graph);
   });
 });

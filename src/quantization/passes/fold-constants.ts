@@ -1,6 +1,22 @@
-import { allGraphs, type Graph, isOp, type Node, numberAttribute, subgraphsOf } from "../../onnx/graph.js";
+import {
+  allGraphs,
+  exactIntegers,
+  type Graph,
+  isOp,
+  isOptionalInput,
+  type Node,
+  numberAttribute,
+  subgraphsOf,
+} from "../../onnx/graph.js";
 import { editNodes, GraphEditor } from "../../onnx/graph-index.js";
-import { ELEMENT_TYPES, elementCount, floatTensor, int64Tensor, type Tensor } from "../../onnx/tensor.js";
+import {
+  ELEMENT_TYPES,
+  type ElementType,
+  elementCount,
+  floatTensor,
+  int64Tensor,
+  type Tensor,
+} from "../../onnx/tensor.js";
 import { withSession } from "../../runtime/session.js";
 import { isNumeric, type PassContext, type TensorInfoMap } from "./pass.js";
 
@@ -8,7 +24,7 @@ import { isNumeric, type PassContext, type TensorInfoMap } from "./pass.js";
 export function liftConstants({ model }: PassContext): void {
   const lift = (editor: GraphEditor, node: Node): void => {
     const { graph } = editor;
-    const value = isOp(node, "Identity") ? graph.initializers.get(node.inputs[0]) : constantValue(node);
+    const value = isOp(node, "Identity") ? fixedValue(graph, node.inputs[0]) : constantValue(node);
     const [output] = node.outputs;
     // A subgraph's outputs must be produced by its nodes, so those nodes stay.
     if (!value || (graph !== model.graph && editor.isOutput(output))) return;
@@ -16,6 +32,10 @@ export function liftConstants({ model }: PassContext): void {
     editor.remove(node, editor.consumers(output)[0]);
   };
   for (const graph of allGraphs(model.graph)) editNodes(graph, lift, model.graph);
+}
+
+function fixedValue(graph: Graph, name: string): Tensor | undefined {
+  return isOptionalInput(graph, name) ? undefined : graph.initializers.get(name);
 }
 
 function constantValue(node: Node): Tensor | undefined {
@@ -28,9 +48,8 @@ function constantValue(node: Node): Tensor | undefined {
     case "floats":
       return floatTensor(attribute.value);
     case "int":
-      return int64Tensor([attribute.value], []);
     case "ints":
-      return int64Tensor(attribute.value);
+      return int64Tensor(exactIntegers(attribute) as bigint[], attribute.kind === "int" ? [] : undefined);
     default:
       return undefined;
   }
@@ -45,11 +64,11 @@ const MAX_GENERATED_ELEMENTS = 4096;
 export async function foldConstants({ model, tensorInfo, runtime }: PassContext): Promise<void> {
   const { graph } = model;
   const editor = new GraphEditor(graph);
-  const known = new Set(["", ...graph.initializers.keys()]);
+  const known = new Set(["", ...[...graph.initializers.keys()].filter((name) => fixedValue(graph, name))]);
   const folded = new Set<Node>();
   const storable = (node: Node, name: string): boolean => {
     const info = tensorInfo.get(name);
-    if (!info || !isNumeric(info.type)) return false;
+    if (!info) return false;
     return !isOp(node, ...GENERATORS) || elementCount(info.shape?.map(Number) ?? [Infinity]) <= MAX_GENERATED_ELEMENTS;
   };
   for (const node of graph.nodes) {
@@ -58,10 +77,15 @@ export async function foldConstants({ model, tensorInfo, runtime }: PassContext)
     folded.add(node);
     for (const name of node.outputs) known.add(name);
   }
+  const isNeeded = (name: string): boolean =>
+    editor.isOutput(name) || editor.consumers(name).some((reader) => !folded.has(reader));
+  // The runtime can't return a type such as bfloat16, so such a tensor is folded only on the way to another.
+  const returnable = (name: string): boolean => isNumeric(tensorInfo.get(name)?.type as ElementType);
+  for (const node of [...folded].reverse()) {
+    if (node.outputs.some((name) => isNeeded(name) && !returnable(name))) folded.delete(node);
+  }
   const nodes = [...folded];
-  const needed = nodes
-    .flatMap((node) => node.outputs)
-    .filter((name) => editor.isOutput(name) || editor.consumers(name).some((reader) => !folded.has(reader)));
+  const needed = nodes.flatMap((node) => node.outputs).filter(isNeeded);
   if (needed.length === 0) return;
   const read = new Set(nodes.flatMap((node) => node.inputs));
   const initializers = new Map([...graph.initializers].filter(([name]) => read.has(name)));
@@ -93,6 +117,7 @@ export function removeNoOps({ model, tensorInfo }: PassContext): void {
 }
 
 function isNoOp(editor: GraphEditor, tensorInfo: TensorInfoMap, node: Node): boolean {
+  if (isOptionalInput(editor.graph, node.inputs[0])) return false;
   const neutral = node.domain === "" ? IDENTITY_ELEMENTS.get(node.op) : undefined;
   if (neutral !== undefined) {
     const constant = editor.floats(node.inputs[1]);

@@ -13,18 +13,23 @@ import { allGraphs, type Graph, type Model, type Node, subgraphsOf, tensorNamer 
 /** Replaces each call of a model-local function by the function's nodes, so that its layers can be quantized. */
 export function inlineFunctions(model: Model): void {
   if (model.functions.length === 0) return;
-  const functions = new Map(model.functions.map(decodeFunction).map((each) => [`${each.domain}:${each.name}`, each]));
+  const functions = new Map(model.functions.map(decodeFunction).map((each) => [keyOf(each), each]));
   const unique = tensorNamer(model.graph);
   const expand = (nodes: Node[], callers: LocalFunction[]): Node[] =>
     nodes.flatMap((node) => {
       for (const graph of subgraphsOf(node)) graph.nodes = expand(graph.nodes, callers);
-      const called = functions.get(`${node.domain}:${node.op}`);
+      const called = functions.get(keyOf(node));
       if (!called || callers.includes(called)) return [node];
       return expand(instantiate(called, node, unique), [...callers, called]);
     });
   model.graph.nodes = expand(model.graph.nodes, []);
-  model.domains = Object.assign({}, ...[...functions.values()].map(({ domains }) => domains), model.domains);
+  const used = new Set(allGraphs(model.graph).flatMap(({ nodes }) => nodes.map(({ domain }) => domain)));
+  model.domains = Object.fromEntries(Object.entries(model.domains).filter(([domain]) => used.has(domain)));
   model.functions = [];
+}
+
+function keyOf({ domain, op, overload = "" }: Pick<Node, "domain" | "op" | "overload">): string {
+  return JSON.stringify([domain, op, overload]);
 }
 
 function instantiate(called: LocalFunction, call: Node, unique: (wanted: string) => string): Node[] {
@@ -59,20 +64,18 @@ function renameTensors(graph: Graph, rename: (name: string) => string): void {
 /** An ONNX function: an operator that a model defines in terms of other operators. */
 interface LocalFunction {
   domain: string;
-  name: string;
-  /** The versions of the non-standard operator domains that the function uses. */
-  domains: Record<string, number>;
+  op: string;
+  overload: string;
   /** Returns a new copy of the function's graph, for a call with these attributes. */
   body(attributes: Node["attributes"]): Graph;
 }
 
 function decodeFunction(bytes: Uint8Array): LocalFunction {
-  const { domain, name, opsetImport } = fromBinary(FunctionProtoSchema, bytes);
-  const imports = opsetImport.filter((entry) => standardDomain(entry.domain) !== "");
+  const { domain, name, overload } = fromBinary(FunctionProtoSchema, bytes);
   return {
     domain: standardDomain(domain),
-    name,
-    domains: Object.fromEntries(imports.map((entry) => [entry.domain, Number(entry.version)])),
+    op: name,
+    overload,
     body(attributes) {
       const proto = fromBinary(FunctionProtoSchema, bytes);
       const given = Object.entries(attributes).map(([key, value]) =>

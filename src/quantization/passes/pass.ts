@@ -1,4 +1,5 @@
 import { createNode, type Dimension, type Model, tensorNamer } from "../../onnx/graph.js";
+import { inferTypes } from "../../onnx/infer-types.js";
 import type { ElementType } from "../../onnx/tensor.js";
 import { type Tensors, withSession } from "../../runtime/session.js";
 
@@ -46,13 +47,20 @@ export async function inferTensorInfo(
   const declared = graph.outputs.map(({ name }) => name);
   const computed = graph.nodes.flatMap((node) => (node.op === "Constant" ? [] : node.outputs)).filter(Boolean);
   const tensorInfo: TensorInfoMap = new Map();
-  for (const { name, type, shape } of graph.inputs) {
+  for (const { name, type, shape } of [...graph.inputs, ...(graph.optionalInputs ?? [])]) {
     if (type) tensorInfo.set(name, { type, rank: shape?.length ?? sample?.[name]?.dims.length, shape });
   }
   for (const name of computed) if (known.has(name)) tensorInfo.set(name, { ...(known.get(name) as TensorInfo) });
+  // The runtime's JavaScript API refuses a model with an output of such a type, even if it is never fetched.
+  for (const [name, type] of inferTypes(graph)) {
+    if (type !== "string" && !isNumeric(type) && !graph.initializers.has(name)) tensorInfo.set(name, { type });
+  }
 
   const unique = tensorNamer(graph);
-  const lacksRank = (name: string): boolean => tensorInfo.has(name) && tensorInfo.get(name)?.rank === undefined;
+  const lacksRank = (name: string): boolean => {
+    const info = tensorInfo.get(name);
+    return info !== undefined && info.rank === undefined && isNumeric(info.type);
+  };
   const unranked = sample ? computed.filter(lacksRank) : [];
   const shapeOf = new Map(unranked.map((name) => [name, unique(`${name}_shape`)]));
   const added = new Set([...computed.filter((name) => !tensorInfo.has(name)), ...shapeOf.values()]);

@@ -11,6 +11,7 @@ import { foldBackward, foldForward, foldPads, hoistFactors } from "./fold-into-l
 import { fuseActivations, fuseLayerNorms } from "./fuse-functions.js";
 import { fuseGemms, normalizeGemms } from "./gemm.js";
 import { inlineFunctions } from "./inline-functions.js";
+import { isolateOptionalInputs } from "./optional-inputs.js";
 import { inferTensorInfo, type Pass, type PassContext, type TensorInfoMap } from "./pass.js";
 import { sinkTransposes } from "./sink-transposes.js";
 import { upgradeOpset } from "./upgrade-opset.js";
@@ -85,6 +86,7 @@ async function baselineOf(original: Model, { runtime, sample }: PrepareOptions):
   inlineFunctions(model);
   nameNodes(model.graph);
   for (const graph of allGraphs(model.graph)) sortNodes(graph);
+  isolateOptionalInputs(model.graph);
   const refuse = (what: string) => (error: unknown) => {
     if (error instanceof InputError) throw error;
     throw new InputError(`ONNX Runtime cannot ${what}: ${messageOf(error).trim()}`);
@@ -157,7 +159,7 @@ function agrees(expected: Tensor, actual: Tensor, tolerance: number): boolean {
   for (let at = 0; at < length; at++) {
     const a = read(expected.data[at]);
     const b = read(actual.data[at]);
-    if (a !== b) unequal++;
+    if (expected.data[at] !== actual.data[at]) unequal++;
     // A value that overflowed in float16 may be finite in float32, so it is not compared.
     if (!Number.isFinite(a)) continue;
     signal += a * a;

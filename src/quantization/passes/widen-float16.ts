@@ -1,4 +1,13 @@
-import { allGraphs, createNode, type Graph, int, isOp, type Node, tensorNamer } from "../../onnx/graph.js";
+import {
+  allGraphs,
+  createNode,
+  type Graph,
+  int,
+  isOp,
+  isOptionalInput,
+  type Node,
+  tensorNamer,
+} from "../../onnx/graph.js";
 import { ELEMENT_TYPES, floatTensor, fromFloat16Bits, type Tensor } from "../../onnx/tensor.js";
 import type { PassContext } from "./pass.js";
 
@@ -13,7 +22,7 @@ export function widenFloat16({ model, tensorInfo, halfPrecision }: PassContext):
   const unique = tensorNamer(root);
   const float16Names = (infos: Graph["inputs"]): string[] =>
     infos.map(({ name }) => name).filter((name) => tensorInfo.get(name)?.type === "float16");
-  const inputs = float16Names(root.inputs);
+  const inputs = float16Names([...root.inputs, ...(root.optionalInputs ?? [])]);
   const outputs = float16Names(root.outputs).filter((name) => !inputs.includes(name));
   const inside = new Map([...inputs, ...outputs].map((name) => [name, unique(`${name}_float32`)]));
   const rename = (name: string): string => inside.get(name) ?? name;
@@ -21,7 +30,9 @@ export function widenFloat16({ model, tensorInfo, halfPrecision }: PassContext):
     node.inputs = node.inputs.map(rename);
     node.outputs = node.outputs.map(rename);
   }
-  root.initializers = new Map([...root.initializers].map(([name, tensor]) => [rename(name), tensor]));
+  root.initializers = new Map(
+    [...root.initializers].map(([name, tensor]) => [inputs.includes(name) ? name : rename(name), tensor]),
+  );
   for (const [name, info] of [...tensorInfo]) {
     if (info.type === "float16") tensorInfo.set(rename(name), { ...info, type: "float32" });
   }
@@ -34,9 +45,11 @@ export function widenFloat16({ model, tensorInfo, halfPrecision }: PassContext):
 }
 
 function widenGraph(graph: Graph, nested: boolean): void {
-  for (const [name, tensor] of graph.initializers) graph.initializers.set(name, widened(tensor));
+  for (const [name, tensor] of graph.initializers) {
+    if (!isOptionalInput(graph, name)) graph.initializers.set(name, widened(tensor));
+  }
   for (const info of nested ? [...graph.inputs, ...graph.outputs] : []) {
-    if (info.type === "float16") info.type = "float32";
+    if (info.type === "float16") Object.assign(info, { type: "float32", opaqueType: undefined });
   }
   for (const node of graph.nodes) {
     const typeAttribute = isOp(node, "Cast") ? "to" : "dtype";

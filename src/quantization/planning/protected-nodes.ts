@@ -138,18 +138,29 @@ export function phaseNodes(network: Network): Node[] {
 // Some floats are settings rather than signals: a size worked out in floats, Resize's scales, token ids, a temperature.
 // They must be exact, and the calibration data says nothing of the values that they will take.
 
-/** The nodes that read a size or a scalar input, or a short list computed from those alone. */
+/** The nodes that read a size, a scalar or optional input, or a short list computed from those alone. */
 function sizeReaders(network: Network): Node[] {
   const { graph, tensors } = network;
   const scalars = graph.inputs.filter(({ shape }) => shape && shape.length <= 1 && (shape[0] ?? 1) === 1);
   const sizes = new Set(scalars.map(({ name }) => name));
+  // Calibration sees only the default of an optional input, whatever its shape.
+  const optional = new Set(graph.optionalInputs?.map(({ name }) => name));
+  for (const node of graph.nodes) {
+    const reads = readsOf(node);
+    const derived = reads.every((tensor) => optional.has(tensor) || network.isConstant(tensor));
+    if (derived && reads.some((tensor) => optional.has(tensor)))
+      for (const tensor of node.outputs) optional.add(tensor);
+  }
   for (const node of graph.nodes) {
     const derived = readsOf(node).every((tensor) => sizes.has(tensor) || network.isConstant(tensor));
     if (!derived && !isOp(node, "Shape", "Size")) continue;
     for (const tensor of node.outputs) if ((tensors.get(tensor)?.rank ?? 0) <= 1) sizes.add(tensor);
   }
   const readsSize = (node: Node): boolean => network.activationsInto(node).some((tensor) => sizes.has(tensor));
-  return graph.nodes.filter((node) => operatorSpecOf(node)?.kind !== "linear" && readsSize(node));
+  const readsOptional = (node: Node): boolean => node.inputs.some((tensor) => optional.has(tensor));
+  return graph.nodes.filter(
+    (node) => readsOptional(node) || (operatorSpecOf(node)?.kind !== "linear" && readsSize(node)),
+  );
 }
 
 /** The nodes that compute integers or another operator's parameters from tensors that depend on no layer. */

@@ -16,6 +16,14 @@ const constants = {
   boxes: floatTensor([0.5, 1, 4, 3], [1, 4]),
   batches: int64Tensor([0]),
   grid: randomTensor([1, 3, 3, 2], 2, 0.5),
+  mixed: floatTensor([1, 1, 0.7, 1.5]),
+  perElement: randomTensor([4, 5, 6], 3, 0.1, 1),
+  states: randomTensor([4, 6], 4),
+  sequences: int64Tensor([4, 5, 6]),
+  lengths: int64Tensor([5, 2, 1, 4]),
+  images: int64Tensor([2, 2, 5, 6]),
+  two: int64Tensor([2]),
+  zero: int64Tensor([0]),
   signalShape: int64Tensor([1, 4, 30, 1]),
 };
 const one = (op: string, attributes: Node["attributes"] = {}, ...more: string[]) => [
@@ -23,7 +31,54 @@ const one = (op: string, attributes: Node["attributes"] = {}, ...more: string[])
 ];
 const pads = ints([0, 0, 1, 2, 0, 0, 3, 0]);
 
+const floats = (...value: number[]) => ({ kind: "floats" as const, value });
+
+function scan(lengths: string, direction: number) {
+  const nodes = [node("Add", ["total", "step"], "sum"), node("Tanh", ["sum"], "next"), node("Neg", ["sum"], "seen")];
+  const { graph } = buildModel({ inputs: { total: [6], step: [6] }, nodes });
+  const outputs = ["next", "seen"].map((name) => ({ name, type: "float32" as const, shape: [6] }));
+  const body = { kind: "graph" as const, value: { ...graph, outputs } };
+  const attributes = { body, num_scan_inputs: int(1), directions: ints([direction]) };
+  return [
+    node("Reshape", ["x", "sequences"], "steps"),
+    createNode("Scan", [lengths, "states", "steps"], ["last", "all"], attributes),
+  ];
+}
+
+const halfPixel = (mode: string, rounding: string, ...inputs: string[]): [string, number, Node[]] => {
+  const modes = { mode: text(mode), nearest_mode: text(rounding) };
+  const attributes = { ...modes, coordinate_transformation_mode: text("tf_half_pixel_for_nn") };
+  return [`tf_half_pixel_for_nn, ${mode}, ${rounding}, ${inputs}`, 11, one("Resize", attributes, "empty", ...inputs)];
+};
+
 const CASES: [string, number, Node[]][] = [
+  ["Resize up and down", 10, one("Resize", {}, "mixed")],
+  ["Resize by computed scales", 10, [node("Abs", ["mixed"], "scales"), ...one("Resize", {}, "scales")]],
+  ...["floor", "ceil", "round_prefer_floor", "round_prefer_ceil"].flatMap((rounding) => [
+    halfPixel("nearest", rounding, "mixed"),
+    halfPixel("nearest", rounding, "empty", "sizes"),
+  ]),
+  halfPixel("linear", "floor", "up"),
+  ["Affine", 8, one("Affine", { alpha: float(1.5), beta: float(-1) })],
+  ["ImageScaler", 8, one("ImageScaler", { scale: float(0.5), bias: floats(1, 2, 3, 4) })],
+  ["Crop", 8, one("Crop", { border: ints([1, 2, 0, 1]) })],
+  ["Crop to a size", 7, one("Crop", { border: ints([1, 2, 0, 0]), scale: ints([2, 3]) })],
+  ["Scale", 8, one("Scale", { scale: float(3) })],
+  ["ScaledTanh", 8, one("ScaledTanh", { alpha: float(2), beta: float(0.3) })],
+  ["ParametricSoftplus", 8, one("ParametricSoftplus", { alpha: float(2), beta: float(0.3) })],
+  ["DynamicSlice", 9, one("DynamicSlice", {}, "zero", "two", "two")],
+  ["MeanVarianceNormalization", 8, one("MeanVarianceNormalization", { across_channels: int(1) })],
+  [
+    "the mean alone, of two images",
+    8,
+    [
+      node("Reshape", ["x", "images"], "both"),
+      node("MeanVarianceNormalization", ["both"], "y", { normalize_variance: int(0) }),
+    ],
+  ],
+  ["BatchNorm of each element", 7, one("BatchNormalization", { spatial: int(0) }, ...Array(4).fill("perElement"))],
+  ["Scan", 8, scan("", 0)],
+  ["Scan backwards with lengths", 8, scan("lengths", 1)],
   ["Clip", 7, one("Clip", { min: float(-1), max: float(0.5) })],
   ["Clip with only a maximum", 10, one("Clip", { max: float(0.5) })],
   ["Slice", 9, one("Slice", { starts: ints([1, -3]), ends: ints([2 ** 63, -1]), axes: ints([1, 3]) })],
