@@ -16,7 +16,7 @@ import type { TrialContext } from "../trial/trial-context.js";
 import type { Control } from "../util/control.js";
 import type { JsonObject } from "../util/json.js";
 import { createRandom } from "../util/random.js";
-import { layersOf, noiseTensorsOf } from "./layer-graph.js";
+import { layersOf, withSmoothOutputs } from "./layer-graph.js";
 import {
   ConvGroup,
   type GroupCosts,
@@ -113,8 +113,11 @@ function groupLayers(layers: readonly LinearLayer[]): LinearLayer[][] {
 function withAssumedNoise(group: GroupCosts, noise: number): GroupCosts {
   const [plain] = group.options;
   const options = group.options
-    .filter(({ kernel, alpha, format }) => kernel === plain.kernel && alpha === plain.alpha && !format.clipped)
-    .filter(({ format }) => format === plain.format || format.bits < 8)
+    .filter(
+      ({ kernel, alpha, format }) =>
+        [plain.kernel, "float"].includes(kernel) && alpha === plain.alpha && !format.clipped,
+    )
+    .filter(({ format }) => format.bits < 8 || (format.bits === 8 && format.spec === plain.format.spec))
     .map((option) => ({ ...option, noise: noise * 4 ** (8 - option.format.bits) }));
   return { ...group, options };
 }
@@ -159,9 +162,6 @@ export async function layerCosts(context: TrialContext, job: LayerCostsJob, cont
     ),
   ];
 
-  // Outputs that jump with noise, such as a detector's boxes, have no useful gradient.
-  const measured = noiseTensorsOf(network);
-  if (!measured.outputs) copy.graph.outputs = measured.tensors.map((name) => ({ name, type: "float32" }));
   const wanted = {
     values: groups.flatMap(({ values }) => values),
     gradients: groups.flatMap((each) => each.gradients),
@@ -173,7 +173,7 @@ export async function layerCosts(context: TrialContext, job: LayerCostsJob, cont
   let signal = 0;
   try {
     for await (const batch of groups.length > 0
-      ? outputGradients(copy, wanted, { data, seed, runtime, control })
+      ? outputGradients(withSmoothOutputs(copy), wanted, { data, seed, runtime, control })
       : []) {
       const sample = { ...batch, rows: Math.ceil(SAMPLED_ROWS / data.batchCount), random };
       for (const group of groups) group.add(sample);

@@ -1,7 +1,7 @@
 // Graph queries for sensitivity analysis: the layers, the blocks that they form, and where to measure their noise.
-import { isOp, type Model, type Node, readsOf } from "../onnx/graph.js";
+import { createNode, isOp, type Model, type Node, readsOf, tensorNamer } from "../onnx/graph.js";
 import { isFloat } from "../onnx/tensor.js";
-import { downstreamOf, type Network } from "../quantization/ops/network.js";
+import { downstreamOf, Network } from "../quantization/ops/network.js";
 import { operatorSpecOf } from "../quantization/ops/operators.js";
 import { isTable } from "../quantization/planning/constants.js";
 
@@ -59,6 +59,33 @@ export function noiseTensorsOf(network: Network): NoiseTensors {
     if (layers.has(node) || inner) for (const tensor of readsOf(node)) feedsLayer.add(tensor);
   }
   return { tensors: last.map((node) => layerOutputOf(network, node)), outputs: false };
+}
+
+/**
+ * The network with the outputs whose gradient prices its layers. Those that jump with noise, such as a detector's boxes,
+ * give way to the last layers. If more layers follow the jump, as a vocoder follows the durations, the outputs count
+ * too, with the jump held fixed. All are then scaled to unit length, because their units differ.
+ */
+export function withSmoothOutputs(network: Network): Network {
+  const { tensors: before, outputs: smooth } = noiseTensorsOf(network);
+  if (smooth) return network;
+  const { graph, model } = network;
+  const jumping = downstreamOf(graph, dataDependentNodes(network));
+  const later = downstreamOf(
+    graph,
+    layersOf(network).filter(({ outputs }) => jumping.has(outputs[0])),
+  );
+  const after = graph.outputs.map(({ name }) => name).filter((name) => later.has(name) && network.isFloat(name));
+  const [nodes, types, unique] = [[...graph.nodes], new Map(network.tensors), tensorNamer(graph)];
+  const normalized = (tensor: string): string => {
+    const [length, unit] = [unique("length"), unique("unit")];
+    nodes.push(createNode("ReduceL2", [tensor], [length]), createNode("Div", [tensor, length], [unit]));
+    for (const name of [length, unit]) types.set(name, types.get(tensor) ?? { type: "float32" });
+    return unit;
+  };
+  const names = after.length > 0 ? [...new Set([...before, ...after])].map(normalized) : before;
+  const outputs = names.map((name) => ({ name, type: "float32" as const }));
+  return new Network({ ...model, graph: { ...graph, nodes, outputs } }, types);
 }
 
 /** Returns a copy of the model that also outputs these tensors. */
