@@ -108,7 +108,8 @@ function groupLayers(layers: readonly LinearLayer[]): LinearLayer[][] {
 
 /**
  * Prices a group that the samples say nothing about, because its input or its gradient was zero or empty. Its plain
- * int8 is taken to add `noise`, and each bit less to add four times as much. It is neither smoothed nor clipped.
+ * int8 is taken to add `noise`, and each bit less to add four times as much. Half of `noise` is its input's, which
+ * the float kernel does not round. It is neither smoothed nor clipped.
  */
 function withAssumedNoise(group: GroupCosts, noise: number): GroupCosts {
   const [plain] = group.options;
@@ -118,7 +119,10 @@ function withAssumedNoise(group: GroupCosts, noise: number): GroupCosts {
         [plain.kernel, "float"].includes(kernel) && alpha === plain.alpha && !format.clipped,
     )
     .filter(({ format }) => format.bits < 8 || (format.bits === 8 && format.spec === plain.format.spec))
-    .map((option) => ({ ...option, noise: noise * 4 ** (8 - option.format.bits) }));
+    .map((option) => ({
+      ...option,
+      noise: (noise / 2) * (4 ** (8 - option.format.bits) + (option.kernel === "float" ? 0 : 1)),
+    }));
   return { ...group, options };
 }
 
@@ -200,7 +204,9 @@ export async function layerCosts(context: TrialContext, job: LayerCostsJob, cont
   return {
     groups:
       known.length > 0
-        ? costs.map((group) => (isMeasured(group) ? group : withAssumedNoise(group, Math.max(...known))))
+        ? costs.map((group) =>
+            isMeasured(group) ? group : withAssumedNoise(group, known.reduce((a, b) => a + b) / known.length),
+          )
         : [],
     products: products.map(({ name }) => name),
     samples,
