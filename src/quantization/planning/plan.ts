@@ -91,13 +91,17 @@ export async function planQuantization(
   const histograms: Histograms = calibrated ? await observe() : new Map();
   const placeAll = (): Placement => place(network, backend.target, schemes, params, (tensor) => histograms.get(tensor));
   let placement = placeAll();
-  const uninformative = uninformativeTensors(network, unvaried, histograms);
+  // Masks and settings are constant too, but only a tensor that is to be rounded needs a range.
+  const rounded = new Set([...placement.groups.keys()].map((tensor) => network.observedAs(tensor)));
+  const ranges = new Map([...histograms].filter(([tensor]) => rounded.has(tensor)));
+  const uninformative = uninformativeTensors(network, unvaried, ranges);
   const unranged = unrangedNodes(network, placement, schemes, uninformative);
+  const affected = new Set([...network.layers.keys(), ...[...unranged].filter((node) => placement.readers.has(node))]);
   if (unranged.size > 0) {
     ({ schemes, kernels } = chooseKernels(network, params, backend, unranged));
     placement = placeAll();
   }
-  const warnings = uninformativeWarnings(network, uninformative, new Set([...network.layers.keys(), ...unranged]));
+  const warnings = uninformativeWarnings(network, uninformative, affected);
   const activations = planActivations(network, placement, histograms, (message) => warnings.push(message));
   const context = { network, params, kernels, placement, activations };
   const plan = { ...context, constants: planConstants(context, schemes), uninformative, warnings };

@@ -40,6 +40,14 @@ export function unvariedInputs(data: Dataset): Cause[] {
   return causesAmong(ranges);
 }
 
+const RANDOM_OPS = [
+  "RandomNormal",
+  "RandomNormalLike",
+  "RandomUniform",
+  "RandomUniformLike",
+  "Bernoulli",
+  "Multinomial",
+];
 const SHAPE_READERS = ["Shape", "Size"];
 
 /**
@@ -52,8 +60,10 @@ export function uninformativeTensors(
   ranges: ReadonlyMap<string, Range> = new Map(),
 ): Uninformative {
   const names = new Set(graph.inputs.map(({ name }) => name));
-  const readers = graph.nodes.filter((node) => readsOf(node).some((tensor) => names.has(tensor)));
-  const computed = downstreamOf(graph, readers, SHAPE_READERS);
+  const sources = graph.nodes.filter(
+    (node) => isOp(node, ...RANDOM_OPS) || readsOf(node).some((tensor) => names.has(tensor)),
+  );
+  const computed = downstreamOf(graph, sources, SHAPE_READERS);
   const dependsOnData = (tensor: string): boolean => names.has(tensor) || computed.has(tensor);
   // What is computed from shapes alone, such as a decoder's first queries, is just as constant in use.
   const observed = causesAmong(ranges).filter(({ tensor, value }) => value === undefined || dependsOnData(tensor));
@@ -62,7 +72,7 @@ export function uninformativeTensors(
   for (const node of found.size > 0 ? graph.nodes : []) {
     const operands = readsOf(node).filter(dependsOnData);
     const unknown = operands.filter((tensor) => found.has(tensor));
-    if (unknown.length === 0 || isOp(node, ...SHAPE_READERS)) continue;
+    if (unknown.length === 0 || isOp(node, ...SHAPE_READERS, ...RANDOM_OPS)) continue;
     const cause = found.get(unknown[0]) as Cause;
     const isPartial = unknown.length < operands.length || unknown.some((tensor) => partial.has(tensor));
     const passesOn =
@@ -96,16 +106,20 @@ const listed = (names: readonly string[]): string =>
 export function uninformativeWarnings(network: Network, uninformative: Uninformative, nodes: Iterable<Node>): string[] {
   const reached = [...nodes].map((node) => ({ node, causes: causesAt(network, uninformative, node) }));
   const all = [...new Set(reached.flatMap(({ causes }) => causes))];
-  return [...new Set(all.map(({ value }) => value))].map((value) => {
-    const tensors = all.filter((cause) => cause.value === value).map(({ tensor }) => tensor);
-    const names = reached.flatMap(({ node, causes }) =>
-      causes.some((cause) => cause.value === value) ? node.name : [],
-    );
-    const subject = tensors.length > 1 ? `tensors ${listed(tensors)} are` : `tensor ${listed(tensors)} is`;
-    const state = value === undefined ? "empty or NaN" : `always ${showNumber(value)}`;
-    return (
-      `The ${subject} ${state} on the calibration data, so no range or weights were fitted for ${listed(names)}. ` +
-      "If other values occur in use, add samples that have them."
-    );
-  });
+  const kinds = [all.filter(({ value }) => value === undefined), all.filter(({ value }) => value !== undefined)];
+  return kinds
+    .filter((kind) => kind.length > 0)
+    .map((kind) => {
+      const [{ value }] = kind;
+      const tensors = listed(kind.map(({ tensor }) => tensor));
+      const names = reached.flatMap(({ node, causes }) =>
+        causes.some((cause) => kind.includes(cause)) ? node.name : [],
+      );
+      const agree = kind.every((cause) => cause.value === value);
+      const state = value === undefined ? "empty or NaN" : agree ? `always ${showNumber(value)}` : "constant";
+      return (
+        `The ${kind.length > 1 ? `tensors ${tensors} are` : `tensor ${tensors} is`} ${state} on the calibration data, so no ` +
+        `range or weights were fitted for ${listed(names)}. If other values occur in use, add samples that have them.`
+      );
+    });
 }

@@ -71,6 +71,18 @@ describe("calibration data that says nothing of a tensor", () => {
     expect([warnings, coverage.layers.map(({ activation }) => activation)]).toEqual([[], Array(3).fill("uint8")]);
   });
 
+  it("trusts a mask of ones, and noise that a constant setting scales", async () => {
+    const model = sketch({ x: ["batch", 16], mask: ["batch", 1], settings: [2] }, (g) => {
+      const masked = g.op("Mul", ["x", g.op("Mul", ["mask", "mask"])]);
+      const zeros = g.op("Expand", [0, g.op("Shape", ["x"])]);
+      const noise = g.op("Mul", [g.op("RandomNormalLike", [zeros]), g.op("Slice", ["settings", [0], [1]])]);
+      return [g.dense(masked, 16, 8), g.dense(noise, 16, 8)];
+    });
+    const batch = { x: randomTensor(ROW), mask: filled([64, 1], 1), settings: filled([2], 0.8) };
+    const { warnings, coverage } = await quantized(model, PORTABLE, [batch]);
+    expect([warnings, coverage.layers.map(({ activation }) => activation)]).toEqual([[], ["uint8", "uint8"]]);
+  });
+
   it("trusts a constant that is computed from a shape", async () => {
     const model = sketch({ x: ["batch", 16] }, (g) =>
       g.op("Add", [g.dense("x", 16, 8), g.dense(g.op("Expand", [2, g.op("Shape", ["x"])]), 16, 8)]),
