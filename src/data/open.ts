@@ -1,6 +1,7 @@
 // Opens a pack, which pack.ts wrote, as a `Dataset` of preprocessed batches.
 
 import { type Graph, isOp, type ValueInfo } from "../onnx/graph.js";
+import { stringTensor } from "../onnx/strings.js";
 import { taskOf } from "../onnx/task.js";
 import { bytesOf, type Tensor, tensorFromBytes } from "../onnx/tensor.js";
 import { InputError } from "../util/errors.js";
@@ -26,8 +27,9 @@ export interface OpenOptions {
 
 interface Feed {
   field: Field;
-  type: NumberType;
-  convert: Converter;
+  type: NumberType | "string";
+  /** Absent for text. */
+  convert?: Converter;
 }
 
 const BATCH_BYTES = 2 ** 20;
@@ -85,9 +87,11 @@ function datasetOf(reader: PackReader, path: string, options: OpenOptions & { li
     const rows = fixed[layout] ?? size;
     const padded = Array.from({ length: rows }, (_, row) => offsets[Math.min(row, size - 1)]);
     const stored = reader.fields(layouts[layout], padded);
-    const tensors = feeds[layout].map((feed) => [
-      feed.field.name,
-      tensorOf(feed, stored.get(feed.field) as Uint8Array, rows),
+    const tensors = feeds[layout].map(({ field, type, convert }) => [
+      field.name,
+      convert
+        ? tensorOf(field, type, convert(stored.get(field) as Uint8Array), rows)
+        : textOf(field, reader.strings(layouts[layout], padded, field), rows),
     ]);
     const result: Batch = { feeds: Object.fromEntries(tensors), size, rows };
     for (const [{ role }, bytes] of stored) {
@@ -110,6 +114,10 @@ function feedsOf(layout: Layout, rows: number, path: string, { inputs, preproces
       throw new InputError(`${path} was packed for another model: ${found}.`);
     }
     const type = feedType(input);
+    if ((type === "string") !== (field.type === "string")) {
+      throw new InputError(`the data for input "${input.name}" is ${field.type}, but the model expects ${type}.`);
+    }
+    if (type === "string") return { field, type };
     return { field, type, convert: createConverter(field, type, isFloatType(type) ? preprocess : undefined) };
   });
 }
@@ -118,8 +126,15 @@ function batchDims({ dims, axis }: Field, rows: number): number[] {
   return axis === null ? dims : dims.toSpliced(axis, 0, rows);
 }
 
-function tensorOf({ field, type, convert }: Feed, bytes: Uint8Array, rows: number): Tensor {
-  const data = convert(bytes);
+function textOf(field: Field, strings: string[], rows: number): Tensor {
+  const { dims, data } = tensorOf(field, "int32", Int32Array.from(strings.keys()), rows);
+  return stringTensor(
+    Array.from(data as Int32Array, (at) => strings[at]),
+    dims,
+  );
+}
+
+function tensorOf(field: Field, type: Feed["type"], data: Tensor["data"], rows: number): Tensor {
   const dims = batchDims(field, rows);
   if (!field.axis || rows === 1) return { type, dims, data };
   const order = field.dims.map((_, axis) => axis + 1).toSpliced(field.axis, 0, 0);

@@ -1,4 +1,11 @@
+import { fromFloat16Bits, type Tensor } from "../onnx/tensor.js";
 import { decibels } from "../util/math.js";
+
+export function asFloats({ type, data }: Tensor): Float32Array {
+  if (data instanceof Float32Array) return data;
+  if (type === "float16" && data instanceof Uint16Array) return Float32Array.from(data, fromFloat16Bits);
+  return Float32Array.from(data as ArrayLike<number | bigint>, Number);
+}
 
 /** Bounds on how far `b` may be from `a`. Each one that is given must hold. */
 export interface Tolerance {

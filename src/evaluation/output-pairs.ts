@@ -3,20 +3,17 @@
 import type { Batch } from "../data/core/dataset.js";
 import { type KeptPositions, keptPositionsOfSamples, rowsPerPosition, takeRows } from "../data/core/padding.js";
 import { batchAxis, isBatchName, primaryInput } from "../data/core/shapes.js";
-import type { ValueInfo } from "../onnx/graph.js";
+import type { Graph, ValueInfo } from "../onnx/graph.js";
 import { attentionMaskOf } from "../onnx/task.js";
-import { elementCount, fromFloat16Bits, type Tensor } from "../onnx/tensor.js";
+import { elementCount, type Tensor } from "../onnx/tensor.js";
 import type { Tensors } from "../runtime/session.js";
+import { asFloats } from "./difference.js";
+import type { SelectedOutputs } from "./match-outputs.js";
+import { matchOutputs, selectedOutputsOf } from "./match-outputs.js";
 import { OutputPair } from "./metrics/metric.js";
 import { nextTokenLogProbs, predictingPositions } from "./next-tokens.js";
 
 type Dims = readonly number[];
-
-export function asFloats({ type, data }: Tensor): Float32Array {
-  if (data instanceof Float32Array) return data;
-  if (type === "float16" && data instanceof Uint16Array) return Float32Array.from(data, fromFloat16Bits);
-  return Float32Array.from(data as ArrayLike<number | bigint>, Number);
-}
 
 /** For each output, the axes that may be the sample axis by its declared shape. Empty if the shape doesn't say. */
 export type SampleAxes = Record<string, readonly number[] | undefined>;
@@ -32,14 +29,24 @@ export interface OutputHints {
   perToken?: readonly string[];
   /** Whether to compare only the log-probabilities that the first output gives to the next tokens. */
   nextTokens?: boolean;
+  /** The outputs whose rows are matched before they are compared. */
+  selected?: SelectedOutputs;
 }
 
-/** Reads what the declared shapes say about a model's outputs. */
-export function hintsOf(model: { inputs: ValueInfo[]; outputs: ValueInfo[] }): Pick<OutputHints, "axes" | "perToken"> {
+/** The outputs that a score covers: the numeric ones, or the strings if there are no others. */
+export function scoredOutputs(outputs: readonly ValueInfo[]): string[] {
+  const tensors = outputs.filter(({ type }) => type);
+  const numeric = tensors.filter(({ type }) => type !== "string");
+  return (numeric.length > 0 ? numeric : tensors).map(({ name }) => name);
+}
+
+/** Reads what a session's shapes, and the graph that it runs, say about the outputs. */
+export function hintsOf(model: { inputs: ValueInfo[]; outputs: ValueInfo[] }, graph: Graph): OutputHints {
   const sequence = model.inputs.find(({ name }) => name === attentionMaskOf(model.inputs))?.shape?.[1];
   const isPerToken = ({ shape }: ValueInfo): boolean =>
     typeof sequence === "string" && sequence !== "" && shape?.length === 2 && shape[1] === sequence;
-  return { axes: sampleAxesOf(model), perToken: model.outputs.filter(isPerToken).map(({ name }) => name) };
+  const perToken = model.outputs.filter(isPerToken).map(({ name }) => name);
+  return { axes: sampleAxesOf(model), perToken, selected: selectedOutputsOf(graph, model.outputs) };
 }
 
 /** The unpadded positions of each sample of an output, if it has the mask's axes and anything is padded. */
@@ -53,16 +60,25 @@ export function pairsOf(exact: Tensors, actual: Tensors, batch: Batch, hints: Ou
   const outputs = Object.entries(exact).sort(([a], [b]) => Number(b === first) - Number(a === first));
   if (hints.nextTokens) return nextTokenPairs(outputs[0][0], exact, actual, batch);
   const kept = keptPositionsOfSamples(batch.feeds);
-  const byOutput = outputs.map(([name, tensor]) => {
-    const { dims, axis } = findSampleAxis(tensor.dims, batch.rows, axes[name]);
-    if (String(actual[name]?.dims) !== String(tensor.dims)) {
+  const matched = matchOutputs(exact, actual, batch.rows, hints.selected);
+  const byOutput = outputs.map(([name, given]) => {
+    if (!matched[name] || String(matched[name].actual.dims) !== String(matched[name].exact.dims)) {
       throw new Error(
-        `the output "${name}" is [${actual[name]?.dims}] where the float model's is [${tensor.dims}]. ` +
-          "Outputs whose size depends on their values need a search_evaluator.",
+        `the output "${name}" is [${actual[name]?.dims}] where the float model's is [${given.dims}], ` +
+          "and their rows can't be matched. Score it with a search_evaluator.",
       );
     }
+    const { exact: tensor, actual: other, pooled } = matched[name];
+    // Two empty outputs are equal, and a row of zeros says so in every metric.
+    if (tensor.data.length === 0) {
+      const zeros = new Float32Array(1);
+      return Array.from({ length: batch.size }, () => new OutputPair(zeros, zeros, [1], true));
+    }
+    const { dims, axis } = pooled
+      ? { dims: tensor.dims, axis: -1 }
+      : findSampleAxis(tensor.dims, batch.rows, axes[name]);
     const shape = dims.filter((_, index) => index !== axis);
-    const both = [asFloats(tensor), asFloats(actual[name])];
+    const both = [asFloats(tensor), asFloats(other)];
     const discrete = !tensor.type.includes("float");
     const unpadded = axis === 0 ? positionsIn(dims, perToken.includes(name), kept) : undefined;
     return Array.from({ length: batch.size }, (_, row) => {

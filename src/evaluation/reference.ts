@@ -4,13 +4,15 @@
 import { randomBytes } from "node:crypto";
 import { closeSync, openSync, readSync, renameSync, rmSync, statSync, writeFileSync } from "node:fs";
 import { type Dataset, releaseBatch } from "../data/core/dataset.js";
+import type { Graph } from "../onnx/graph.js";
 import { bytesOf, type ElementType, tensorFromBytes } from "../onnx/tensor.js";
 import { discard, type Session, type Tensors } from "../runtime/session.js";
 import type { Control } from "../util/control.js";
 import { InputError } from "../util/errors.js";
 import type { StepCache } from "../util/step-cache.js";
+import { asFloats } from "./difference.js";
 import { nextTokenLogProbs } from "./next-tokens.js";
-import { asFloats, hintsOf, type OutputHints } from "./output-pairs.js";
+import { hintsOf, type OutputHints, scoredOutputs } from "./output-pairs.js";
 
 interface StoredOutput {
   name: string;
@@ -35,6 +37,8 @@ export interface ReferenceSource {
   /** Whether to store only the next tokens' log-probabilities: one number a token, in place of the whole vocabulary. */
   nextTokens?: boolean;
   openSession(): Promise<Session>;
+  /** The graph that the session runs. */
+  graph(): Graph;
   cache: StepCache;
 }
 
@@ -127,15 +131,17 @@ async function writeShard(
   path: string,
   session: Session,
   { from, to }: { from: number; to: number },
-  { data, nextTokens }: ReferenceSource,
+  { data, nextTokens, graph }: ReferenceSource,
   control: Control,
 ): Promise<ShardIndex> {
-  const numeric = session.outputs.filter(({ type }) => type && type !== "string").map(({ name }) => name);
-  if (numeric.length === 0)
-    throw new InputError("the model has no numeric output to compare. Give a search_evaluator.");
-  const [first] = numeric;
-  const names = nextTokens ? [first] : numeric;
-  const stored: ShardIndex = { batches: [], hints: { ...hintsOf(session), first, nextTokens }, probabilities: true };
+  const scored = scoredOutputs(session.outputs);
+  if (scored.length === 0)
+    throw new InputError("the model has no tensor among its outputs to compare. Give a search_evaluator.");
+  const [first] = scored;
+  const names = nextTokens ? [first] : scored;
+  // Only the first shard's hints are read.
+  const hints = from === 0 ? { ...hintsOf(session, graph()), first, nextTokens } : {};
+  const stored: ShardIndex = { batches: [], hints, probabilities: true };
   const partial = `${path}.${randomBytes(4).toString("hex")}.partial`;
   const file = openSync(partial, "w");
   try {

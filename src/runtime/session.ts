@@ -6,11 +6,15 @@ import { MessageChannel } from "node:worker_threads";
 import type * as Ort from "onnxruntime-web";
 import { encodeModel } from "../onnx/encode.js";
 import { encodeWithReferences, type ReferringModel } from "../onnx/file-backed.js";
-import { createNode, type Model, type ValueInfo } from "../onnx/graph.js";
+import { createNode, type Graph, type Model, type ValueInfo } from "../onnx/graph.js";
 import { readSkeleton } from "../onnx/skeleton.js";
+import { stringsIn, stringTensor } from "../onnx/strings.js";
 import type { ElementType, Tensor, TensorData } from "../onnx/tensor.js";
 import { InputError, messageOf } from "../util/errors.js";
+import type { ModelSource } from "./adapt-model.js";
+import { adaptModel } from "./adapt-model.js";
 import { loadEngine } from "./engine.js";
+import { NOISE_SEED, noiseSeedOf } from "./repeatable-noise.js";
 
 export type Tensors = Record<string, Tensor>;
 
@@ -27,6 +31,10 @@ export interface SessionOptions {
   settings?: Record<string, string>;
   /** Where the runtime should save the graph that it really runs. */
   saveOptimizedTo?: string;
+  /** Runs the model as it is. Otherwise its noise depends only on the feeds, and its ZipMaps and sequences give tensors. */
+  asGiven?: boolean;
+  /** The graph that the model's nodes were taken from. With that graph's `NOISE_SEED` as a feed, they draw its noise. */
+  partOf?: Graph;
 }
 
 export interface Session {
@@ -62,10 +70,34 @@ function sourceOf(
 }
 
 /** Creates a session from a model, its encoded bytes or the path of its file. */
-export async function createSession(
-  model: Model | Uint8Array | string,
-  options: SessionOptions = {},
-): Promise<Session> {
+export async function createSession(model: ModelSource, options: SessionOptions = {}): Promise<Session> {
+  if (options.asGiven) return loadSession(model, options);
+  const { candidates, outputNames } = adaptModel(model, options.partOf);
+  if (candidates[0] === model) return loadSession(model, options);
+  const session = await candidates
+    .slice(1)
+    .reduce(
+      (loading, next) => loading.catch((error) => loadSession(next, options).catch(() => Promise.reject(error))),
+      loadSession(candidates[0], options),
+    );
+  const shown = (name: string): string => outputNames.get(name) ?? name;
+  const ownNames = new Map([...outputNames].map(([own, name]) => [name, own]));
+  return {
+    ...session,
+    inputs: session.inputs.filter(({ name }) => name !== NOISE_SEED),
+    outputs: session.outputs.map((output) => ({ ...output, name: shown(output.name) })),
+    async run(feeds, fetches) {
+      const seeded = { [NOISE_SEED]: noiseSeedOf(feeds), ...feeds };
+      const results = await session.run(
+        seeded,
+        fetches?.map((name) => ownNames.get(name) ?? name),
+      );
+      return Object.fromEntries(Object.entries(results).map(([name, tensor]) => [shown(name), tensor]));
+    },
+  };
+}
+
+async function loadSession(model: ModelSource, options: SessionOptions): Promise<Session> {
   const { ort, provider } = loadEngine(options.runtime ?? "cpu");
   const { bytes, folder, temporary } = sourceOf(model, provider === "cpu" && !options.saveOptimizedTo);
   const extra = { ...options.settings, ...(folder && { model_external_initializers_file_folder_path: folder }) };
@@ -91,20 +123,24 @@ export async function createSession(
     throw error;
   });
   if (bytes !== model && typeof bytes !== "string") discard([{ data: bytes }]);
+  const tensorOutputs = session.outputMetadata.filter(({ isTensor }) => isTensor).map(({ name }) => name);
   return {
     inputs: session.inputMetadata.map(valueInfoOf),
     outputs: session.outputMetadata.map(valueInfoOf),
-    async run(feeds, fetches = session.outputNames) {
+    async run(feeds, fetches = tensorOutputs) {
       const inputs = session.inputNames.map((name) => {
         if (!feeds[name]) throw new Error(`no value was given for the input "${name}"`);
         const { type, data, dims } = feeds[name];
+        if (type === "string") return [name, new ort.Tensor(type, stringsIn(feeds[name]), dims)];
         return [name, new ort.Tensor(type as "float32", data as Float32Array, dims)];
       });
       const results = await session.run(Object.fromEntries(inputs), fetches);
       return Object.fromEntries(
         Object.entries(results).map(([name, { type, dims, data }]) => [
           name,
-          { type: type as ElementType, dims, data: data as TensorData },
+          Array.isArray(data)
+            ? stringTensor(data, dims)
+            : { type: type as ElementType, dims, data: data as TensorData },
         ]),
       );
     },

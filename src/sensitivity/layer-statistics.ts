@@ -1,6 +1,6 @@
 import { keptRows, maskIn, takeRows } from "../data/core/padding.js";
-import { Difference } from "../evaluation/difference.js";
-import { asFloats } from "../evaluation/output-pairs.js";
+import { asFloats, Difference } from "../evaluation/difference.js";
+import { matchOutputs, selectedOutputsOf } from "../evaluation/match-outputs.js";
 import type { Node } from "../onnx/graph.js";
 import { isFloat } from "../onnx/tensor.js";
 import { parseParams } from "../quantization/config/scheme.js";
@@ -71,17 +71,21 @@ export async function layerStatistics(
   const results = nodes.map((node) => layerOutputOf(network, node));
   const differences = nodes.map(() => new Difference({}));
   const options = { runtime: context.studyInputs.runtime };
-  await withSession(withExtraOutputs(network.model, results), options, (float) =>
+  const exposed = withExtraOutputs(network.model, results);
+  await withSession(exposed, options, (float) =>
     withSession(withExtraOutputs(lowerModel(plan), results), options, async (quantized) => {
+      const selected = selectedOutputsOf(exposed.graph, float.outputs);
       for (let index = 0; index < job.batches; index++) {
         control.check();
-        const { feeds } = context.evaluation().batch(index);
+        const { feeds, rows: samples } = context.evaluation().batch(index);
         const [exact, actual] = [await float.run(feeds, results), await quantized.run(feeds, results)];
+        const matched = matchOutputs(exact, actual, samples, selected);
         const mask = maskIn(feeds);
         for (const [at, name] of results.entries()) {
-          const { dims } = exact[name];
+          const { dims } = matched[name].exact;
+          if (String(dims) !== String(matched[name].actual.dims)) continue;
           const rows = mask && keptRows(dims, mask);
-          const [left, right] = [exact[name], actual[name]]
+          const [left, right] = [matched[name].exact, matched[name].actual]
             .map(asFloats)
             .map((all) => (rows ? takeRows(all, dims.at(-1) as number, rows) : all));
           differences[at].add(left, right);

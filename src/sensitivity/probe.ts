@@ -2,7 +2,7 @@
 
 import type { Metric } from "../evaluation/metrics/metric.js";
 import { METRICS, type MetricName } from "../evaluation/metrics/metrics.js";
-import { labelsOf, pairsOf, type SampleAxes, sampleAxesOf } from "../evaluation/output-pairs.js";
+import { hintsOf, labelsOf, type OutputHints, pairsOf } from "../evaluation/output-pairs.js";
 import { columnMeans } from "../evaluation/pruner.js";
 import type { Model } from "../onnx/graph.js";
 import { parseParams } from "../quantization/config/scheme.js";
@@ -41,16 +41,16 @@ export async function probe(context: TrialContext, job: ProbeJob, control: Contr
   const { network } = await context.quantizer.plan(params, control);
   const measured = noiseTensorsOf(network);
   const batches = Array.from({ length: job.batches }, (_, index) => context.evaluation().batch(index));
-  const runOn = (model: Model, use: (outputs: Tensors, index: number, axes: SampleAxes) => void): Promise<void> =>
+  const runOn = (model: Model, use: (outputs: Tensors, index: number, hints: OutputHints) => void): Promise<void> =>
     withSession(
       withExtraOutputs(model, measured.tensors),
       { runtime: context.studyInputs.runtime },
       async (session) => {
         const numeric = session.outputs.filter(({ type }) => type && type !== "string").map(({ name }) => name);
-        const axes = sampleAxesOf(session);
+        const { axes, selected } = hintsOf(session, withExtraOutputs(network.model, measured.tensors).graph);
         for (const [index, batch] of batches.entries()) {
           control.check();
-          use(await session.run(batch.feeds, measured.outputs ? numeric : measured.tensors), index, axes);
+          use(await session.run(batch.feeds, measured.outputs ? numeric : measured.tensors), index, { axes, selected });
         }
       },
     );
@@ -63,9 +63,9 @@ export async function probe(context: TrialContext, job: ProbeJob, control: Contr
   const measure = async (variant: Variant): Promise<ProbeResult> => {
     const plan = await context.quantizer.plan(variantOf(network.graph, params, variant), control);
     const [noise, scores]: number[][][] = [[], []];
-    await runOn(lowerModel(plan), (outputs, index, axes) => {
+    await runOn(lowerModel(plan), (outputs, index, own) => {
       const batch = batches[index];
-      for (const [row, pairs] of pairsOf(exact[index], outputs, batch, { ...hints, axes }).entries()) {
+      for (const [row, pairs] of pairsOf(exact[index], outputs, batch, { ...hints, ...own }).entries()) {
         noise.push(METRICS.sqnr.terms(pairs.filter(({ discrete }) => !discrete)));
         if (metric) scores.push(metric.terms(pairs, labelsOf(batch, row)));
       }

@@ -5,6 +5,7 @@ import { openData } from "../data/open.js";
 import { type MetricName, readsNextTokens } from "../evaluation/metrics/metrics.js";
 import { Reference } from "../evaluation/reference.js";
 import { openModel } from "../onnx/file-backed.js";
+import type { Graph } from "../onnx/graph.js";
 import { Quantizer } from "../quantization/pipeline.js";
 import { loadEngine } from "../runtime/engine.js";
 import { createSession, type Session, type Tensors } from "../runtime/session.js";
@@ -83,7 +84,15 @@ export class TrialContext {
     if (known) return known;
     const identity = this.identityWith(this.studyInputs.evaluation);
     const openSession = (): Promise<Session> => this.openSession(this.studyInputs.model.path);
-    const reference = new Reference({ identity, nextTokens, data: this.evaluation(), openSession, cache: this.cache });
+    const graph = (): Graph => openModel(this.studyInputs.model.path).graph;
+    const reference = new Reference({
+      identity,
+      nextTokens,
+      data: this.evaluation(),
+      openSession,
+      graph,
+      cache: this.cache,
+    });
     this.references.set(nextTokens, reference);
     return reference;
   }

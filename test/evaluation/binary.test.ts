@@ -36,7 +36,13 @@ async function scoreOf(metric: MetricName, op: string, dims: number[]) {
   const folder = scratchFolder();
   const cache = new StepCache({ results: folder, claims: join(folder, "claims") }, 0);
   const job = { data, control: UNCONTROLLED };
-  const reference = new Reference({ data, identity: 0, cache, openSession: () => createSession(model) });
+  const reference = new Reference({
+    data,
+    identity: 0,
+    cache,
+    openSession: () => createSession(model),
+    graph: () => model.graph,
+  });
   const { values } = await score({ ...job, reference, metrics: [metric], run: ({ feeds }) => runModel(lower, feeds) });
   return values[metric];
 }

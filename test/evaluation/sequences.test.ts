@@ -59,7 +59,14 @@ function jobFor(metric: MetricName, batches: Tensors[], last?: string) {
     };
     return { ...session, run };
   };
-  const source = { identity: 0, data, cache, openSession, nextTokens: readsNextTokens([metric]) };
+  const source = {
+    identity: 0,
+    data,
+    cache,
+    openSession,
+    graph: () => lookUp(FLOAT, last).graph,
+    nextTokens: readsNextTokens([metric]),
+  };
   const run: ScoreJob["run"] = ({ feeds }) => runModel(lookUp(ROUNDED, last), feeds);
   return {
     job: { data, run, reference: new Reference(source), metrics: [metric], control: UNCONTROLLED },

@@ -147,11 +147,11 @@ export function isFloatType(type: string): boolean {
 }
 
 /** Returns the element type to feed an input with. An input of unknown type gets float32. */
-export function feedType({ name, type, opaqueType }: ValueInfo): NumberType {
-  if (isNumberType(type)) return type;
+export function feedType({ name, type, opaqueType }: ValueInfo): NumberType | "string" {
+  if (isNumberType(type) || type === "string") return type;
   if (!type && !opaqueType) return "float32";
   throw new InputError(
-    `The model's input "${name}" is a ${type ?? "sequence, map or optional"}; only numbers and bools can be fed.`,
+    `The model's input "${name}" is a ${type ?? "sequence, map or optional"}; only numbers, bools and strings can be fed.`,
   );
 }
 
@@ -180,6 +180,12 @@ export type ValueCheck = (bytes: Uint8Array) => { at: number; problem: string } 
  */
 export function valueCheck(origin: string, array: SourceArray, input: ValueInfo, isMask: boolean): ValueCheck {
   const [from, to] = [array.type, feedType(input)];
+  if (to === "string") {
+    if (!isNumberType(from)) return () => undefined;
+    throw new InputError(
+      `${origin}: the data for input "${input.name}" is ${from}, but the model expects text. Convert it with .astype(str).`,
+    );
+  }
   if (!isNumberType(from) || (isFloatType(from) && !isFloatType(to) && !array.untyped)) {
     const [found, fix] = isNumberType(from) ? [from, `Convert it with .astype("${to}")`] : ["text", "Give numbers"];
     throw new InputError(

@@ -1,7 +1,7 @@
 // The file format of a pack: records, heap, index (JSON), the index's length (uint32), MAGIC. Numbers are
-// little-endian. Each sample has one record, whose size its layout fixes. The record holds the inputs and labels, and
-// then the offset and length (two doubles) of any extras in the heap, so reading batches never touches the extras. In
-// the heap, each field is a uint32 length and that many bytes, and text is a JSON array.
+// little-endian. Each sample has one record, whose size its layout fixes. The record holds the numeric inputs and
+// labels, and then the offset and length (two doubles) of any text and extras in the heap, so reading numbers never
+// touches those. In the heap, each field is a uint32 length and that many bytes, and text is a JSON array.
 
 import { fstatSync } from "node:fs";
 import type { ValueInfo } from "../../onnx/graph.js";
@@ -40,16 +40,17 @@ export function fieldBytes({ type, dims }: Field): number {
   return type === "string" ? 0 : elementCount(dims) * sizeOfType(type);
 }
 
-export function isInRecord({ role, shared }: Field): boolean {
-  return role !== "extra" && !shared;
+export function isInRecord({ role, type, shared }: Field): boolean {
+  return role !== "extra" && type !== "string" && !shared;
 }
 
-export function isSampleExtra({ role, shared }: Field): boolean {
-  return role === "extra" && !shared;
+/** Whether each sample has a value of its own in the heap. */
+export function isInHeap(field: Field): boolean {
+  return !isInRecord(field) && !field.shared;
 }
 
 export function recordBytes(layout: Layout): number {
-  const pointer = layout.some(isSampleExtra) ? POINTER_BYTES : 0;
+  const pointer = layout.some(isInHeap) ? POINTER_BYTES : 0;
   return layout.filter(isInRecord).reduce((sum, field) => sum + fieldBytes(field), pointer);
 }
 
@@ -113,9 +114,8 @@ function isField(value: unknown): value is Field {
   const { name, role, type, dims, axis, shared } = value;
   return (
     typeof name === "string" &&
-    ((role === "input" && isNumberType(type)) ||
-      (role === "labels" && type === "float64" && !shared) ||
-      (role === "extra" && (isNumberType(type) || type === "string"))) &&
+    ((role === "labels" && type === "float64" && !shared) ||
+      ((role === "input" || role === "extra") && (isNumberType(type) || type === "string"))) &&
     areCounts(dims) &&
     (axis === null || (areCounts([axis]) && Number(axis) <= dims.length)) &&
     (shared === undefined || (areCounts(shared) && shared.length === 2))

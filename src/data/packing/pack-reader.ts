@@ -7,8 +7,8 @@ import {
   damagedPack,
   type Field,
   fieldBytes,
+  isInHeap,
   isInRecord,
-  isSampleExtra,
   type Layout,
   type PackIndex,
   POINTER_BYTES,
@@ -32,7 +32,7 @@ export class PackReader {
     }
   }
 
-  /** Returns the bytes of each input and of the labels, for the records at `offsets`. */
+  /** Returns the bytes of each numeric input and of the labels, for the records at `offsets`. */
   fields(layout: Layout, offsets: number[]): Map<Field, Uint8Array> {
     const stride = recordBytes(layout);
     const records = this.records(offsets, stride);
@@ -43,13 +43,27 @@ export class PackReader {
       start += fieldBytes(field);
     }
     for (const field of layout) {
-      if (field.role === "input" && field.shared) fields.set(field, this.heapValues([field], field.shared)[0]);
+      if (field.role === "input" && field.type !== "string" && field.shared)
+        fields.set(field, this.heapValues([field], field.shared)[0]);
     }
     return fields;
   }
 
   extras(layout: Layout, offsets: number[]): Extras {
-    const perSample = layout.filter(isSampleExtra);
+    return this.fromHeap(
+      layout,
+      offsets,
+      layout.filter(({ role }) => role === "extra"),
+    );
+  }
+
+  /** Returns the strings of a text input, sample after sample. */
+  strings(layout: Layout, offsets: number[], field: Field): string[] {
+    return this.fromHeap(layout, offsets, [field])[field.name] as string[];
+  }
+
+  private fromHeap(layout: Layout, offsets: number[], fields: Field[]): Extras {
+    const perSample = layout.filter(isInHeap);
     const pointerAt = recordBytes(layout) - POINTER_BYTES;
     const samples = (perSample.length ? offsets : []).map((offset) => {
       const pointer = readAt(this.descriptor, offset + pointerAt, POINTER_BYTES);
@@ -60,7 +74,7 @@ export class PackReader {
       const values = samples.map((sample) => sample[perSample.indexOf(field)]);
       return this.decode(field, [offsets.length, ...field.dims], values);
     };
-    return Object.fromEntries(layout.filter(({ role }) => role === "extra").map((field) => [field.name, extra(field)]));
+    return Object.fromEntries(fields.map((field) => [field.name, extra(field)]));
   }
 
   close(): void {

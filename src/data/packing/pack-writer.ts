@@ -139,7 +139,7 @@ export class PackWriter {
       const extras: Uint8Array[] = [];
       for (const { column, block, length } of sources) {
         const bytes = column.count === 1 ? block : block.subarray(sample * length, (sample + 1) * length);
-        if (column.role === "extra") extras.push(heapValue(column, bytes));
+        if (column.role === "extra" || !isNumberType(column.array.type)) extras.push(heapValue(column, bytes));
         else this.records.write(bytes);
       }
       if (extras.length) this.records.write(new Uint8Array(Float64Array.from(this.addToHeap(extras)).buffer));

@@ -49,6 +49,19 @@ export async function sniffTable(path: string, notes: Set<string>): Promise<Tabl
   return { delimiter, width: (names ?? typical.cells).length, names, sample: rows.slice(first) };
 }
 
+/** Like `sniffTable`, for a model that reads text. Words can't tell a header from a sample, so the first row is the header. */
+export async function sniffTextTable(path: string): Promise<Table> {
+  const text = await startOf(path);
+  const split = async (delimiter: string): Promise<Table> => {
+    const [header, ...sample]: Row[] = (await splitRows(path, delimiter, [text]).next()).value;
+    return { delimiter, width: header?.cells.length ?? 0, names: header?.cells, sample };
+  };
+  // A single column is split at tabs, so that its text may hold commas.
+  const [table] = (await Promise.all(["\t", ";", "|", ","].map(split))).sort((a, b) => b.width - a.width);
+  if (table.sample.length === 0) throw new InputError(`${path} has no samples. Give a header, then a row for each.`);
+  return table;
+}
+
 /** Reads enough of the file's start to detect its structure. */
 async function startOf(path: string): Promise<string> {
   let text = "";

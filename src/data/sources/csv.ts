@@ -11,6 +11,7 @@ import {
   numberIn,
   type Row,
   sniffTable,
+  sniffTextTable,
   splitRows,
   type Table,
 } from "./csv-table.js";
@@ -18,7 +19,8 @@ import type { SourceContext } from "./source.js";
 
 /** Reads a CSV or TSV file that has a row for each sample, streaming it as one part for each block of rows. */
 export async function* readCsv(path: string, context: SourceContext): AsyncGenerator<Part> {
-  const table = await sniffTable(path, context.notes);
+  const readsText = context.inputs.some(({ type }) => type === "string");
+  const table = await (readsText ? sniffTextTable(path) : sniffTable(path, context.notes));
   const groups = groupColumns(path, table, context);
   const numeric = groups.flatMap(({ columns, isText }) => (isText ? [] : columns));
   const mark = decimalMarkOf(path, table.sample, numeric, table.delimiter);
@@ -35,8 +37,9 @@ export async function* readCsv(path: string, context: SourceContext): AsyncGener
   };
   const arrayOf = ({ columns, isText, input }: ColumnGroup, rows: Row[]): SourceArray => {
     if (isText) {
-      const texts = rows.map(({ cells }) => cells[columns[0]] ?? "");
-      return textArray([rows.length], texts);
+      const texts = rows.flatMap(({ cells }) => columns.map((column) => cells[column] ?? ""));
+      const flat = textArray([texts.length], texts);
+      return (input && asSamples(flat, input, context.inputs, rows.length)) ?? flat;
     }
     const values = new Float64Array(rows.length * columns.length);
     let filled = 0;
@@ -44,13 +47,17 @@ export async function* readCsv(path: string, context: SourceContext): AsyncGener
     const flat = untypedArray([values.length], values);
     return (input && asSamples(flat, input, context.inputs, rows.length)) ?? flat;
   };
-  for await (const rows of dataRows(path, table)) {
+  for await (const rows of dataRows(path, table, readsText)) {
     const arrays = new Map(groups.map((group) => [group.name, arrayOf(group, rows)]));
     yield { origin: path, arrays, lines: rows.map(({ line }) => line) };
   }
 }
 
-async function* dataRows(path: string, { delimiter, width, names, sample }: Table): AsyncGenerator<Row[]> {
+async function* dataRows(
+  path: string,
+  { delimiter, width, names, sample }: Table,
+  readsText: boolean,
+): AsyncGenerator<Row[]> {
   let last = sample[0];
   for await (const rows of splitRows(path, delimiter, streamText(path), sample[0].line)) {
     const wide = rows.find(({ cells }) => cells.length > width);
@@ -61,7 +68,7 @@ async function* dataRows(path: string, { delimiter, width, names, sample }: Tabl
     last = rows.at(-1) ?? last;
     if (rows.length) yield rows;
   }
-  if (names?.[0] !== "text" && /^(grand total|totals?|sum):?$/i.test(last.cells[0])) {
+  if (!readsText && names?.[0] !== "text" && /^(grand total|totals?|sum):?$/i.test(last.cells[0])) {
     throw new InputError(
       `${path}:${last.line}: the row "${last.cells[0]}" looks like totals, not a sample. Remove it.`,
     );
@@ -96,15 +103,17 @@ function groupColumns(path: string, table: Table, { inputs, notes }: SourceConte
 
   const groups = inputs.map((input, at): ColumnGroup => {
     const fits = (columns: number[]): boolean => columns.length > 0 && !!sampleDims(input, inputs, columns.length);
+    const isText = input.type === "string";
     const isFeature = (column: number): boolean =>
-      column !== labels && holdsNumbers(column) && !(names && ROW_NAME.test(names[column]));
+      column !== labels && holdsNumbers(column) !== isText && !(names && ROW_NAME.test(names[column]));
     // A model's only input takes every numeric column. If those don't fit, it takes the columns named after it.
     const choices = inputs.length > 1 ? [named[at]] : [used.filter(isFeature), named[at]];
-    const columns = choices.find(fits);
+    const columns = (isText ? choices.toReversed() : choices).find(fits);
     if (columns) {
+      if (isText && !named[at].length) notes.add(`Took the first row of ${path} for a header.`);
       const numberOf = (column: number): number => Number(/(\d+)\]?$/.exec(nameOf(column))?.[1] ?? 0);
       if (columns.every((column) => claimed.has(column))) columns.sort((a, b) => numberOf(a) - numberOf(b));
-      return { name: input.name, columns, isText: false, input };
+      return { name: input.name, columns, isText, input };
     }
     const fix =
       inputs.length > 1
@@ -113,9 +122,9 @@ function groupColumns(path: string, table: Table, { inputs, notes }: SourceConte
     const found = choices[0].length ? ` (${someOf(choices[0].map(nameOf), 8)})` : "";
     const texts = used.filter((column) => !holdsNumbers(column)).map(nameOf);
     throw new InputError(
-      `${path} has ${choices[0].length} columns of numbers${found} for input "${input.name}", ` +
+      `${path} has ${choices[0].length} columns of ${isText ? "text" : "numbers"}${found} for input "${input.name}", ` +
         `but the model expects ${showShape(input.shape ?? [])}. ${fix}.` +
-        (texts.length ? ` These hold text, not plain numbers: ${someOf(texts)}.` : ""),
+        (texts.length && !isText ? ` These hold text, not plain numbers: ${someOf(texts)}.` : ""),
     );
   });
   if (labels !== undefined) groups.push({ name: "labels", columns: [labels], isText: !holdsNumbers(labels) });

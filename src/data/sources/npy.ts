@@ -77,7 +77,7 @@ function elementOf(descr: string | undefined): Pick<SourceArray, "type" | "itemS
   if (kind === "O") {
     return (
       "it is an object array, stored as a pickle, which could run code and is never loaded. Save plain arrays " +
-      "(np.stack, np.savez); samples of different shapes go in a folder, a file each"
+      "(np.stack, np.savez, or .astype(str) for text); samples of different shapes go in a folder, a file each"
     );
   }
   if (kind === "U" && size) return { type: "utf32", itemSize: 4 * size };

@@ -40,6 +40,7 @@ function feedDims(input: ValueInfo, inputs: ValueInfo[]): number[] {
 
 function randomArray(input: ValueInfo, dims: number[], random: Random): SourceArray {
   const type = feedType(input);
+  if (type === "string") throw new InputError(`the input "${input.name}" is text, so it needs real data, not random.`);
   const length = elementCount(dims);
   const isOnes = /mask/i.test(input.name) || (dims.length < 2 && !isFloatType(type));
   if (isFloatType(type)) return numberArray("float32", dims, new Float32Array(length).map(isOnes ? () => 1 : random));

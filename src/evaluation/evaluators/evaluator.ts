@@ -4,7 +4,9 @@ import { inspect } from "node:util";
 import type { Batch, Dataset, Preprocess, StoredFile } from "../../data/core/dataset.js";
 import { openData } from "../../data/open.js";
 import type { ValueInfo } from "../../onnx/graph.js";
+import { stringsIn, stringTensor } from "../../onnx/strings.js";
 import type { Tensor } from "../../onnx/tensor.js";
+import type { Tensors } from "../../runtime/session.js";
 import { createSession, type Session } from "../../runtime/session.js";
 import { Cancelled } from "../../util/errors.js";
 import { isObject } from "../../util/json.js";
@@ -72,6 +74,23 @@ async function callWrappingErrors(evaluate: EvaluatorFunction, context: Evaluato
   }
 }
 
+function mapTensors(tensors: Tensors, convert: (tensor: Tensor) => Tensor): Tensors {
+  return Object.fromEntries(Object.entries(tensors).map(([name, tensor]) => [name, convert(tensor)]));
+}
+
+/** An evaluator sees the `data` of a string tensor as an array of strings, as in an `ort.Tensor`. */
+function withStringArrays(tensors: Tensors): Tensors {
+  return mapTensors(tensors, (tensor) =>
+    tensor.type === "string" ? Object.assign({}, tensor, { data: stringsIn(tensor) }) : tensor,
+  );
+}
+
+function withStringTensors(tensors: Tensors): Tensors {
+  return mapTensors(tensors, (tensor) =>
+    Array.isArray(tensor?.data) && tensor.type === "string" ? stringTensor(tensor.data, tensor.dims) : tensor,
+  );
+}
+
 /** Calls an evaluator in this thread. Once `signal` aborts, its result is no longer waited for. */
 export async function callEvaluator(
   evaluate: EvaluatorFunction,
@@ -90,14 +109,17 @@ export async function callEvaluator(
     async run(feeds) {
       check();
       session ??= createSession(modelPath, { runtime, threads });
-      return (await session).run(feeds);
+      return withStringArrays(await (await session).run(withStringTensors(feeds)));
     },
     data: {
       *[Symbol.iterator](): Generator<Batch> {
         if (!evaluation) return;
         check();
         data ??= openData(evaluation.path, { inputs, preprocess, batchSize });
-        for (let index = 0; index < data.batchCount; index++, check()) yield data.batch(index);
+        for (let index = 0; index < data.batchCount; index++, check()) {
+          const batch = data.batch(index);
+          yield Object.assign(batch, { feeds: withStringArrays(batch.feeds) });
+        }
       },
     },
   };

@@ -62,7 +62,8 @@ export function writeBackward(
   };
   for (const node of w.graph.nodes.toReversed()) {
     const reached = node.outputs.filter((output) => gradients.has(output));
-    if (reached.length > 0) differentiate(node, reached);
+    // Random…Like reads only its input's shape.
+    if (reached.length > 0 && !node.op.startsWith("Random")) differentiate(node, reached);
   }
   return wanted.map(gradientOf);
 }

@@ -72,7 +72,13 @@ export async function inferTensorInfo(
   };
 
   // Packing the weights for the matrix kernels costs more than it saves in a single run.
-  const options = { runtime, optimize: "disabled", shortLived: true, settings: { disable_prepacking: "1" } } as const;
+  const options = {
+    runtime,
+    optimize: "disabled",
+    shortLived: true,
+    asGiven: true,
+    settings: { disable_prepacking: "1" },
+  } as const;
   return withSession({ ...model, graph: exposed }, options, async (session) => {
     const fetches = session.outputs.filter(({ type }) => type && isNumeric(type)).map(({ name }) => name);
     const results = sample && fetches.length > 0 ? await session.run(sample, fetches) : {};

@@ -1,8 +1,7 @@
 // Finds the layer at which two models diverge, by exposing each layer's result as an output of both.
 
 import { keptRows, maskIn, takeRows } from "../../data/core/padding.js";
-import { allowance, Difference, type Tolerance } from "../../evaluation/difference.js";
-import { asFloats } from "../../evaluation/output-pairs.js";
+import { allowance, asFloats, Difference, type Tolerance } from "../../evaluation/difference.js";
 import { type FoundLayer, GraphView, type Match, matchLayers } from "../../onnx/find-layers.js";
 import { createNode, isOp, type Model, type Node, tensorNamer } from "../../onnx/graph.js";
 import { integerKernelOf, integersOf } from "../../onnx/read-quantization.js";
@@ -215,7 +214,8 @@ export async function compareLayers(
   const [unfused, fused] = [new Difference({}), new Difference({})];
   const output = outputs.find(({ problem, sqnr }) => problem && sqnr !== null);
   const addOutput = (difference: Difference, [first, second]: Tensors[]): void => {
-    if (output?.name_b) difference.add(asFloats(first[output.name]), asFloats(second[output.name_b]));
+    const [a, b] = output?.name_b ? [first[output.name], second[output.name_b]] : [];
+    if (a && b && a.type !== "string" && a.data.length === b.data.length) difference.add(asFloats(a), asFloats(b));
   };
   const { data } = sides[0];
   let samples = 0;

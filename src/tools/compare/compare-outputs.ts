@@ -3,11 +3,11 @@
 import { showShape } from "../../data/core/array.js";
 import type { Batch } from "../../data/core/dataset.js";
 import { keptPositionsOfSamples } from "../../data/core/padding.js";
-import { Difference, type Tolerance } from "../../evaluation/difference.js";
+import { asFloats, Difference, type Tolerance } from "../../evaluation/difference.js";
+import { matchOutputs } from "../../evaluation/match-outputs.js";
 import type { OutputPair } from "../../evaluation/metrics/metric.js";
 import { METRICS } from "../../evaluation/metrics/metrics.js";
 import {
-  asFloats,
   findSampleAxis,
   hintsOf,
   labelsOf,
@@ -45,10 +45,16 @@ export interface OutputsResult extends ClassesResult {
 }
 
 /** Returns an output's values without padded tokens, and without the copies that pad a fixed-size batch. */
-function valuesOf(name: string, tensor: Tensor, batch: Batch, hints: OutputHints): Float32Array | Float64Array {
-  const { size, rows } = batch;
+function valuesOf(
+  name: string,
+  tensor: Tensor,
+  batch: Batch | undefined,
+  hints: OutputHints,
+): Float32Array | Float64Array {
   const exact = /64|int32/.test(tensor.type);
   const values = exact ? Float64Array.from(tensor.data as ArrayLike<number | bigint>, Number) : asFloats(tensor);
+  if (!batch) return values;
+  const { size, rows } = batch;
   const { dims, axis } = findSampleAxis(tensor.dims, rows, hints.axes?.[name]);
   const perToken = hints.perToken?.includes(name) === true;
   const kept = axis === 0 ? positionsIn(dims, perToken, keptPositionsOfSamples(batch.feeds)) : undefined;
@@ -79,9 +85,12 @@ export async function compareOutputs(
   checkpoint: Checkpoint,
   warn: (message: string) => void,
 ): Promise<OutputsResult> {
-  const [ours, theirs] = sessions.map(({ outputs }) => outputs.filter(({ type }) => type && type !== "string"));
+  // Strings come last, because the first output is read as classes.
+  const [ours, theirs] = sessions.map(({ outputs }) =>
+    outputs.filter(({ type }) => type).sort((a, b) => Number(a.type === "string") - Number(b.type === "string")),
+  );
   const empty = [ours, theirs].findIndex((outputs) => outputs.length === 0);
-  if (empty >= 0) throw new InputError(`${[left, right][empty].path} has no numeric output to compare.`);
+  if (empty >= 0) throw new InputError(`${[left, right][empty].path} has no tensor among its outputs to compare.`);
   const pairs = pairPorts(ours, theirs).map(([{ name }, other]) => ({
     name,
     other: other?.name,
@@ -92,18 +101,26 @@ export async function compareOutputs(
     warn(`Only ${right.path} has the output "${name}", so it is not compared.`);
   }
   const [ourNames, theirNames] = [ours, theirs].map((ports) => ports.map(({ name }) => name));
-  const hints = hintsOf(sessions[0]);
+  const hints = hintsOf(sessions[0], left.model.graph);
   const classes = new ClassMetrics(left.data.hasLabels, hints.axes?.[pairs[0].name], warn);
   for (let index = 0; index < left.data.batchCount; index++) {
     await checkpoint("comparing outputs", index, left.data.batchCount);
     const batch = left.data.batch(index);
     const first = await sessions[0].run(batch.feeds, ourNames);
     const second = await sessions[1].run(right.data.batch(index).feeds, theirNames);
+    const renamed = pairs.flatMap(({ name, other }) => (other === undefined ? [] : [[name, second[other]]]));
+    const matched = matchOutputs(first, Object.fromEntries(renamed), batch.rows, hints.selected);
     for (const pair of pairs) {
       if (pair.other === undefined) continue;
-      const [a, b] = [first[pair.name], second[pair.other]];
-      if (pair === pairs[0]) classes.add(a, b, batch);
-      const real = (tensor: Tensor): Float32Array | Float64Array => valuesOf(pair.name, tensor, batch, hints);
+      const { exact: a, actual: b, pooled } = matched[pair.name];
+      // Selected rows and strings hold no class scores.
+      const hasClasses =
+        !pooled &&
+        first[pair.name].type !== "string" &&
+        !(hints.selected?.[pair.name]?.direct && a.type.includes("float"));
+      if (pair === pairs[0] && hasClasses) classes.add(a, b, batch);
+      const real = (tensor: Tensor): Float32Array | Float64Array =>
+        valuesOf(pair.name, tensor, pooled ? undefined : batch, hints);
       if (String(a.dims) === String(b.dims)) pair.difference.add(real(a), real(b));
       else pair.mismatch ??= `its shape is ${showShape(a.dims)} in one and ${showShape(b.dims)} in the other`;
     }

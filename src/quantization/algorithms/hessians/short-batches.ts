@@ -25,7 +25,8 @@ function takeSequences(tensor: Tensor, sequences: readonly number[], length: num
 /** Returns the batch as it is, unless every input is [batch, sequence] with both sizes free, and one is a mask of 0 and 1. */
 export function shortBatches(inputs: readonly ValueInfo[], batch: Batch): BatchFeeds[] {
   const mask = batch.feeds[attentionMaskOf(inputs) ?? ""];
-  const fits = ({ name, shape }: ValueInfo): boolean =>
+  const fits = ({ name, type, shape }: ValueInfo): boolean =>
+    type !== "string" &&
     shape?.length === 2 &&
     shape.every((size) => typeof size === "string") &&
     `${batch.feeds[name].dims}` === `${mask.dims}`;

@@ -3,6 +3,7 @@ import { join } from "node:path";
 import { type Model, type Node, readsOf, removeUnused } from "../../../onnx/graph.js";
 import { GraphIndex } from "../../../onnx/graph-index.js";
 import { bytesOf, type Tensor, tensorFromBytes } from "../../../onnx/tensor.js";
+import { NOISE_SEED, noiseSeedOf } from "../../../runtime/repeatable-noise.js";
 import { createSession, discard, type Session, type Tensors } from "../../../runtime/session.js";
 import type { Control } from "../../../util/control.js";
 
@@ -22,6 +23,7 @@ export interface RunnerResources {
 export class LayerwiseRunner {
   private readonly graphIndex: GraphIndex;
   private readonly batches: Map<string, StoredTensor>[] = [];
+  private readonly noiseSeeds: Tensor[] = [];
   private held: Set<string>;
 
   constructor(
@@ -35,6 +37,7 @@ export class LayerwiseRunner {
   }
 
   addBatch(feeds: Tensors): void {
+    this.noiseSeeds.push(noiseSeedOf(feeds));
     this.batches.push(
       new Map(Object.entries(feeds).map(([name, tensor]) => [name, this.resources.tensorStore.put(tensor)])),
     );
@@ -69,10 +72,10 @@ export class LayerwiseRunner {
     const { tensorStore, control } = this.resources;
     const { session, sources, live } = await this.segmentTo(target);
     try {
-      for (const values of this.batches) {
+      for (const [index, values] of this.batches.entries()) {
         control.check();
         const feeds = [...values].flatMap(([name, value]) => (sources.has(name) ? [[name, value.read()]] : []));
-        const results = await session.run(Object.fromEntries(feeds));
+        const results = await session.run({ ...Object.fromEntries(feeds), [NOISE_SEED]: this.noiseSeeds[index] });
         for (const [name, value] of values) {
           if (live.has(name)) continue;
           value.drop();
@@ -101,7 +104,7 @@ export class LayerwiseRunner {
       removeUnused(graph);
       // Q/DQ fusion is off, because integer kernels would round the simulation's float weights again.
       const options = { runtime: this.resources.runtime, shortLived: true, settings: { disable_quant_qdq: "1" } };
-      const session = await createSession({ ...this.model, graph }, options);
+      const session = await createSession({ ...this.model, graph }, { ...options, partOf: this.model.graph });
       const unstorable = session.outputs.filter(({ name, type }) => name !== target && !STORABLE_TYPE.test(type ?? ""));
       if (unstorable.length === 0) return { session, sources, live };
       await session.release();
