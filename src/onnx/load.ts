@@ -9,7 +9,7 @@ import { decodeModel, Unsupported } from "./decode.js";
 import type { ExternalDataInfo } from "./encode.js";
 import { encodeModel } from "./encode.js";
 import { openModel } from "./file-backed.js";
-import { allGraphs, type Model } from "./graph.js";
+import { allGraphs, isOp, type Model } from "./graph.js";
 import { byteLengthOf } from "./lazy-tensor.js";
 import { byteCount, tensorFromBytes } from "./tensor.js";
 
@@ -19,6 +19,14 @@ import { byteCount, tensorFromBytes } from "./tensor.js";
  */
 export const LARGEST_MODEL_BYTES = 1e9;
 const OLDEST_OPSET = 7;
+/** The operators that each early opset was the last to change. An older model without them means the same in opset 7. */
+const EARLY_CHANGES: [opset: number, ops: string][] = [
+  [2, "GlobalLpPool LpPool Pad Split"],
+  [4, "Concat"],
+  [5, "Reshape"],
+  [6, "Abs Cast Ceil Clip Elu Exp Floor HardSigmoid InstanceNormalization LeakyRelu Log Max Mean Min Neg Reciprocal Relu Selu Sigmoid Sqrt Sum Tanh Tile"],
+  [7, "Add And AveragePool BatchNormalization Div Dropout Equal GRU Gemm Greater LSTM Less Mul Or PRelu Pow RNN Sub Upsample Xor"],
+];
 /** An ONNX file starts with its IR version, which is field 1. */
 const FIRST_BYTE = 0x08;
 
@@ -30,11 +38,16 @@ export interface LoadedModel {
   sizeBytes: number;
 }
 
+function isTooOld({ graph, opset }: Model): boolean {
+  const changed = EARLY_CHANGES.flatMap(([since, ops]) => (since > opset ? ops.split(" ") : []));
+  return allGraphs(graph).some(({ nodes }) => nodes.some((node) => isOp(node, ...changed)));
+}
+
 export function loadModel(path: string): LoadedModel {
   const bytes = readModelFile(path);
   const external = new ExternalFiles(path, bytes.length);
   const model = decodeFile(path, bytes, external);
-  if (model.opset < OLDEST_OPSET) {
+  if (isTooOld(model)) {
     throw new InputError(
       `${path} uses opset ${model.opset}, and the oldest supported is ${OLDEST_OPSET}. ` +
         "Export it again, or raise its opset with onnx.version_converter.",

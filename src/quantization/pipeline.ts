@@ -13,6 +13,7 @@
 import type { Dataset } from "../data/core/dataset.js";
 import { attachWeights, detachWeights } from "../onnx/file-backed.js";
 import type { Model } from "../onnx/graph.js";
+import { requirementsOf } from "../onnx/opsets/oldest-runtime.js";
 import { createSession, type Session, type Tensors } from "../runtime/session.js";
 import type { Control } from "../util/control.js";
 import { InputError } from "../util/errors.js";
@@ -104,7 +105,8 @@ export class Quantizer {
     const nearest = await this.plan(params, control);
     const plan = await refinePlan(nearest, await this.hessianSource(params, control));
     const model = lowerModel(plan);
-    return { model, plan, coverage: coverageOf(plan), warnings: [...prepared.warnings, ...plan.warnings] };
+    const coverage = { ...coverageOf(plan), requires: requirementsOf(model) };
+    return { model, plan, coverage, warnings: [...prepared.warnings, ...plan.warnings] };
   }
 
   /** Parameters with equal keys build the same bytes from this model. It takes no pass over data or weights. */

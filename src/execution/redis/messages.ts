@@ -98,6 +98,7 @@ const coverage = z.object({
   float_parameter_share: real,
   simulated_formats: names,
   overflow_layers: names,
+  requires: z.object({ opset: z.int(), ir_version: z.int(), onnxruntime: z.string() }).optional(),
 } satisfies Fields<Coverage>);
 
 const result = z.object({

@@ -16,6 +16,7 @@ export interface Scope {
   graph: Graph;
   /** Looks in the enclosing graphs too. */
   constantOf(tensor: string): Tensor | undefined;
+  producerOf(tensor: string): Node | undefined;
   typeOf(tensor: string): ElementType | undefined;
   rankOf(tensor: string): number | undefined;
   /** Returns an unused tensor name, which may be the wanted one. */
@@ -121,9 +122,11 @@ export function rewriteNodes(
 ): void {
   const visit = (graph: Graph, outerTypes: Iterable<[string, ElementType]>, outer?: Scope): void => {
     const types = inferTypes(graph, outerTypes);
+    const producers = new Map(graph.nodes.flatMap((node) => node.outputs.map((name) => [name, node] as const)));
     const scope: Scope = {
       graph,
       constantOf: (name) => graph.initializers.get(name) ?? outer?.constantOf(name),
+      producerOf: (name) => producers.get(name),
       typeOf: (name) => types.get(name),
       rankOf: (name) => known.get(name)?.rank,
       unique,

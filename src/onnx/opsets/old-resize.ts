@@ -1,6 +1,6 @@
-// Writes the ways of resizing that later opsets lack in terms of those that they have.
+// Converts between the definitions that Upsample and Resize have had, in both directions.
 
-import { type Node, text, textAttribute } from "../graph.js";
+import { isOp, type Node, text, textAttribute } from "../graph.js";
 import { floatTensor, numbersOf } from "../tensor.js";
 import { type NodeRewriter, TO_THE_END } from "./node-rewriter.js";
 
@@ -53,4 +53,47 @@ export function convertHalfPixelForNearest(upgrade: NodeRewriter): void {
   inputs[bySizes ? 3 : 2] = upgrade.compute("Mul", [target, bySizes ? steps : upgrade.cast(steps, "float32")]);
   const ends = upgrade.compute("Expand", [upgrade.list(TO_THE_END), upgrade.compute("Shape", [steps])]);
   upgrade.follow("Slice", [starts, ends, "", steps]);
+}
+
+/** Before opset 13, `roi` and `scales` could be empty but not left out. */
+export function requireResizeInputs(downgrade: NodeRewriter): boolean {
+  for (const index of [1, 2]) {
+    if (!downgrade.node.inputs[index]) downgrade.setInput(index, downgrade.addConstant("empty", floatTensor([])));
+  }
+  return true;
+}
+
+/** The least and the greatest that a Resize's scales can be, as far as `convertResize` has shown. */
+function boundsOfScales({ node, scope }: NodeRewriter, scales: string): [number, number] {
+  const constant = scope.constantOf(scales);
+  if (constant) return [Math.min(...numbersOf(constant)), Math.max(...numbersOf(constant))];
+  const clamp = scope.producerOf(scales);
+  const limit = clamp && scope.constantOf(clamp.inputs[1]);
+  const byOne = limit !== undefined && numbersOf(limit).every((value) => value === 1);
+  if (node.originalOp === "Upsample" || (byOne && isOp(clamp, "Max"))) return [1, Infinity];
+  return [0, byOne && isOp(clamp, "Min") ? 1 : Infinity];
+}
+
+/** Undoes `convertResize`. */
+export function reverseResize(downgrade: NodeRewriter): boolean {
+  const { node } = downgrade;
+  const [input, , scales, sizes] = node.inputs;
+  const [mode, rounding] = [textAttribute(node, "mode", "nearest"), textAttribute(node, "nearest_mode", "")];
+  if (sizes || textAttribute(node, "coordinate_transformation_mode", "") !== "asymmetric") return false;
+  const [least, greatest] = boundsOfScales(downgrade, scales);
+  const roundsAlike = (rounding === "floor" && least >= 1) || (rounding === "ceil" && greatest <= 1);
+  Object.assign(node, { inputs: [input, scales], attributes: { mode: text(mode) } });
+  return mode === "linear" || (mode === "nearest" && roundsAlike);
+}
+
+export function toUpsample(downgrade: NodeRewriter): boolean {
+  const [least] = boundsOfScales(downgrade, downgrade.node.inputs[1]);
+  downgrade.rename("Upsample");
+  return least >= 1;
+}
+
+export function reverseUpsample({ node, scope }: NodeRewriter): boolean {
+  const scales = scope.constantOf(node.inputs.pop() as string);
+  if (scales) node.attributes.scales = { kind: "floats", value: numbersOf(scales) };
+  return scales !== undefined;
 }

@@ -4,6 +4,7 @@
 import { compactModel } from "../../onnx/compact.js";
 import { isOp, type Model, type Node } from "../../onnx/graph.js";
 import { GraphWriter } from "../../onnx/graph-writer.js";
+import { restoreOpset } from "../../onnx/opsets/downgrade.js";
 import { roundHalfEven } from "../../util/math.js";
 import { FORMATS } from "../formats/formats.js";
 import { clampOf, dataInputsOf } from "../ops/operators.js";
@@ -134,10 +135,11 @@ class Lowering {
 
 /** The quantized model, as it is saved. */
 export function lowerModel(plan: Plan): Model {
-  const model = KERNELS.reduce(
+  const lowered = KERNELS.reduce(
     (written, { finish }) => finish?.(written, plan) ?? written,
     new Lowering(plan, false).run(),
   );
+  const model = restoreOpset(lowered, plan.network.tensors);
   return plan.params.compact ? compactModel(model) : model;
 }
 

@@ -62,6 +62,8 @@ function convertPad(upgrade: NodeRewriter): void {
 
 function dropEmptyInputs({ node, scope }: NodeRewriter): void {
   node.inputs = node.inputs.map((name) => (scope.constantOf(name)?.dims.includes(0) ? "" : name));
+  // With sizes, the scales can only be empty, even if they are computed.
+  if (node.inputs[3]) node.inputs[2] = "";
 }
 
 /** Before opset 13, Softmax and its relatives flattened all the axes from `axis` on into one. */

@@ -1,6 +1,7 @@
 // Describes a plan for the summary and the report: each layer's precision, and what stayed float.
 
 import { allGraphs, type Node, readsOf } from "../../onnx/graph.js";
+import type { Requirements } from "../../onnx/opsets/oldest-runtime.js";
 import { elementCount, isFloat, type Tensor } from "../../onnx/tensor.js";
 import { type DataType, FORMATS, isByteInteger } from "../formats/formats.js";
 import { operatorSpecOf } from "../ops/operators.js";
@@ -34,6 +35,8 @@ export interface Coverage {
   simulated_formats: string[];
   /** The layers whose int8 products can overflow on x86 CPUs without VNNI. */
   overflow_layers: string[];
+  /** The model's opset and IR version, and the oldest ONNX Runtime that loads it. Older studies did not record it. */
+  requires?: Requirements;
 }
 
 function precisionOf({ network, kernels, placement, activations, constants }: Plan, node: Node): LayerPrecision[] {

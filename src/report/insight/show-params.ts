@@ -32,7 +32,7 @@ export function showParams(params: JsonObject): string[] {
 }
 
 /** Says in a sentence how much of the model is quantized. */
-export function showCoverage({ layers, float_ops, float_parameter_share }: Coverage): string {
+export function showCoverage({ layers, float_ops, float_parameter_share, requires }: Coverage): string {
   const quantized = layers.filter(({ weight, activation }) =>
     [weight, activation].some((type) => type && type !== "float32"),
   );
@@ -42,5 +42,8 @@ export function showCoverage({ layers, float_ops, float_parameter_share }: Cover
   const kernels = layers.flatMap(({ kernel }) => kernel ?? []);
   const counts = [...new Set(kernels)].map((name) => `${kernels.filter((each) => each === name).length} ${name}`);
   const byKernel = counts.length > 0 ? ` (by kernel: ${counts.join(", ")})` : "";
-  return `Quantized ${quantized.length} of ${counted(layers.length, "layer")}${byKernel}. Still float: ${[share, ...listed].join(", ")}.`;
+  const loads = requires
+    ? ` It has opset ${requires.opset}, and loads in ONNX Runtime ${requires.onnxruntime} or newer.`
+    : "";
+  return `Quantized ${quantized.length} of ${counted(layers.length, "layer")}${byKernel}. Still float: ${[share, ...listed].join(", ")}.${loads}`;
 }

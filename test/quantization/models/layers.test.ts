@@ -37,7 +37,7 @@ describe("how a model is spelt", () => {
           : g.op("Upsample", [sliced, floatTensor([1, 1, 2, 2])]);
       return g.op("Softmax", [g.op("ReduceMean", [g.conv(large, 4, 4)], { axes: ints([2]) })]);
     };
-    expect((await expectClose(sketch(IMAGE, draw, opset))).model.opset).toBe(21);
+    expect((await expectClose(sketch(IMAGE, draw, opset))).model.opset).toBe(13);
   });
 
   it("copes with missing and repeated names, and with names like its own", async () => {

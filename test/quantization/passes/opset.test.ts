@@ -2,7 +2,8 @@ import { describe, expect, it } from "vitest";
 import { createNode, float, int, ints, type Node, text } from "../../../src/onnx/graph.js";
 import { floatTensor, int64Tensor } from "../../../src/onnx/tensor.js";
 import { buildModel, node, randomTensor } from "../../support/models.js";
-import { opsOf, prepared, randomFeeds } from "./support.js";
+import { restoreOpset } from "../../../src/onnx/opsets/downgrade.js";
+import { expectSameOutputs, opsOf, prepared, randomFeeds } from "./support.js";
 
 const inputs = { x: [1, 4, 5, 6] };
 const constants = {
@@ -77,6 +78,7 @@ const CASES: [string, number, Node[]][] = [
     ],
   ],
   ["BatchNorm of each element", 7, one("BatchNormalization", { spatial: int(0) }, ...Array(4).fill("perElement"))],
+  ["Resize with computed empty scales", 11, [node("Abs", ["empty"], "none"), ...one("Resize", {}, "none", "none", "sizes")]],
   ["Scan", 8, scan("", 0)],
   ["Scan backwards with lengths", 8, scan("lengths", 1)],
   ["Clip", 7, one("Clip", { min: float(-1), max: float(0.5) })],
@@ -117,10 +119,22 @@ const CASES: [string, number, Node[]][] = [
   ],
 ];
 
+/** The cases whose converted nodes need a newer opset than their own. */
+const RAISED = new Map([
+  ["LogSoftmax", 9],
+  ["Pad of doubles", 11],
+  ["Scan", 9],
+  ["Scan backwards with lengths", 11],
+]);
+
 describe("opset upgrade", () => {
-  it.each(CASES)("converts %s from opset %i", async (_, opset, nodes) => {
-    const model = await prepared(buildModel({ inputs, constants, nodes, opset }), { optimize: false });
+  it.each(CASES)("converts %s from opset %i, and back", async (name, opset, nodes) => {
+    const original = buildModel({ inputs, constants, nodes, opset });
+    const model = await prepared(original, { optimize: false });
     expect(model.opset).toBe(21);
+    const restored = restoreOpset(model, new Map());
+    expect(restored.opset).toBe(RAISED.get(name) ?? opset);
+    await expectSameOutputs(original, restored, randomFeeds(original));
   });
 
   it("leaves a Softmax over the last axis as one node", async () => {
