@@ -24,8 +24,14 @@ const EARLY_CHANGES: [opset: number, ops: string][] = [
   [2, "GlobalLpPool LpPool Pad Split"],
   [4, "Concat"],
   [5, "Reshape"],
-  [6, "Abs Cast Ceil Clip Elu Exp Floor HardSigmoid InstanceNormalization LeakyRelu Log Max Mean Min Neg Reciprocal Relu Selu Sigmoid Sqrt Sum Tanh Tile"],
-  [7, "Add And AveragePool BatchNormalization Div Dropout Equal GRU Gemm Greater LSTM Less Mul Or PRelu Pow RNN Sub Upsample Xor"],
+  [
+    6,
+    "Abs Cast Ceil Clip Elu Exp Floor HardSigmoid InstanceNormalization LeakyRelu Log Max Mean Min Neg Reciprocal Relu Selu Sigmoid Sqrt Sum Tanh Tile",
+  ],
+  [
+    7,
+    "Add And AveragePool BatchNormalization Div Dropout Equal GRU Gemm Greater LSTM Less Mul Or PRelu Pow RNN Sub Upsample Xor",
+  ],
 ];
 /** An ONNX file starts with its IR version, which is field 1. */
 const FIRST_BYTE = 0x08;

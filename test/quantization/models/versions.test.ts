@@ -11,7 +11,9 @@ import { type Sketch, sketch } from "../../support/sketch.js";
 /** A transformer's feed-forward block, as exporters spell it before opset 17. */
 function block(opset: number, curve: "Erf" | "Tanh" = "Erf"): Model {
   const draw = (g: Sketch) => {
-    const mean = (x: string) => (opset < 18 ? g.op("ReduceMean", [x], { axes: ints([-1]) }) : g.op("ReduceMean", [x, [-1]]));
+    const lastAxis = g.name([-1]);
+    const mean = (x: string) =>
+      opset < 18 ? g.op("ReduceMean", [x], { axes: ints([-1]) }) : g.op("ReduceMean", [x, lastAxis]);
     const x = g.dense("x", 32, 32);
     const centred = g.op("Sub", [x, mean(x)]);
     const spread = g.op("Sqrt", [g.op("Add", [mean(g.op("Pow", [centred, 2])), 1e-5])]);
@@ -47,24 +49,34 @@ describe("the quantized model's versions", () => {
     expect([old.model.opset, old.model.irVersion]).toEqual(versions);
     expect(showCoverage(old.coverage)).toContain(`ONNX Runtime ${release} or newer`);
     const [feeds] = randomBatches(source);
-    const [[expected], [actual]] = [await runModel(recent.bytes, feeds), await runModel(old.bytes, feeds)].map(Object.values);
+    const [[expected], [actual]] = [await runModel(recent.bytes, feeds), await runModel(old.bytes, feeds)].map(
+      Object.values,
+    );
     expect(sqnr(expected, actual)).toBeGreaterThan(50);
   });
 
-  it.each([PORTABLE, { ...PORTABLE, placement: "all" } as Params, DYNAMIC].flatMap((params) => [["Erf", params] as const, ["Tanh", params] as const]))(
-    "leave LayerNorm and a GELU with %s for the runtime to fuse again, with %j",
-    async (curve, params) => {
-      const { graph } = await optimized((await quantized(block(13, curve), params)).bytes);
-      const ops = graph.nodes.map(({ op }) => op).join(" ");
-      expect(ops).toMatch(/LayerNormalization.*Gelu/);
-      expect(ops).not.toMatch(/ReduceMean|Erf|Tanh/);
+  it.each(
+    [PORTABLE, { ...PORTABLE, placement: "all" } as Params, DYNAMIC].flatMap((params) => [
+      ["Erf", params] as const,
+      ["Tanh", params] as const,
+    ]),
+  )("leave LayerNorm and a GELU with %s for the runtime to fuse again, with %j", async (curve, params) => {
+    const { graph } = await optimized((await quantized(block(13, curve), params)).bytes);
+    const ops = graph.nodes.map(({ op }) => op).join(" ");
+    expect(ops).toMatch(/LayerNormalization.*Gelu/);
+    expect(ops).not.toMatch(/ReduceMean|Erf|Tanh/);
+  });
+
+  it.each([[[2, 0, 32]], [[0, 3, 32]]])(
+    "let a scale for each token take an empty input %j before opset 14",
+    async (dims) => {
+      const { bytes } = await quantized(
+        sketch({ x: ["n", "tokens", 32] }, (g) => g.dense("x", 32, 16), 13),
+        PER_TOKEN,
+      );
+      expect((await runModel(bytes, { x: floatTensor([], dims) })).Add0.dims).toEqual(dims.with(2, 16));
     },
   );
-
-  it.each([[[2, 0, 32]], [[0, 3, 32]]])("let a scale for each token take an empty input %j before opset 14", async (dims) => {
-    const { bytes } = await quantized(sketch({ x: ["n", "tokens", 32] }, (g) => g.dense("x", 32, 16), 13), PER_TOKEN);
-    expect((await runModel(bytes, { x: floatTensor([], dims) })).Add0.dims).toEqual(dims.with(2, 16));
-  });
 });
 
 describe("restoreOpset", () => {
@@ -87,7 +99,10 @@ describe("restoreOpset", () => {
   });
 
   it("converts a body, which reads constants of the graph around it", async () => {
-    const branch = (op: string) => ({ kind: "graph" as const, value: buildModel({ inputs: {}, nodes: [node(op, ["x", "c0"], op)] }).graph });
+    const branch = (op: string) => ({
+      kind: "graph" as const,
+      value: buildModel({ inputs: {}, nodes: [node(op, ["x", "c0"], op)] }).graph,
+    });
     const model = sketch({ x: [3, 4], flag: { type: "bool", shape: [] } }, (g) => {
       g.name([1]);
       return g.op("If", ["flag"], { then_branch: branch("ReduceMax"), else_branch: branch("ReduceSum") });

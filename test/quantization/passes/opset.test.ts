@@ -1,8 +1,8 @@
 import { describe, expect, it } from "vitest";
 import { createNode, float, int, ints, type Node, text } from "../../../src/onnx/graph.js";
+import { restoreOpset } from "../../../src/onnx/opsets/downgrade.js";
 import { floatTensor, int64Tensor } from "../../../src/onnx/tensor.js";
 import { buildModel, node, randomTensor } from "../../support/models.js";
-import { restoreOpset } from "../../../src/onnx/opsets/downgrade.js";
 import { expectSameOutputs, opsOf, prepared, randomFeeds } from "./support.js";
 
 const inputs = { x: [1, 4, 5, 6] };
@@ -78,7 +78,11 @@ const CASES: [string, number, Node[]][] = [
     ],
   ],
   ["BatchNorm of each element", 7, one("BatchNormalization", { spatial: int(0) }, ...Array(4).fill("perElement"))],
-  ["Resize with computed empty scales", 11, [node("Abs", ["empty"], "none"), ...one("Resize", {}, "none", "none", "sizes")]],
+  [
+    "Resize with computed empty scales",
+    11,
+    [node("Abs", ["empty"], "none"), ...one("Resize", {}, "none", "none", "sizes")],
+  ],
   ["Scan", 8, scan("", 0)],
   ["Scan backwards with lengths", 8, scan("lengths", 1)],
   ["Clip", 7, one("Clip", { min: float(-1), max: float(0.5) })],
@@ -121,7 +125,7 @@ const CASES: [string, number, Node[]][] = [
 
 /** The cases whose converted nodes need a newer opset than their own. */
 const RAISED = new Map([
-  ["LogSoftmax", 9],
+  ["LogSoftmax", 8],
   ["Pad of doubles", 11],
   ["Scan", 9],
   ["Scan backwards with lengths", 11],
