@@ -35,7 +35,7 @@ export const NOISE_SEED = "quantsearch/noise_seed";
 
 /** The square of a number below this fits in an int64. */
 const PRIME = 2 ** 31 - 1;
-const RANDOM_OPS = [
+export const RANDOM_OPS = [
   "RandomNormal",
   "RandomNormalLike",
   "RandomUniform",

@@ -4,6 +4,7 @@
 import { type Dataset, releaseBatch } from "../../data/core/dataset.js";
 import { isOp, type Node, readsOf } from "../../onnx/graph.js";
 import { isFloat } from "../../onnx/tensor.js";
+import { RANDOM_OPS } from "../../runtime/repeatable-noise.js";
 import { showNumber } from "../../util/words.js";
 import { downstreamOf, type Network } from "../ops/network.js";
 import { operatorSpecOf } from "../ops/operators.js";
@@ -40,14 +41,6 @@ export function unvariedInputs(data: Dataset): Cause[] {
   return causesAmong(ranges);
 }
 
-const RANDOM_OPS = [
-  "RandomNormal",
-  "RandomNormalLike",
-  "RandomUniform",
-  "RandomUniformLike",
-  "Bernoulli",
-  "Multinomial",
-];
 const SHAPE_READERS = ["Shape", "Size"];
 
 /**
