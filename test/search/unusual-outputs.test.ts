@@ -13,7 +13,7 @@ import { type Sketch, sketch } from "../support/sketch.js";
 import { tinyStudy } from "../support/study.js";
 
 const WORDS = range(40).map((at) => `wörd ${at}`);
-const numbers = (seed: number) => [{ x: randomTensor([32, 8], seed) }];
+const numbers = (seed: number) => [{ x: randomTensor([seed === 3 ? 256 : 32, 8], seed) }];
 const words = (step: number) => [{ x: range(40).map((at) => [WORDS[at], WORDS[(at * step) % 40]]) }];
 
 function strings(name: string, values: string[]): Record<string, Attribute> {
