@@ -57,7 +57,8 @@ function evidentAxis(candidate: Candidate): number | undefined {
   const [{ dims }, other] = candidate.both;
   const axes = possibleAxes(candidate);
   if (String(dims) !== String(other.dims)) return axes[0];
-  if (kind === "sized") return undefined;
+  // One duration may grow as another shrinks, which shifts the frames between them.
+  if (kind === "sized") return axes.filter((axis) => freeAxes.includes(axis)).sort((a, b) => dims[b] - dims[a])[0];
   // After a sum over the rows, a last axis of features may have their size by chance.
   const likely = axes.filter((axis) => direct || axis < dims.length - 1);
   if (count !== undefined) return likely.find((axis) => dims[axis] === count);

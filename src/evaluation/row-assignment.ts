@@ -110,13 +110,21 @@ export function alignRows(left: Rows, right: Rows): Assignment {
 
 /** A computed length is tried as a whole number of frames whose size is the lengths' common divisor over 1 to this. */
 const FRAME_GUESSES = 6;
+/** Equal lengths don't show the size of a frame, so the usual hops of vocoders are tried. */
+const USUAL_HOPS = [256, 300, 320];
+
+function commonDivisor(a: number, b: number): number {
+  return b === 0 ? a : commonDivisor(b, a % b);
+}
 
 /** Aligns a long signal in frames. A vocoder makes hundreds of samples from a frame, so its output shifts by that many. */
 export function alignFrames(left: Rows, right: Rows): Assignment {
   if (left.count * right.count * left.width <= BAND_VALUES) return alignRows(left, right);
-  let [common, rest] = [left.count, right.count];
-  while (rest > 0) [common, rest] = [rest, common % rest];
-  const sizes = Array.from({ length: FRAME_GUESSES }, (_, at) => common / (at + 1)).filter(Number.isInteger);
+  const common = commonDivisor(left.count, right.count);
+  const sizes =
+    left.count === right.count
+      ? USUAL_HOPS.map((hop) => commonDivisor(common, hop))
+      : Array.from({ length: FRAME_GUESSES }, (_, at) => common / (at + 1)).filter(Number.isInteger);
   const tried = sizes.map((size) => {
     const [a, b] = [left, right].map(({ values, count, width }) => ({
       values,

@@ -5,6 +5,7 @@ import { decodeModel } from "../onnx/decode.js";
 import { GRAPH, MODEL } from "../onnx/encode.js";
 import { openModel } from "../onnx/file-backed.js";
 import { allGraphs, type Graph, type Model } from "../onnx/graph.js";
+import { withoutFunctions } from "../onnx/inline-functions.js";
 import { readSkeleton } from "../onnx/skeleton.js";
 import { noiseStreamsOf, withRepeatableNoise } from "./repeatable-noise.js";
 import { withTensorOutputs } from "./tensor-outputs.js";
@@ -50,7 +51,7 @@ function decodedIfNeeded(source: ModelSource): Model | undefined {
 export function adaptModel(source: ModelSource, whole?: Graph): AdaptedModel {
   const decoded = decodedIfNeeded(source);
   if (!decoded) return { candidates: [source], outputNames: new Map() };
-  const { model, names: outputNames } = withTensorOutputs(decoded);
+  const { model, names: outputNames } = withTensorOutputs(withoutFunctions(decoded));
   const streams = noiseStreamsOf(whole ?? model.graph);
   if (!allGraphs(model.graph).some(({ nodes }) => nodes.some((node) => streams.has(node)))) {
     return { candidates: [outputNames.size > 0 ? model : source], outputNames };

@@ -6,6 +6,7 @@ import { type MetricName, readsNextTokens } from "../evaluation/metrics/metrics.
 import { Reference } from "../evaluation/reference.js";
 import { openModel } from "../onnx/file-backed.js";
 import type { Graph } from "../onnx/graph.js";
+import { withoutFunctions } from "../onnx/inline-functions.js";
 import { Quantizer } from "../quantization/pipeline.js";
 import { loadEngine } from "../runtime/engine.js";
 import { createSession, type Session, type Tensors } from "../runtime/session.js";
@@ -84,7 +85,7 @@ export class TrialContext {
     if (known) return known;
     const identity = this.identityWith(this.studyInputs.evaluation);
     const openSession = (): Promise<Session> => this.openSession(this.studyInputs.model.path);
-    const graph = (): Graph => openModel(this.studyInputs.model.path).graph;
+    const graph = (): Graph => withoutFunctions(openModel(this.studyInputs.model.path)).graph;
     const reference = new Reference({
       identity,
       nextTokens,

@@ -46,6 +46,12 @@ test.each([1, 2])("a waveform with %i more frames costs only those", (frames) =>
   expect(alignFrames(rowsOf(wave), rowsOf(longer)).cost).toBe(256 * frames);
 });
 
+test("a frame that moves costs only itself, though the lengths are equal", () => {
+  const [wave, frame] = [[...randomTensor([100 * 300]).data], Array(300).fill(1)];
+  const [early, late] = [20, 80].map((at) => rowsOf(wave.toSpliced(at * 300, 0, ...frame)));
+  expect(alignFrames(early, late).cost).toBe(600);
+});
+
 /** The noise energy [samples][outputs] between a model's outputs on two inputs, which stand for two models. */
 function noiseBetween(draw: (g: Sketch) => string | string[], exact: Tensor, actual: Tensor) {
   const model = sketch({ x: ["batch", ...exact.dims.slice(1)] }, draw);

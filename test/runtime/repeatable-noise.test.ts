@@ -1,3 +1,5 @@
+import { create, toBinary } from "@bufbuild/protobuf";
+import { FunctionProtoSchema } from "onnx-buf";
 import { expect, test } from "vitest";
 import { encodeModel } from "../../src/onnx/encode.js";
 import { type Attribute, float, int, ints, type Model, type ValueInfo } from "../../src/onnx/graph.js";
@@ -88,6 +90,30 @@ test.each(["Loop", "Scan"])("each iteration of a %s has its own noise, on every 
     expect(new Set(first).size).toBe(6);
     expect(await run()).toEqual(first);
   });
+});
+
+test("noise in a local function is that of the inlined model", async () => {
+  const body = {
+    input: ["in"],
+    output: ["out"],
+    node: [{ opType: "RandomNormalLike", input: ["in"], output: ["out"] }],
+  };
+  const noise = create(FunctionProtoSchema, {
+    name: "Noise",
+    domain: "local",
+    opsetImport: [{ version: 21n }],
+    ...body,
+  });
+  const calling = { ...modelOf((g) => g.op("Noise", ["x"])), domains: { local: 1 } };
+  calling.graph.nodes[0].domain = "local";
+  calling.functions = [toBinary(FunctionProtoSchema, noise)];
+  const feed = randomTensor([2, 3]);
+  expect(await valuesOf(calling, feed)).toEqual(
+    await valuesOf(
+      modelOf((g) => g.op("RandomNormalLike", ["x"])),
+      feed,
+    ),
+  );
 });
 
 test("a model that is run in segments draws the noise of the whole", async () => {

@@ -2,6 +2,7 @@
 
 import { allGraphs, cloneModel, type Model } from "../../onnx/graph.js";
 import { nameNodes, sortNodes } from "../../onnx/graph-index.js";
+import { inlineFunctions } from "../../onnx/inline-functions.js";
 import { type ElementType, fromFloat16Bits, type Tensor } from "../../onnx/tensor.js";
 import type { Tensors } from "../../runtime/session.js";
 import { InputError, messageOf } from "../../util/errors.js";
@@ -10,7 +11,6 @@ import { foldConstants, liftConstants, removeNoOps } from "./fold-constants.js";
 import { foldBackward, foldForward, foldPads, hoistFactors } from "./fold-into-layers.js";
 import { fuseActivations, fuseLayerNorms } from "./fuse-functions.js";
 import { fuseGemms, normalizeGemms } from "./gemm.js";
-import { inlineFunctions } from "./inline-functions.js";
 import { isolateOptionalInputs } from "./optional-inputs.js";
 import { inferTensorInfo, type Pass, type PassContext, type TensorInfoMap } from "./pass.js";
 import { sinkTransposes } from "./sink-transposes.js";

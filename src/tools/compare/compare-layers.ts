@@ -1,9 +1,13 @@
 // Finds the layer at which two models diverge, by exposing each layer's result as an output of both.
 
+import type { Batch } from "../../data/core/dataset.js";
 import { keptRows, maskIn, takeRows } from "../../data/core/padding.js";
 import { allowance, asFloats, Difference, type Tolerance } from "../../evaluation/difference.js";
+import type { SelectedOutputs } from "../../evaluation/match-outputs.js";
+import { matchOutputs, selectedOutputsOf } from "../../evaluation/match-outputs.js";
 import { type FoundLayer, GraphView, type Match, matchLayers } from "../../onnx/find-layers.js";
 import { createNode, isOp, type Model, type Node, tensorNamer } from "../../onnx/graph.js";
+import { withoutFunctions } from "../../onnx/inline-functions.js";
 import { integerKernelOf, integersOf } from "../../onnx/read-quantization.js";
 import { elementCount, isFloat, type Tensor } from "../../onnx/tensor.js";
 import type { Tensors } from "../../runtime/session.js";
@@ -150,9 +154,11 @@ class LayerPair {
     this.bounds = [Math.max(ends[0][0], ends[1][0]), Math.min(ends[0][1], ends[1][1])];
   }
 
-  add(first: Tensors, second: Tensors, mask?: Tensor): void {
+  add([first, second]: Tensors[], batch: Batch, selected: SelectedOutputs): void {
+    const mask = maskIn(batch.feeds);
     for (const { left, right, difference, fit } of this.probes) {
-      const [a, b] = [first[left], second[right]];
+      const matched = matchOutputs({ [left]: first[left] }, { [left]: second[right] }, batch.rows, selected);
+      const { exact: a, actual: b } = matched[left];
       // A MatMul that became a Gemm has the same values in fewer axes.
       const axis = this.match.left.convolves ? 1 : -1;
       if (a.data.length !== b.data.length || a.data.length === 0 || a.dims.at(axis) !== b.dims.at(axis)) continue;
@@ -220,6 +226,7 @@ export async function compareLayers(
   const { data } = sides[0];
   let samples = 0;
   await withSessions(sides, [left.model(), right.model()], async (sessions) => {
+    const selected = selectedOutputsOf(withoutFunctions(left.model()).graph, sessions[0].outputs);
     for (let index = 0; index < data.batchCount && samples < MOST_SAMPLES; index++) {
       await checkpoint("comparing layers", samples, Math.min(data.samples, MOST_SAMPLES));
       const batches = sides.map((side) => side.data.batch(index));
@@ -228,7 +235,7 @@ export async function compareLayers(
         const numeric = session.outputs.filter(({ type }) => type && type !== "string").map(({ name }) => name);
         results.push(await session.run(batches[at].feeds, numeric));
       }
-      for (const pair of pairs) pair.add(results[0], results[1], maskIn(batches[0].feeds));
+      for (const pair of pairs) pair.add(results, batches[0], selected);
       addOutput(unfused, results);
       if (output) addOutput(fused, await runDeployed(index));
       samples += batches[0].size;

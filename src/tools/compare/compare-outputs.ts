@@ -16,6 +16,7 @@ import {
   positionsIn,
 } from "../../evaluation/output-pairs.js";
 import { areProbabilities } from "../../evaluation/reference.js";
+import { withoutFunctions } from "../../onnx/inline-functions.js";
 import { elementCount, type Tensor } from "../../onnx/tensor.js";
 import type { Session } from "../../runtime/session.js";
 import { InputError, messageOf } from "../../util/errors.js";
@@ -101,7 +102,7 @@ export async function compareOutputs(
     warn(`Only ${right.path} has the output "${name}", so it is not compared.`);
   }
   const [ourNames, theirNames] = [ours, theirs].map((ports) => ports.map(({ name }) => name));
-  const hints = hintsOf(sessions[0], left.model.graph);
+  const hints = hintsOf(sessions[0], withoutFunctions(left.model).graph);
   const classes = new ClassMetrics(left.data.hasLabels, hints.axes?.[pairs[0].name], warn);
   for (let index = 0; index < left.data.batchCount; index++) {
     await checkpoint("comparing outputs", index, left.data.batchCount);

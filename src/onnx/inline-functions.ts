@@ -6,9 +6,9 @@ import {
   GraphProtoSchema,
   type NodeProto,
 } from "onnx-buf";
-import { decodeGraph, standardDomain } from "../../onnx/decode.js";
-import { encodeAttribute } from "../../onnx/encode.js";
-import { allGraphs, type Graph, type Model, type Node, subgraphsOf, tensorNamer } from "../../onnx/graph.js";
+import { decodeGraph, standardDomain } from "./decode.js";
+import { encodeAttribute } from "./encode.js";
+import { allGraphs, cloneModel, type Graph, type Model, type Node, subgraphsOf, tensorNamer } from "./graph.js";
 
 /** Replaces each call of a model-local function by the function's nodes, so that its layers can be quantized. */
 export function inlineFunctions(model: Model): void {
@@ -98,4 +98,12 @@ function bindAttributes(nodes: NodeProto[], values: ReadonlyMap<string, Attribut
       return value ? [{ ...value, name: attribute.name }] : [];
     });
   }
+}
+
+/** The model itself if it has no functions, and otherwise a copy with them inlined. */
+export function withoutFunctions(model: Model): Model {
+  if (model.functions.length === 0) return model;
+  const copy = cloneModel(model);
+  inlineFunctions(copy);
+  return copy;
 }
