@@ -114,6 +114,8 @@ function showSummary(summary: Summary): string {
   if ((goal ?? budget) && best) lines.push(...precisionLines(best));
   if (best) lines.push("", floatAgainstBest(summary, best));
   for (const outcome of [goal, budget]) if (outcome) lines.push("", outcome.message);
+  if (best?.coverage?.layers.length === 0)
+    lines.push("", "The model has no layer whose weights can be quantized, so keep the float one.");
   lines.push(...paretoLines(summary));
   const paths = { model: files.model, recipe: files.params, report: files.report, summary: files.summary };
   lines.push("", table(Object.entries(paths).flatMap(([role, path]) => (path ? [[role, shortPath(path)]] : []))));
