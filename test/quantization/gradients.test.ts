@@ -97,6 +97,8 @@ const CASES: Record<string, Case> = {
   Resize: one("Resize", ["", DOUBLED]),
   "Resize, linear": one("Resize", ["", "", [2, 4, 10, 9]], { mode: text("linear") }),
   "Resize, cubic": one("Resize", ["", DOUBLED], { mode: text("cubic") }),
+  "Resize, shrinking with antialiasing": [[[1, 2, 40, 30]], (g) => g.op("Resize", ["a", "", "", [1, 2, 7, 12]], { mode: text("cubic"), antialias: int(1) })],
+  "Resize, shrinking a long waveform": [[[1, 1, 128_000]], (g) => g.op("Resize", ["a", "", floatTensor([1, 1, 1 / 256])], { mode: text("linear") })],
   "a tensor with two readers": [[IMAGE], (g) => g.op("Mul", ["a", g.op("Add", ["a", g.op("Tanh", ["a"])])])],
 };
 

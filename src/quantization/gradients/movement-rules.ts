@@ -24,7 +24,14 @@ function traced(type: ElementType, otherInputs = (inputs: string[]): string[] =>
   };
 }
 
-/** Interpolation is a matrix product along each axis, and resizing an identity matrix gives that matrix. */
+/** Cubic interpolation reads this many neighbours, and more if it antialiases. */
+const TAPS = 4;
+
+/**
+ * Interpolation is a product with a banded matrix along each axis, which for a waveform is too large to write out.
+ * Column k of a comb [from, taps] marks every input whose index is k modulo `taps`, and an output reads only one of
+ * those. So resizing the comb gives that input's weight, and resizing the comb times the indices tells which it is.
+ */
 function interpolated({ w, node, x, dy }: Step): string | undefined {
   const rank = w.rankOf(x);
   if (rank === undefined) return undefined;
@@ -34,10 +41,25 @@ function interpolated({ w, node, x, dy }: Step): string | undefined {
   for (let axis = 0; axis < rank; axis++) {
     if (scales?.[axis] === 1) continue;
     const [from, to] = [w.size(x, axis), w.size(dy, axis)];
-    const identity = w.op("EyeLike", [w.filled(w.join(from, from), 0)]);
-    const matrix = w.op("Resize", [identity, "", "", w.join(to, from)], attributes);
+    const reach = numberAttribute(node, "antialias", 0) ? w.plus(w.over(from, to), [1]) : [1];
+    const taps = w.times(reach, [TAPS]);
+    const indices = w.apply("Unsqueeze", [w.range(from), [1]]);
+    const comb = w.indicator("Equal", w.op("Mod", [indices, taps]), w.range(taps));
+    const resized = (columns: string): string => w.op("Resize", [columns, "", "", w.join(to, taps)], attributes);
+    const weights = resized(comb);
+    const divisors = w.plus(weights, w.indicator("Equal", weights, 0));
+    const nearest = w.op("Round", [w.over(resized(w.times(comb, w.cast(indices))), divisors)]);
+    const sources = w.cast(w.apply("Min", [w.apply("Max", [nearest, 0]), w.cast(w.minus(from, [1]))]), "int64");
     const swap = { perm: ints(Object.assign([...Array(rank).keys()], { [axis]: rank - 1, [rank - 1]: axis })) };
-    gradient = w.op("Transpose", [w.op("MatMul", [w.op("Transpose", [gradient], swap), matrix])], swap);
+    const rows = w.op("Transpose", [gradient], swap);
+    const others = w.shape(rows, 0, rank - 1);
+    const terms = w.reshape(w.times(w.apply("Unsqueeze", [rows, [-1]]), weights), w.join(others, [-1]));
+    const positions = w.op("Expand", [w.flat(sources), w.shape(terms)]);
+    const sums = w.op("ScatterElements", [w.filled(w.join(others, from), 0), positions, terms], {
+      axis: int(-1),
+      reduction: text("add"),
+    });
+    gradient = w.op("Transpose", [sums], swap);
   }
   return gradient;
 }
