@@ -138,6 +138,17 @@ export function hasBudget(config: Pick<Config, "max_size" | "max_latency" | "spa
   return (config.max_size ?? config.max_latency) !== undefined || mixesPrecision(config);
 }
 
+/** Whether the best score within the budget wins. A goal, a Pareto search and two stages pick their winners otherwise. */
+export function ranksWithinBudget(config: Config): boolean {
+  return hasBudget(config) && !hasGoal(config) && !config.two_stage_search && config.objectives.length === 1;
+}
+
+/** Whether the search runs until more trials are unlikely to help, rather than for a number of them. */
+export function endsByItself(config: Config): boolean {
+  const isOpenEnded = config.n_trials === undefined && config.search_algo !== "Grid";
+  return isOpenEnded && mixesPrecision(config) && ranksWithinBudget(config);
+}
+
 /** Refuses keys that contradict each other, and warns of those that another key switches off. */
 function checkCombinations(config: Config): Config {
   const { place, search_metric, search_evaluator, max_drop, target_value, objectives } = config;

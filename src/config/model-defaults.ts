@@ -6,8 +6,9 @@ import type { Task } from "../onnx/task.js";
 import type { AutoSpace } from "./auto-space.js";
 import { AUTO } from "./auto-space.js";
 import type { Config } from "./config.js";
+import { hasBudget, mixesPrecision } from "./config.js";
 import { sourceFromCode } from "./config-source.js";
-import { readSearchSpace } from "./search-space.js";
+import { fixedRules, readSearchSpace } from "./search-space.js";
 
 export interface ModelTraits {
   auto: AutoSpace;
@@ -39,9 +40,20 @@ export function withModelDefaults(
       warnings: _none,
       ...space
     } = readSearchSpace(source.keys, { ...source, preset: AUTO }, source);
-    filled = { ...filled, ...space, first_trials: byModel.firstTrials ? space.first_trials : config.first_trials };
+    filled = {
+      ...filled,
+      ...space,
+      first_trials: [...(byModel.firstTrials ? [] : config.first_trials), ...space.first_trials],
+    };
   }
-  if (byModel.metric && earlier?.metric !== config.search_metric) {
+  // A layer that the space excludes must stay float in the first trials too, as one of them is likely to win.
+  if (mixesPrecision(filled)) {
+    const rules = fixedRules(filled.space);
+    filled = { ...filled, first_trials: filled.first_trials.map((params) => ({ ...rules, ...params })) };
+  }
+  // For class scores, sqnr ranks models as L2 does. Programs that give a space of their own count on getting L2.
+  const keepsL2 = !hasBudget(filled) && task.output !== "embeddings" && task.output !== "vocabulary";
+  if (byModel.metric && !keepsL2 && earlier?.metric !== config.search_metric) {
     const { name, reason } = defaultMetric(task, hasClassLabels);
     if (name !== config.search_metric) note(`Trials are scored by ${name}, as ${reason}.`);
     filled = { ...filled, search_metric: name, direction: METRICS[name].direction };

@@ -144,3 +144,12 @@ export function normalizeCase(tree: unknown): unknown {
   if (!isObject(tree)) return tree;
   return Object.fromEntries(Object.entries(tree).map(([key, value]) => [key, normalizeValue(key, value)]));
 }
+
+export const RULE_KEYS = ["exclude", "specific_layer_config", "layer_type_config"];
+
+/** The per-layer rules that every configuration of the space has. */
+export function fixedRules(space: Space): JsonObject {
+  const isFixed = (key: string): boolean =>
+    space.leaves.every(({ path, values }) => path[0] !== key || values?.length === 1);
+  return Object.fromEntries(Object.entries(space.first()).filter(([key]) => RULE_KEYS.includes(key) && isFixed(key)));
+}

@@ -3,8 +3,7 @@ import { setMaxListeners } from "node:events";
 import { existsSync, rmSync } from "node:fs";
 import { availableParallelism } from "node:os";
 import { join } from "node:path";
-import { plainInt8 } from "../config/auto-space.js";
-import { type Config, hasBudget, hasGoal } from "../config/config.js";
+import { type Config, endsByItself, hasBudget, hasGoal, ranksWithinBudget } from "../config/config.js";
 import { databasePath, FILES, type StudyLocation } from "../config/output-files.js";
 import { Reporter, type RunOptions } from "../execution/events.js";
 import { LocalRunner } from "../execution/local/local-runner.js";
@@ -27,6 +26,7 @@ import { type PreflightResult, preflight, setupOf } from "./setup/preflight.js";
 import type { SearchContext } from "./setup/search-context.js";
 import { previewWarmStart, warmStartTrials } from "./setup/warm-start.js";
 import { budgetStrategy, startBudgeting } from "./strategies/budget/budget-strategy.js";
+import { plainOf } from "./strategies/budget/cost-meter.js";
 import { goalStrategy, previewGoalStages } from "./strategies/goal/goal-strategy.js";
 import { type Stage, type Strategy, singleStage } from "./strategies/strategy.js";
 import { calibrationStage, finetuneStage, finetunes, twoStages } from "./strategies/two-stage.js";
@@ -77,6 +77,8 @@ export async function runSearch<Result>(
       new LocalRunner(pool, studyInputs, config.search_evaluator);
     const samples = checked.evaluation?.samples ?? 0;
     const model = { studyInputs, modelHash, modelBytes, architecture, samples };
+    // The first model is saved before any trial, and a study that is stopped then must resume.
+    if (ranksWithinBudget(config)) recordSettings(store, checked, identity);
     const { search, strategy } = await startSearch({
       config,
       ...model,
@@ -107,17 +109,23 @@ export async function runSearch<Result>(
   }
 }
 
+function recordSettings(store: Storage, checked: PreflightResult, identity: Record<string, string>): void {
+  writeNote(store, "identity", identity);
+  writeNote(store, "settings", settingsOf(checked.config));
+  writeNote(store, "setup", setupOf(checked));
+}
+
 function recordStart(search: SearchContext, checked: PreflightResult, identity: Record<string, string>): void {
   const { config, store, reporter, studyInputs } = search;
   const { description, calibration, evaluation } = checked;
   store.atomically(() => {
-    writeNote(store, "identity", identity);
-    writeNote(store, "settings", settingsOf(config));
-    writeNote(store, "setup", setupOf(checked));
+    recordSettings(store, checked, identity);
     writeNote(store, "float", search.float);
   });
   reporter.logTo(join(config.output_dir, FILES.log));
   const done = store.trials().filter(({ state }) => state !== "running").length;
+  // If this run is killed, the earlier summary would describe a model that has since been replaced.
+  if (done > 0) rmSync(join(config.output_dir, FILES.summary), { force: true });
   if (done > 0) reporter.note(`Resuming the study in ${config.output_dir}: ${counted(done, "trial")} done.`);
   reporter.note(
     `${counted(description.layers, "layer")}; ${calibration?.samples} calibration and ${evaluation?.samples} ` +
@@ -130,7 +138,7 @@ type StartContext = Omit<SearchContext, "float" | "floatTerms" | "finishFloat">;
 /** Builds plain int8 and saves it unscored, so that a search which is stopped early still leaves a good model. */
 async function saveFirstModel(context: StartContext): Promise<Uint8Array | undefined> {
   const { config, store, pool, studyInputs, architecture, reporter, signal } = context;
-  const plain = plainInt8(architecture);
+  const plain = plainOf(context);
   if (readNote(store, "best") || canonicalJson(config.first_trials[0] ?? null) !== canonicalJson(plain))
     return undefined;
   // Spare threads take a share of the calibration.
@@ -145,15 +153,16 @@ async function saveFirstModel(context: StartContext): Promise<Uint8Array | undef
 /** Scores the float model, measures the budget if there is one, and chooses the strategy. */
 async function startSearch(context: StartContext): Promise<{ search: SearchContext; strategy: Strategy }> {
   const { config } = context;
-  const ranksOneScore = !hasGoal(config) && !config.two_stage_search && config.objectives.length === 1;
-  const plainBytes = hasBudget(config) && ranksOneScore ? await saveFirstModel(context) : undefined;
+  const plainBytes = ranksWithinBudget(config) ? await saveFirstModel(context) : undefined;
   let search: SearchContext = { ...context, ...(await scoreFloat(context, context.modelBytes)) };
   const first = [...(await warmStartTrials(search)), ...config.first_trials];
   if (hasBudget({ ...config, first_trials: first })) {
     const { budget, runner } = await startBudgeting(search, plainBytes);
     search = { ...search, runner };
-    search.float.latency_ms ??= budget.float.ms;
-    if (hasBudget(config) && ranksOneScore) return { search, strategy: budgetStrategy(search, budget, first) };
+    if (ranksWithinBudget(config)) {
+      search.float.latency_ms = budget.float.ms;
+      return { search, strategy: budgetStrategy(search, budget, first) };
+    }
   }
   if (hasGoal(config)) return { search, strategy: goalStrategy(search, first) };
   return { search, strategy: config.two_stage_search ? twoStages(search, first) : singleStage(config, first) };
@@ -199,7 +208,7 @@ export async function dryRun(given: Config, { signal, onProgress }: RunOptions):
       space_size: config.space.size?.toString() ?? null,
       stages: stages.map(({ name, budget, expected = Infinity }) => {
         const trials = Math.min(budget, expected);
-        return { name, trials: Number.isFinite(trials) ? trials : null };
+        return { name, trials: Number.isFinite(trials) && !endsByItself(config) ? trials : null };
       }),
       first_trial: stages[0].propose([])?.params ?? null,
       rules: checked.description.rules,

@@ -86,11 +86,11 @@ test("a missed budget is exit code 3, with the closest model saved", async () =>
   expect(again.stderr).toMatch(/the budget \(max_size, max_latency\) changed/);
 });
 
-test("the default search ends by itself, with the same result for any jobs, on a rerun and on a resume", async () => {
+test("the default search gives the same result for any jobs, on a rerun and on a resume", async () => {
   const study = () => tinyStudy({ search_space: undefined });
   const [alone, parallel, resumed] = [study(), study(), study()];
   const summary = await alone.run();
-  expect(summary).toMatchObject({ stop_reason: "patience", study: { preset: "AUTO" } });
+  expect(summary.study.preset).toBe("AUTO");
   await parallel.run({ n_jobs: 3 });
   await resumed.run({ n_trials: 2 });
   // The study's own copy of the timings serves a resume, but those that it has yet to take come from the cache.
@@ -115,6 +115,7 @@ test("plain int8 is saved before any trial is scored", async () => {
   );
   expect(sqnr(exact, saved)).toBeGreaterThan(15);
   expect(sqnr(exact, saved)).toBeLessThan(80);
+  expect((await runCli(["resume", study.out, "--trials", 1])).code).toBe(0);
 });
 
 test("a study that began with INT8_SEARCH by default goes on with it", async () => {
@@ -190,4 +191,38 @@ test("quantize refuses mixed_precision, which only a search can resolve", async 
   await expect(quantize({ model_input, calib_data, output, params: { mixed_precision: true } })).rejects.toThrow(
     /only a search/,
   );
+});
+
+test("a layer that the space excludes stays float, and costs the others no bits", async () => {
+  const search_space = { mixed_precision: true, kernel: "dynamic", exclude: [["layer0", "layer1", "layer2"]] };
+  const first_trials = [{ kernel: "dynamic" }];
+  const { best } = await search({
+    ...plantedStudy(plantedModel(99)),
+    search_space,
+    first_trials,
+    search_metric: "sqnr",
+  });
+  expect(best?.coverage?.layers.slice(0, 3).map(({ weight }) => weight)).toEqual(Array(3).fill("float32"));
+  expect(best?.value).toBeGreaterThan(30);
+});
+
+test("the user's first trials run before those of AUTO", async () => {
+  const study = tinyStudy({ search_space: undefined, first_trials: [{ kernel: "float" }], n_trials: 3 });
+  await study.run();
+  expect(study.trials().map(({ params }) => params.mixed_precision)).toEqual([undefined, false, true]);
+});
+
+test("a size budget counts external data", async () => {
+  const keys = plantedStudy();
+  const search_space = { mixed_precision: true, kernel: "dynamic", use_external_data_format: true };
+  const { best, budget, files } = await search({ ...keys, search_space, max_size: "45%", ...SLOW });
+  const sizes = ["", ".data"].map((end) => statSync(`${files.model}${end}`, { throwIfNoEntry: false })?.size ?? 0);
+  expect([best?.size_bytes, budget?.met]).toEqual([sizes[0] + sizes[1], true]);
+  expect(best?.size_bytes).toBeLessThanOrEqual(budget?.max_size_bytes as number);
+});
+
+test("a search ends by itself once nothing is left to gain", async () => {
+  const { stop_reason, trials } = await search({ ...plantedStudy(), ...SLOW });
+  expect(stop_reason).toBe("patience");
+  expect(trials.complete + trials.pruned).toBeLessThan(20);
 });

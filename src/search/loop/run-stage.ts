@@ -96,10 +96,12 @@ export class StageRun {
       if (stage.pruning || this.stopsEarly || adaptive) await this.waitForTrialsBefore(horizon);
       if (this.signal.aborted) return "interrupted";
       if (!stored && this.stopsEarly) {
-        const contenders = trials.slice(0, horizon).filter((trial) => this.leaderboard.applies(trial));
-        const usual = stage.stopping && index >= stage.stopping.after ? stage.stopping.patience : undefined;
-        const settings = { ...search.config, patience: search.config.patience ?? usual };
-        const reason = earlyStop(settings, contenders, (trial) => this.leaderboard.admits(trial));
+        let reason = this.reasonToStop(index, horizon);
+        if (reason && stage.stopping) {
+          // A trial that is still running may yet gain.
+          await this.waitForTrialsBefore(Infinity);
+          reason = this.reasonToStop(index, index);
+        }
         if (reason) return reason;
       }
       const proposal = stored ? undefined : await this.propose(horizon);
@@ -113,6 +115,15 @@ export class StageRun {
       if (runsAlone) await this.waitForTrialsBefore(Infinity);
     }
     return "n_trials";
+  }
+
+  /** Whether to stop instead of launching trial `index`, going by the results before `horizon`. */
+  private reasonToStop(index: number, horizon: number): StopReason | undefined {
+    const { search, stage, leaderboard } = this;
+    const contenders = this.trials.slice(0, horizon).filter((trial) => leaderboard.applies(trial));
+    const usual = stage.stopping && index >= stage.stopping.after ? stage.stopping.patience : undefined;
+    const settings = { ...search.config, patience: search.config.patience ?? usual };
+    return earlyStop(settings, contenders, (trial) => leaderboard.admits(trial));
   }
 
   /** Waits until the trials with an index below `position` have ended. */

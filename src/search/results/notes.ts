@@ -160,6 +160,8 @@ interface Notes {
   outcome: Outcome;
   sensitivity: Sensitivity;
   goal_plan: GoalPlan;
+  /** How many evaluation samples the trials of a search with a budget are ranked on. */
+  raced_samples: number;
   /** The timings that a budget was checked against, by a hash of what was timed. */
   timings: Record<string, Record<string, number>>;
   /** The trials that were derived from `source`. */

@@ -1,9 +1,17 @@
 // The checks that run before the first trial: the model, the data, the evaluator and the space's per-layer rules.
 
 import { AUTO } from "../../config/auto-space.js";
-import { type Config, hasBudget, hasGoal, type KeyLocator, type ScoringSettings } from "../../config/config.js";
+import {
+  type Config,
+  hasBudget,
+  hasGoal,
+  type KeyLocator,
+  ranksWithinBudget,
+  type ScoringSettings,
+} from "../../config/config.js";
 import type { EarlierChoices } from "../../config/model-defaults.js";
 import { withModelDefaults } from "../../config/model-defaults.js";
+import { RULE_KEYS } from "../../config/search-space.js";
 import { checkEvaluator } from "../../evaluation/evaluators/run-evaluator.js";
 import type { Metric } from "../../evaluation/metrics/metric.js";
 import { METRICS, type MetricName, metricsShownWith } from "../../evaluation/metrics/metrics.js";
@@ -27,7 +35,6 @@ export interface PreflightResult extends LoadedInputs {
 
 export type ModelLocator = Pick<Config, "model_input" | "place">;
 
-const RULE_KEYS = ["exclude", "specific_layer_config", "layer_type_config"];
 const NO_RULES = Object.fromEntries(RULE_KEYS.map((key) => [key, null]));
 const LARGEST_CHECKED_SPACE = 2000n;
 
@@ -142,7 +149,7 @@ export function setupOf({ config, studyInputs, calibration, evaluation, descript
     seed,
     n_jobs,
     batch_size: studyInputs.batchSize,
-    ...(hasBudget(config) && { budgeted: true }),
+    ...(ranksWithinBudget(config) && { budgeted: true }),
     samples: { calibration: calibration?.samples ?? 0, evaluation: evaluation?.samples ?? 0 },
     machine: description.machine,
   };

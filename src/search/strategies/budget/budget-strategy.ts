@@ -1,19 +1,17 @@
 // Searches for the most faithful model within limits on size and latency. It is the default search.
 
-import { plainInt8 } from "../../../config/auto-space.js";
-import type { Config } from "../../../config/config.js";
-import { mixesPrecision } from "../../../config/config.js";
+import { endsByItself, ranksWithinBudget } from "../../../config/config.js";
 import { isRate } from "../../../evaluation/metrics/metrics.js";
 import type { TrialRunner } from "../../../execution/runner.js";
 import type { TrialRecord } from "../../../optimizer/storage/storage.js";
 import type { JsonObject } from "../../../util/json.js";
 import { canonicalJson } from "../../../util/json.js";
-import type { ContextWith, SearchContext } from "../../setup/search-context.js";
+import { readNote, writeNote } from "../../results/notes.js";
+import type { SearchContext } from "../../setup/search-context.js";
 import type { Answer, Stage, Strategy } from "../strategy.js";
 import { membership, sampledStage } from "../strategy.js";
-import type { MeterContext } from "./cost-meter.js";
-import { CostMeter } from "./cost-meter.js";
-import type { Budget, BudgetSettings } from "./limits.js";
+import { CostMeter, plainOf } from "./cost-meter.js";
+import type { Budget } from "./limits.js";
 import { bestWithin, budgetOf, costOf, excessOver, limitsFor, outcomeOf, sparingLimits } from "./limits.js";
 import { MixedPrecision, samplesWithin } from "./mixed-precision.js";
 
@@ -24,14 +22,8 @@ export interface Budgeting {
   runner: TrialRunner;
 }
 
-type BudgetContext = MeterContext &
-  ContextWith<
-    "reporter" | "signal" | "modelBytes" | "finishFloat",
-    BudgetSettings & Pick<Config, "space" | "first_trials">
-  >;
-
 /** `plainBytes` is the plain int8 model, if it has been built. */
-export async function startBudgeting(search: BudgetContext, plainBytes?: Uint8Array): Promise<Budgeting> {
+export async function startBudgeting(search: SearchContext, plainBytes?: Uint8Array): Promise<Budgeting> {
   const { config, runner: inner, signal, modelBytes } = search;
   const meter = new CostMeter(search);
   const { floatMs, ...plain } = await meter.plainCost({ signal }, plainBytes);
@@ -48,10 +40,12 @@ export async function startBudgeting(search: BudgetContext, plainBytes?: Uint8Ar
       ...(await running),
       ...(job.params.mixed_precision === true && { resolved: params, spared }),
     };
-    if (job.timed || result.score.pruned) return result;
+    if (result.score.pruned || !ranksWithinBudget(config)) return result;
     const limits = spared ? sparingLimits(budget) : budget.limits;
     const { ratio } = await meter.costOf(params, limits.ratio, hooks, result.model.bytes);
-    return { ...result, timing: { ratio, floatMs } };
+    const { bytes, sizeBytes } = result.model;
+    const model = { ...result.model, sizeBytes: bytes ? meter.savedSize(params, bytes) : sizeBytes };
+    return { ...result, model, timing: { ratio, floatMs } };
   };
   return { budget, runner: { lock: inner.lock, run } };
 }
@@ -63,39 +57,44 @@ const LARGE_MODEL_MS = 3;
  * which a sampled scheme seldom beats, so a large model gets no more.
  */
 const PATIENCE = { small: 5, large: 0 };
-/** The number of jobs does not change how far proposals lag, so it does not change the result. */
-const LAG = 2;
+/** How far proposals lag, and so how many trials run at once. The number of jobs must not change the result. */
+const LAG = { untilDone: 2, counted: 4 };
 
 /** Trials race on as many samples as the float model runs in this time. Only the winner is scored on more. */
 const RACE_MS = 1000;
 const LEAST_RACED = 64;
 
 /** The number of samples that trials are ranked on, or undefined for all of them. */
-function racedSamples({ config, job, samples }: SearchContext, { float }: Budget): number | undefined {
+function racedSamples({ config, job, samples, store, reporter }: SearchContext, { float }: Budget): number | undefined {
   // A rate, such as accuracy, moves in steps of one sample, and so needs them all.
   const isSmooth = !job.evaluator && !isRate(job.metrics[0]);
   const affordable = Math.max(LEAST_RACED, samplesWithin(RACE_MS, float.ms));
-  return config.pruning && isSmooth && samples > 2 * affordable ? affordable : undefined;
+  const wanted = config.pruning && isSmooth && samples > 2 * affordable ? affordable : samples;
+  // Scores on different samples can't be ranked together, so a study keeps the number that it began with.
+  const raced = readNote(store, "raced_samples") ?? wanted;
+  writeNote(store, "raced_samples", raced);
+  if (raced !== wanted)
+    reporter.warn(`Trials are still ranked on ${raced} samples, as when the study began. --fresh changes that.`);
+  return raced < samples ? raced : undefined;
 }
 
 export function budgetStrategy(search: SearchContext, budget: Budget, first: readonly JsonObject[]): Strategy {
   const { config } = search;
-  const plain = plainInt8(search.architecture);
+  const plain = plainOf(search);
   const admits = (trial: TrialRecord): boolean => excessOver(limitsFor(budget, trial), costOf(trial)) === 0;
   const isPlain = ({ params }: Pick<TrialRecord, "params">): boolean => canonicalJson(params) === canonicalJson(plain);
   const sampled = sampledStage(config, { name: "search", space: config.space, first });
   // The sampler must not be drawn to a faithful model that is over the budget.
   const asSeen = (trial: TrialRecord): TrialRecord =>
     trial.state === "complete" && !admits(trial) ? { ...trial, state: "failed", values: null } : trial;
-  const endsByItself = mixesPrecision(config) && config.n_trials === undefined && config.search_algo !== "Grid";
+  const triesMixedFirst = first.some((params) => params.mixed_precision && config.space.contains(params));
+  const patience = PATIENCE[triesMixedFirst && budget.float.ms > LARGE_MODEL_MS ? "large" : "small"];
   const stage: Stage = {
     ...sampled,
     propose: (history) => sampled.propose(history.map(asSeen)),
-    lag: endsByItself || config.n_jobs <= LAG ? LAG : undefined,
+    lag: config.queue ? undefined : LAG[endsByItself(config) ? "untilDone" : "counted"],
     job: { samples: racedSamples(search, budget) },
-    ...(endsByItself && {
-      stopping: { after: first.length, patience: PATIENCE[budget.float.ms > LARGE_MODEL_MS ? "large" : "small"] },
-    }),
+    ...(endsByItself(config) && { stopping: { after: first.length, patience } }),
   };
   return {
     stages: () => [stage],

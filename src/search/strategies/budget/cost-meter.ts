@@ -3,20 +3,29 @@
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { plainInt8 } from "../../../config/auto-space.js";
+import type { Config } from "../../../config/config.js";
+import { FILES } from "../../../config/output-files.js";
+import { writeModel } from "../../../config/recipe.js";
+import { fixedRules } from "../../../config/search-space.js";
 import type { TaskHooks } from "../../../execution/runner.js";
 import { FINETUNE_METHODS } from "../../../quantization/config/params.js";
 import { layerScheme, parseParams } from "../../../quantization/config/scheme.js";
 import type { KernelTimes, MatrixWorkload } from "../../../sensitivity/kernel-times.js";
 import type { Json, JsonObject } from "../../../util/json.js";
 import { canonicalJson } from "../../../util/json.js";
-import type { SearchContext } from "../../setup/search-context.js";
+import type { ContextWith } from "../../setup/search-context.js";
 import type { Cost } from "./limits.js";
 import { Timings } from "./timings.js";
 
-export type MeterContext = Pick<
-  SearchContext,
-  "studyInputs" | "store" | "pool" | "runner" | "machine" | "architecture"
+export type MeterContext = ContextWith<
+  "studyInputs" | "store" | "pool" | "runner" | "machine" | "architecture",
+  Pick<Config, "space">
 >;
+
+/** Plain int8, with the layers that the user has ruled on left as those rules say. */
+export function plainOf({ architecture, config }: Pick<MeterContext, "architecture" | "config">): JsonObject {
+  return { ...fixedRules(config.space), ...plainInt8(architecture) };
+}
 
 /** These change a model's numbers, but not its operators or shapes. */
 const NUMERIC_KEYS = ["cle_algo", "cle_params", "bias_correction", "mixed_precision", "algorithms"];
@@ -52,7 +61,7 @@ export class CostMeter {
   /** Plain int8's cost, and the float model's milliseconds. `built` is the plain model, if it is at hand. */
   plainCost(hooks: TaskHooks, built?: Uint8Array): Promise<Cost & { floatMs: number }> {
     if (built) this.plainFile = Promise.resolve(this.savePlain(built));
-    return this.measure(plainInt8(this.search.architecture), false, hooks, built);
+    return this.measure(plainOf(this.search), false, hooks, built);
   }
 
   /**
@@ -61,8 +70,7 @@ export class CostMeter {
    */
   async costOf(params: JsonObject, limit: number, hooks: TaskHooks, built?: Uint8Array): Promise<Cost> {
     const plain = await this.plainCost(hooks);
-    const isPlain =
-      canonicalJson(structureOf(params)) === canonicalJson(structureOf(plainInt8(this.search.architecture)));
+    const isPlain = canonicalJson(structureOf(params)) === canonicalJson(structureOf(plainOf(this.search)));
     if (isPlain) return plain;
     const nearPlain = Math.abs(Math.log(limit / plain.ratio)) < Math.abs(Math.log(limit));
     const { bytes, ratio } = await this.measure(params, nearPlain, hooks, built);
@@ -84,9 +92,15 @@ export class CostMeter {
         const against = againstPlain ? await this.plainPath(hooks) : undefined;
         const job = { bytes, against, budgetMs: TIMING_BUDGET_MS, oneSample: true };
         const { ratio, floatMs } = await runner.lock.exclusive(() => pool.run(studyInputs, "time", job, hooks));
-        return { bytes: bytes.length, ratio, floatMs };
+        return { bytes: this.savedSize(params, bytes), ratio, floatMs };
       },
     );
+  }
+
+  /** External data takes more room than the same weights in one file. */
+  savedSize(params: JsonObject, bytes: Uint8Array): number {
+    if (!params.use_external_data_format) return bytes.length;
+    return writeModel(join(this.search.pool.environment.scratch, FILES.model), bytes, params);
   }
 
   private async build(params: JsonObject, hooks: TaskHooks): Promise<Uint8Array> {
@@ -95,7 +109,7 @@ export class CostMeter {
   }
 
   private plainPath(hooks: TaskHooks): Promise<string> {
-    this.plainFile ??= this.build(plainInt8(this.search.architecture), hooks).then((bytes) => this.savePlain(bytes));
+    this.plainFile ??= this.build(plainOf(this.search), hooks).then((bytes) => this.savePlain(bytes));
     return this.plainFile;
   }
 

@@ -148,7 +148,9 @@ export class MixedPrecision {
       const aim = (key: keyof Limits, limit: number): number => limit * AIM[key] ** (tried.length + 1) - rest[key];
       const isLast = tried.length === ATTEMPTS - 1 && tried.every(({ excess }) => excess > 0);
       const ms = isLast ? leastMs : Math.max(leastMs, Math.min(mostMs, aim("ms", wantedMs)));
-      const room = { bytes: aim("bytes", limits.bytes), ms };
+      // Only a size that the user asked for is worth going below plain int8 for.
+      const leastBytes = given.bytes < Infinity ? 0 : totalsOf(layers, plainPicks).bytes;
+      const room = { bytes: Math.max(leastBytes, aim("bytes", limits.bytes)), ms };
       picks = allocateWithin(layers, room, worth);
       const params = withPicks(structure, costs, picks);
       const predicted = totalsOf(layers, picks);
