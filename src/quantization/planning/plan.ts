@@ -158,7 +158,7 @@ function idleRules({ network, params, placement, constants }: Plan): string[] {
 /** A warning for each place that names a kernel for matrices, but gives it no layer that it could run. */
 function idleKernels({ network, params, kernels }: Plan): string[] {
   // A model without any layer has a warning of its own.
-  if (network.layers.size === 0 && kernels.size === 0) return [];
+  if (network.layers.size === 0) return [];
   const places = [
     { place: "", kernel: params.kernel, nodes: network.graph.nodes },
     ...matchRules(network.graph, params).map(({ key, pattern, params: { kernel }, nodes }) => {
