@@ -67,7 +67,15 @@ export interface Config
 
 const ALIASES = { calib_data_reader: "calib_data", eval_data_reader: "eval_data" } as const;
 const QUOTED_BY_MISTAKE = /^(-?\d*\.?\d+(e-?\d+)?|true|false)$/i;
-const PATH_KEYS = ["model_input", "calib_data", "eval_data", "output_dir", "temp_dir", "warm_start"] as const;
+const PATH_KEYS = [
+  "model_input",
+  "calib_data",
+  "eval_data",
+  "classes",
+  "output_dir",
+  "temp_dir",
+  "warm_start",
+] as const;
 
 /** Merges the sources: a later one overrides an earlier one, and a null unsets a key. Reads no model or data. */
 export function resolveConfig(sources: readonly ConfigSource[]): Config {

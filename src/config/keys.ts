@@ -67,6 +67,10 @@ export const preprocessSchema = knownKeys({
   std: perChannel.refine((std) => ![std].flat().includes(0), "it divides the data, so it can't be 0"),
 }).partial();
 
+const NO_CLASSES = "expected two or more names, such as [cat, dog], or the path of a text file or a config.json";
+const className = z.union([z.string(), z.number(), z.boolean()], NO_CLASSES).transform(String);
+export const classListSchema = z.array(className, NO_CLASSES).min(2, NO_CLASSES);
+
 const NO_DROP = "expected a number that is 0 or more, such as 0.01, or a share of the float score, such as 1%";
 const drop = z.union([z.number().min(0, NO_DROP), z.string().regex(/^\d*\.?\d+\s*%$/, NO_DROP)], NO_DROP);
 
@@ -107,6 +111,9 @@ export const studySchema = knownKeys({
   eval_data_reader: data.describe("Another name for eval_data."),
   preprocess: preprocessSchema.describe("Float inputs become (x * scale - mean) / std."),
   image: imageOptionsSchema.describe("How a folder of images becomes the model's input."),
+  classes: z
+    .union([path, classListSchema], NO_CLASSES)
+    .describe("The model's class names in order, or a file of them. Default: a config.json beside the model."),
   batch_size: count("samples").describe("Samples a run. A model's fixed batch wins."),
   search_space: z
     .union([path, z.record(z.string(), z.unknown())], "expected a preset's name, a file, or the space itself")

@@ -8,7 +8,7 @@ import { InputError } from "../util/errors.js";
 import { writeAtomically } from "../util/files.js";
 import { isObject, type JsonObject } from "../util/json.js";
 import { firstProblem, knownKeys } from "../util/validation.js";
-import { preprocessSchema } from "./keys.js";
+import { classListSchema, preprocessSchema } from "./keys.js";
 import { normalizeCase } from "./search-space.js";
 
 const recipeSchema = knownKeys({
@@ -16,6 +16,7 @@ const recipeSchema = knownKeys({
   params: z.record(z.string(), z.json()).nullable(),
   preprocess: preprocessSchema.nullish(),
   image: imageOptionsSchema.optional(),
+  classes: z.union([z.string(), classListSchema]).optional(),
   batch_size: z.int().positive().optional(),
   seed: z.int().optional(),
   runtime: z.string().optional(),

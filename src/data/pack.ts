@@ -6,6 +6,7 @@ import { setImmediate } from "node:timers/promises";
 import type { ValueInfo } from "../onnx/graph.js";
 import { elementCount } from "../onnx/tensor.js";
 import { InputError } from "../util/errors.js";
+import type { ModelClasses } from "./class-list.js";
 import { feedType } from "./core/array.js";
 import { bindPart } from "./packing/bind.js";
 import { fixedRows, type Layout, type PackIndex } from "./packing/pack-format.js";
@@ -15,7 +16,7 @@ import { partsOf } from "./sources/sources.js";
 
 export type { DataSource } from "./sources/source.js";
 
-export interface PackOptions {
+export interface PackOptions extends ModelClasses {
   inputs: ValueInfo[];
   /** The folder for the pack. It is created if need be. */
   directory: string;
@@ -60,10 +61,20 @@ export async function packData(source: DataSource, options: PackOptions): Promis
 }
 
 async function writePack(source: DataSource, options: PackOptions, scratch: string): Promise<PackedData> {
-  const { inputs, role, image = {}, seed = 0 } = options;
+  const { inputs, role, classes, classCount, image = {}, seed = 0 } = options;
   const pause = createYielder(options.check);
   const [notes, warnings] = [new Set<string>(), new Set<string>()];
-  const context: SourceContext = { inputs, image, seed, role, notes, warnings, usedImageOptions: false };
+  const context: SourceContext = {
+    inputs,
+    classes,
+    classCount,
+    image,
+    seed,
+    role,
+    notes,
+    warnings,
+    usedImageOptions: false,
+  };
   const writer = new PackWriter(scratch, pause);
   try {
     const origins: { labelled?: string; unlabelled?: string } = {};

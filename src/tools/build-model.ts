@@ -81,10 +81,10 @@ export async function buildModel(request: BuildRequest, { signal, onProgress }: 
   const reporter = new Reporter(onProgress);
   const workspace = new Workspace({ jobs: 1 });
   try {
-    const { image, batch_size, seed = 0, runtime = "cpu" } = recipe;
+    const { image, classes, batch_size, seed = 0, runtime = "cpu" } = recipe;
     const preprocess = recipe.preprocess ?? undefined;
     // The recipe's `image` settings are optional, because it may be used with data that is not images.
-    const settings = { ...request, image, imageIsOptional: true, preprocess, batch_size, seed, runtime };
+    const settings = { ...request, image, classes, imageIsOptional: true, preprocess, batch_size, seed, runtime };
     const loaded = await loadStudyInputs(settings, workspace.scratch, reporter, signal);
     const differs = (then: string | undefined, now: string | undefined): boolean =>
       Boolean(then && now && then !== now);
@@ -118,7 +118,7 @@ export async function buildModel(request: BuildRequest, { signal, onProgress }: 
   }
 }
 
-type BuildKey = "model_input" | "calib_data" | "preprocess" | "image" | "seed" | "runtime";
+type BuildKey = "model_input" | "calib_data" | "preprocess" | "image" | "classes" | "seed" | "runtime";
 
 /** Returns the request that rebuilds the model of one trial of the study at `path`. */
 export function requestForTrial(path: string, number: number, output: string): BuildRequest {
@@ -128,10 +128,20 @@ export function requestForTrial(path: string, number: number, output: string): B
   const known = trials.length > 0 ? `Its trials are 0 to ${trials.length - 1}.` : "It has none yet.";
   if (!trial) throw new InputError(`${path} has no trial ${number}. ${known}`);
   const source = sourceFromStudy(path, ["calib_data"]);
-  const { model_input, calib_data, preprocess, image, seed, runtime } = source.keys as Pick<Config, BuildKey>;
+  const { model_input, calib_data, preprocess, image, classes, seed, runtime } = source.keys as Pick<Config, BuildKey>;
   const identity = readNote(store, "identity") ?? {};
   const [model_hash, calib_hash] = ["the model", "the calibration data"].map((name) => JSON.parse(identity[name]));
   const batch_size = readNote(store, "setup")?.batch_size;
-  const recipe = { params: builtParams(trial), preprocess, image, batch_size, seed, runtime, model_hash, calib_hash };
+  const recipe = {
+    params: builtParams(trial),
+    preprocess,
+    image,
+    classes,
+    batch_size,
+    seed,
+    runtime,
+    model_hash,
+    calib_hash,
+  };
   return { model_input, calib_data, recipe, output, place: (key) => source.place([key]) };
 }

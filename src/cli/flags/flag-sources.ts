@@ -34,5 +34,5 @@ export function withDataFlags(recipe: Recipe, args: Record<string, unknown>): Re
   }
   const { preprocess, batch_size = recipe.batch_size, seed = recipe.seed, runtime = recipe.runtime } = parsed.data;
   const merged = preprocess ? { ...recipe.preprocess, ...preprocess } : recipe.preprocess;
-  return { ...recipe, preprocess: merged, batch_size, seed, runtime };
+  return { ...recipe, preprocess: merged, classes: parsed.data.classes ?? recipe.classes, batch_size, seed, runtime };
 }

@@ -1,5 +1,6 @@
 // The flags that stand for keys of a study file.
 
+import { existsSync } from "node:fs";
 import { type Flags, numeric, text, toggle } from "./command.js";
 
 interface KeyFlag {
@@ -16,6 +17,11 @@ const limit = (key: string, describe: string): KeyFlag => ({
   read: (given: string) => (/^none$/i.test(given) ? null : numeric(given)),
 });
 const list = (given: string): unknown[] => given.split(",").map((item) => numeric(item.trim()));
+const names = (given: string): string[] =>
+  given
+    .replace(/^\s*\[(.*)\]\s*$/, "$1")
+    .split(",")
+    .map((name) => name.trim().replace(/^(["'])(.*)\1$/, "$2"));
 const perChannel = (key: string, describe: string): KeyFlag => ({
   ...word(key, describe),
   read: (given: string) => (given.includes(",") ? list(given) : numeric(given)),
@@ -27,6 +33,10 @@ const KEY_FLAGS = {
   scale: number("preprocess.scale", "Inputs become (x * scale - mean) / std, such as 1/255"),
   mean: perChannel("preprocess.mean", "One number, or one per channel: 0.485,0.456,0.406"),
   std: perChannel("preprocess.std", "Likewise"),
+  classes: {
+    ...word("classes", "The class names in order: cat,dog, a text file, or a config.json"),
+    read: (given: string) => (given.includes(",") && !existsSync(given) ? names(given) : given),
+  },
   "batch-size": number("batch_size", "Samples a run"),
   runtime: word("runtime", "cpu, wasm, or another ONNX Runtime provider"),
   seed: number("seed", "The seed (default: 0)"),
@@ -63,7 +73,7 @@ const KEY_FLAGS = {
 export type StudyFlag = keyof typeof KEY_FLAGS;
 
 export const ALL_STUDY_FLAGS = Object.keys(KEY_FLAGS) as StudyFlag[];
-export const DATA_FLAGS: StudyFlag[] = ["scale", "mean", "std", "batch-size", "runtime"];
+export const DATA_FLAGS: StudyFlag[] = ["scale", "mean", "std", "classes", "batch-size", "runtime"];
 
 export function studyFlags(names: readonly StudyFlag[]): Flags {
   return Object.fromEntries(names.map((name) => [name, KEY_FLAGS[name].option]));

@@ -4,6 +4,7 @@ import * as z from "zod";
 import type { ValueInfo } from "../../onnx/graph.js";
 import type { TensorData } from "../../onnx/tensor.js";
 import { anyCaseEnum, knownKeys } from "../../util/validation.js";
+import type { ModelClasses } from "../class-list.js";
 
 const side = z.number().int().min(1).max(16384);
 
@@ -54,7 +55,7 @@ type Batches = Iterable<DataBatch> | AsyncIterable<DataBatch>;
 export type DataSource =
   string | Batches | ((request: Pick<SourceContext, "inputs" | "role">) => Batches | Promise<Batches>);
 
-export interface SourceContext {
+export interface SourceContext extends ModelClasses {
   inputs: ValueInfo[];
   image: ImageOptions;
   seed: number;

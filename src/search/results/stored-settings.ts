@@ -13,7 +13,7 @@ import { readNote, type Settings } from "./notes.js";
 
 /** These keys apply to one run, not to the study. A queue's URL may also hold a password. */
 const NOT_STORED = ["queue", "load_study_if_exists", "$schema"];
-const PATH_KEYS = ["model_input", "calib_data", "eval_data", "search_evaluator", "warm_start", "temp_dir"];
+const PATH_KEYS = ["model_input", "calib_data", "eval_data", "classes", "search_evaluator", "warm_start", "temp_dir"];
 
 /** Collects the keys that let `resume` run this study again. */
 export function settingsOf(config: Config): Settings {

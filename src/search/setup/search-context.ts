@@ -1,5 +1,6 @@
 import type { Architecture } from "../../config/auto-space.js";
 import type { Config } from "../../config/config.js";
+import type { ModelClasses } from "../../data/class-list.js";
 import type { Score } from "../../evaluation/score.js";
 import type { Reporter } from "../../execution/events.js";
 import type { Pool } from "../../execution/local/pool.js";
@@ -9,7 +10,7 @@ import type { Machine, StudyInputs, TrialJob } from "../../trial/job.js";
 import type { Measures } from "../results/notes.js";
 
 /** A study that is open and ready for trials. */
-export interface SearchContext {
+export interface SearchContext extends ModelClasses {
   config: Config;
   studyInputs: StudyInputs;
   /** The hash of the float model, including its external data. */

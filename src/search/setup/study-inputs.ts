@@ -2,6 +2,7 @@ import { join } from "node:path";
 import type { Architecture, AutoSpace } from "../../config/auto-space.js";
 import { architectureOf, autoSpace } from "../../config/auto-space.js";
 import type { Config } from "../../config/config.js";
+import { classesOf, type ModelClasses } from "../../data/class-list.js";
 import type { StoredFile } from "../../data/core/dataset.js";
 import { chooseBatchSize, openData } from "../../data/open.js";
 import { type DataSource, type PackedData, packData } from "../../data/pack.js";
@@ -14,7 +15,7 @@ import type { StudyInputs } from "../../trial/job.js";
 import { Cancelled, InputError } from "../../util/errors.js";
 
 export interface InputSettings
-  extends Pick<Config, "model_input" | "preprocess" | "image" | "batch_size" | "seed" | "runtime"> {
+  extends Pick<Config, "model_input" | "preprocess" | "image" | "classes" | "batch_size" | "seed" | "runtime"> {
   calib_data?: DataSource;
   eval_data?: DataSource;
   /** Whether `image` may be given with data that is not images. */
@@ -24,7 +25,7 @@ export interface InputSettings
   place(key: string): string;
 }
 
-export interface LoadedInputs {
+export interface LoadedInputs extends ModelClasses {
   studyInputs: StudyInputs;
   /** The model's hash and its size both include external data. */
   modelHash: string;
@@ -53,13 +54,22 @@ export async function loadStudyInputs(
   refuseQuantized(model, model_input);
 
   const { inputs } = model.graph;
+  const classes = classesOf({ path: model_input, graph: model.graph }, settings.classes, place("classes"));
   const check = (): void => {
     if (signal?.aborted) throw new Cancelled("stopped while reading the data");
   };
   const pack = async (key: "calib_data" | "eval_data"): Promise<PackedData | undefined> => {
     const source = settings[key];
     if (source === undefined) return undefined;
-    const packed = await packData(source, { inputs, directory: folder, image, seed, role: place(key), check });
+    const packed = await packData(source, {
+      ...classes,
+      inputs,
+      directory: folder,
+      image,
+      seed,
+      role: place(key),
+      check,
+    });
     for (const note of packed.notes) reporter.note(note);
     for (const warning of packed.warnings) reporter.warn(warning);
     return packed;
@@ -96,6 +106,7 @@ export async function loadStudyInputs(
   const modelFile = { path, hash: copyHash };
   const studyInputs = { model: modelFile, inputs, ...files, preprocess, batchSize, seed, runtime };
   return {
+    ...classes,
     studyInputs,
     modelHash,
     modelBytes: sizeBytes,

@@ -3,6 +3,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { setImmediate } from "node:timers/promises";
 import type { Recipe } from "../../config/recipe.js";
+import { classesOf } from "../../data/class-list.js";
 import { chooseBatchSize, openData } from "../../data/open.js";
 import { type DataSource, packData } from "../../data/pack.js";
 import type { Tolerance } from "../../evaluation/difference.js";
@@ -15,7 +16,8 @@ import { compareLayers, type LayersResult } from "./compare-layers.js";
 import { compareOutputs, type OutputsResult } from "./compare-outputs.js";
 import { type Checkpoint, type ComparedModel, sharedInputs, withSessions } from "./compared-model.js";
 
-export interface CompareRequest extends Pick<Recipe, "preprocess" | "image" | "batch_size" | "seed" | "runtime"> {
+export interface CompareRequest
+  extends Pick<Recipe, "preprocess" | "image" | "classes" | "batch_size" | "seed" | "runtime"> {
   models: [string, string];
   data: DataSource;
   /** How far the second model's outputs may be from the first's. The default is an SQNR of 20 dB. */
@@ -62,7 +64,16 @@ async function openModels(request: CompareRequest, folder: string, { reporter, c
   const loaded = request.models.map((path) => ({ path, ...loadModel(path) }));
   const pairs = sharedInputs(...loaded);
   const inputs = pairs.map(([shared]) => shared);
-  const packed = await packData(request.data, { inputs, directory: folder, image, seed, role: "--data", check });
+  const classes = classesOf({ path: loaded[0].path, graph: loaded[0].model.graph }, request.classes, "--classes");
+  const packed = await packData(request.data, {
+    ...classes,
+    inputs,
+    directory: folder,
+    image,
+    seed,
+    role: "--data",
+    check,
+  });
   for (const note of packed.notes) reporter.note(note);
   for (const warning of packed.warnings) reporter.warn(warning);
   const batchSize =
