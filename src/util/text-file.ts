@@ -1,6 +1,7 @@
-// Reads users' text files in UTF-8 or UTF-16, with any line ends, and explains those that can't be read.
+// Reads users' text files in UTF-8, UTF-16 or Windows-1252, gzipped or not, and explains those that can't be read.
 
 import { createReadStream, readFileSync, type Stats, statSync } from "node:fs";
+import { createGunzip, gunzipSync } from "node:zlib";
 import { codeOf, InputError, messageOf } from "./errors.js";
 
 /** Turns a failed system call on a user's file into a message for the user. */
@@ -9,6 +10,9 @@ export function unreadable(path: string, error: unknown): InputError {
   if (code === "ENOENT" || code === "ENOTDIR")
     return new InputError(`${path}: no such file or folder. Check the path.`);
   if (code === "EACCES") return new InputError(`${path}: permission denied. Make it readable.`);
+  if (code?.startsWith("Z_"))
+    return new InputError(`${path}: its gzip data is damaged (${messageOf(error)}). Copy or save the file again.`);
+  if (code === "ERR_BUFFER_TOO_LARGE") return new InputError(`${path} is too large once it is unpacked.`);
   return new InputError(`${path}: can't be read: ${messageOf(error)}`);
 }
 
@@ -30,6 +34,7 @@ export function readText(path: string, maxBytes: number): string {
   let bytes: Uint8Array;
   try {
     bytes = readFileSync(path);
+    if (isGzip(bytes)) bytes = gunzipSync(bytes, { maxOutputLength: maxBytes });
   } catch (error) {
     throw unreadable(path, error);
   }
@@ -40,7 +45,7 @@ export function readText(path: string, maxBytes: number): string {
 export async function* streamText(path: string): AsyncGenerator<string> {
   let decode: Decoder | undefined;
   try {
-    for await (const bytes of createReadStream(path)) {
+    for await (const bytes of unpackedBytes(path)) {
       decode ??= createDecoder(path, bytes);
       yield decode(bytes, false);
     }
@@ -48,6 +53,16 @@ export async function* streamText(path: string): AsyncGenerator<string> {
     throw error instanceof InputError ? error : unreadable(path, error);
   }
   if (decode) yield decode(new Uint8Array(), true);
+}
+
+function isGzip(start: Uint8Array): boolean {
+  return start[0] === 0x1f && start[1] === 0x8b;
+}
+
+async function* unpackedBytes(path: string): AsyncGenerator<Uint8Array> {
+  const start = Buffer.concat(await createReadStream(path, { end: 1 }).toArray());
+  const file = createReadStream(path);
+  yield* isGzip(start) ? file.compose(createGunzip()) : file;
 }
 
 /** Returns the number of the line, counted from 1, that holds the character at `offset`. */
@@ -59,27 +74,44 @@ export function lineAt(text: string, offset: number): number {
 
 type Decoder = (bytes: Uint8Array, last: boolean) => string;
 
+const NOT_ASCII = /[^\0-\x7f]/;
+/** Control codes, bytes that Windows-1252 leaves unused, or a word with no ASCII letter, as Cyrillic or Chinese give. */
+const NOT_WESTERN = /[^\P{Cc}\t\n\0]|[^\0-\x7f]{4}/u;
+
 function createDecoder(path: string, start: Uint8Array): Decoder {
-  const encoding = encodingOf(start);
-  const decoder = new TextDecoder(encoding, { fatal: true });
+  let decoder = new TextDecoder(encodingOf(start), { fatal: true });
+  /** While all the text has been ASCII, and so may be Windows-1252, the bytes that are not decoded yet. */
+  let undecided: Uint8Array | undefined = decoder.encoding === "utf-8" ? new Uint8Array() : undefined;
   let linesBefore = 0;
   let endedInReturn = false;
   const refuse = (text: string, offset: number, problem: string): never => {
     throw new InputError(`${path}:${linesBefore + lineAt(text, offset)}: ${problem}. Save the file as UTF-8 text.`);
   };
-  return (bytes, last) => {
-    let raw: string;
+  const decode: Decoder = (bytes, last) => {
+    const all = undecided?.length ? Buffer.concat([undecided, bytes]) : bytes;
     try {
-      raw = decoder.decode(bytes, { stream: !last });
+      // Node 20 takes Windows-1252 for Latin-1, and loses "€" and curly quotes, unless it is streaming.
+      const raw = decoder.decode(bytes, { stream: !last || decoder.encoding === "windows-1252" });
+      undecided = undecided && !NOT_ASCII.test(raw) && all.length - raw.length < 3 ? all.slice(raw.length) : undefined;
+      return raw;
     } catch {
-      const lossy = withNewlines(new TextDecoder(encoding).decode(bytes));
+      const lossy = withNewlines(new TextDecoder(decoder.encoding, { ignoreBOM: true }).decode(all));
+      if (undecided && NOT_ASCII.exec(lossy)?.[0] === "\uFFFD") {
+        [decoder, undecided] = [new TextDecoder("windows-1252"), undefined];
+        return decode(all, last);
+      }
       // A piece after the first may begin inside a character, so its first three characters are not searched.
       const offset = lossy.indexOf("\uFFFD", linesBefore ? 3 : 0);
-      return refuse(lossy, offset, `this isn't valid ${encoding.toUpperCase()} (a legacy code page, or not text)`);
+      return refuse(lossy, offset, `this isn't valid ${decoder.encoding.toUpperCase()}, as the text before it is`);
     }
+  };
+  return (bytes, last) => {
+    const raw = decode(bytes, last);
     const text = withNewlines(endedInReturn && raw.startsWith("\n") ? raw.slice(1) : raw);
     endedInReturn = raw.endsWith("\r");
     if (text.includes("\0")) refuse(text, text.indexOf("\0"), "found a NUL character (a binary file, or UTF-32)");
+    const foreign = decoder.encoding === "windows-1252" ? text.search(NOT_WESTERN) : -1;
+    if (foreign >= 0) refuse(text, foreign, "this is neither UTF-8 nor Windows-1252 (another code page, or not text)");
     linesBefore += lineAt(text, text.length) - 1;
     return text;
   };

@@ -76,7 +76,6 @@ describe("a table as people save it", () => {
     ['a,b\n"1,234",2', /a\.csv:2: the comma in "1,234" may mark decimals or thousands/],
     ["1,2,0\n3,4,1", /3 columns of numbers.*\[batch, 2\].*header "label"/],
     ["a,b\n", /no rows of numbers/],
-    [Buffer.from("a,b\n1,2\n3,é", "latin1"), /a\.csv:3: this isn't valid UTF-8/],
   ])("refuses %j", async (content, message) => {
     expect(await dataRefusal(csv(content), inputs)).toMatch(message);
   });

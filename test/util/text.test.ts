@@ -1,3 +1,4 @@
+import { gzipSync } from "node:zlib";
 import fc from "fast-check";
 import { expect, it } from "vitest";
 import { readText, streamText } from "../../src/util/text-file.js";
@@ -33,10 +34,28 @@ it("gives the same text in any encoding and with any line ends, whole or streame
   await fc.assert(property, { seed: 1, numRuns: 60 });
 });
 
-it("names the line of a byte from a legacy code page", async () => {
-  const path = fileWith("a.txt", Buffer.from(`${"line\r\n".repeat(20_000)}café\n`, "latin1"));
-  expect(() => readText(path, 2 ** 20)).toThrow(/a\.txt:20001: this isn't valid UTF-8/);
-  await expect(streamed(path)).rejects.toThrow(/a\.txt:20001: this isn't valid UTF-8/);
+it.each([0, 2 ** 16 - 4, 2 ** 17])("reads Windows-1252 that starts after %i bytes of ASCII", async (length) => {
+  const start = "x".repeat(length);
+  const path = fileWith("a.txt", Buffer.from(`${start}caf\xe9 \x935 \x80\x94\r\n\xe9`, "latin1"));
+  const text = `${start}café “5 €”\né`;
+  expect([readText(path, 2 ** 20), await streamed(path)]).toEqual([text, text]);
+});
+
+it.each([
+  ["ok", "\xcf\xf0\xe8\xe2\xe5\xf2", /a\.txt:20002: this is neither UTF-8 nor Windows-1252/],
+  ["caf\xc3\xa9", "caf\xe9", /a\.txt:20002: this isn't valid UTF-8/],
+])("names the line of another code page, or of a second one", async (first, last, message) => {
+  const path = fileWith("a.txt", Buffer.from(`${first}\n${"line\r\n".repeat(20_000)}${last}\n`, "latin1"));
+  expect(() => readText(path, 2 ** 20)).toThrow(message);
+  await expect(streamed(path)).rejects.toThrow(message);
+});
+
+it("unpacks gzip, and refuses it when it is cut short or unpacks past the limit", async () => {
+  const text = "é,1\n".repeat(50_000);
+  const path = fileWith("a.gz", gzipSync(text));
+  expect([readText(path, 2 ** 20), await streamed(path)]).toEqual([text, text]);
+  expect(() => readText(path, 2 ** 12)).toThrow(/too large once it is unpacked/);
+  await expect(streamed(fileWith("a.gz", gzipSync(text).subarray(0, 99)))).rejects.toThrow(/gzip data is damaged/);
 });
 
 it("refuses what is no text file, or too large", () => {
