@@ -1,6 +1,7 @@
 // Reads users' text files in UTF-8, UTF-16 or Windows-1252, gzipped or not, and explains those that can't be read.
 
 import { createReadStream, readFileSync, type Stats, statSync } from "node:fs";
+import { pipeline } from "node:stream";
 import { createGunzip, gunzipSync } from "node:zlib";
 import { codeOf, InputError, messageOf } from "./errors.js";
 
@@ -62,7 +63,8 @@ function isGzip(start: Uint8Array): boolean {
 async function* unpackedBytes(path: string): AsyncGenerator<Uint8Array> {
   const start = Buffer.concat(await createReadStream(path, { end: 1 }).toArray());
   const file = createReadStream(path);
-  yield* isGzip(start) ? file.compose(createGunzip()) : file;
+  // An error of either stream reaches the reader of the last one, so the callback has nothing to do.
+  yield* isGzip(start) ? pipeline(file, createGunzip(), () => {}) : file;
 }
 
 /** Returns the number of the line, counted from 1, that holds the character at `offset`. */
