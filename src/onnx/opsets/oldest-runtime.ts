@@ -35,8 +35,9 @@ function firstRelease(node: Node, types: ElementTypes): number {
   const type = types.get(node.inputs[0]) ?? "";
   if (node.op === "GatherBlockQuantized") return 20;
   if (isOp(node, "Cast") && type.includes("int4")) return 23;
-  if (isOp(node, "Add") && type.includes("int8")) return 23;
-  if (isOp(node, "DequantizeLinear") && node.attributes.block_size) return 19;
+  if (isOp(node, "Add") && type.includes("int8")) return 21;
+  if (isOp(node, "DequantizeLinear") && (node.attributes.block_size || type.includes("int4"))) return 19;
+  if (type.includes("float8")) return 16;
   return isOp(node, "MatMulInteger") || node.op.startsWith("DynamicQuantize") ? 8 : 0;
 }
 
