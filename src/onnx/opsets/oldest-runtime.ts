@@ -30,7 +30,7 @@ const RELEASES = [
   [24, 25, 13, 5],
 ];
 
-/** The minor version that first has a kernel for a node that quantization writes, where its opset is older than that. */
+/** The minor version from which every form of a node that quantization writes runs, if its opset allows an older one. */
 function firstRelease(node: Node, types: ElementTypes): number {
   const type = types.get(node.inputs[0]) ?? "";
   if (node.op === "GatherBlockQuantized") return 20;
@@ -38,6 +38,8 @@ function firstRelease(node: Node, types: ElementTypes): number {
   if (isOp(node, "Add") && type.includes("int8")) return 21;
   if (isOp(node, "DequantizeLinear") && (node.attributes.block_size || type.includes("int4"))) return 19;
   if (type.includes("float8")) return 16;
+  if (type === "bfloat16") return 10;
+  if (isOp(node, "DequantizeLinear")) return 7;
   return isOp(node, "MatMulInteger") || node.op.startsWith("DynamicQuantize") ? 8 : 0;
 }
 

@@ -33,10 +33,10 @@ const GROUPS: Params = { kernel: "blockwise", weight_params: { quant_granularity
 
 describe("the quantized model's versions", () => {
   it.each<[string, Params, number[], number[], string]>([
-    ["Q/DQ", PORTABLE, [13, 7], [13, 7], "1.6"],
+    ["Q/DQ", PORTABLE, [13, 7], [13, 7], "1.7"],
     ["Q/DQ, which is compact,", { ...PORTABLE, compact: true }, [17, 9], [17, 9], "1.15"],
-    ["Q/DQ by channel", PORTABLE, [9, 4], [13, 7], "1.6"],
-    ["Q/DQ by tensor", PER_TENSOR, [9, 4], [10, 5], "1.0"],
+    ["Q/DQ by channel", PORTABLE, [9, 4], [13, 7], "1.7"],
+    ["Q/DQ by tensor", PER_TENSOR, [9, 4], [10, 5], "1.7"],
     ["the dynamic kernel", DYNAMIC, [11, 4], [11, 4], "1.8"],
     ["a scale for each token", PER_TOKEN, [11, 6], [13, 7], "1.8"],
     ["the float kernel", { kernel: "float" }, [9, 4], [9, 4], "1.0"],
