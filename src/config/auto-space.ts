@@ -1,7 +1,7 @@
 // `AUTO`, the default search space. It is made for the model's operators, and is an ordinary conditional space.
 
 import type { Graph } from "../onnx/graph.js";
-import { allGraphs, isOp } from "../onnx/graph.js";
+import { allGraphs } from "../onnx/graph.js";
 import { elementCount } from "../onnx/tensor.js";
 import type { JsonObject } from "../util/json.js";
 
@@ -12,9 +12,9 @@ export type Architecture = "matrix" | "conv";
 
 export function architectureOf(graph: Graph): Architecture {
   const nodes = allGraphs(graph).flatMap((each) => each.nodes);
-  const count = (...ops: string[]): number => nodes.filter((node) => isOp(node, ...ops)).length;
+  const count = (...ops: string[]): number => nodes.filter(({ op }) => ops.includes(op.replace(/^Fused/, ""))).length;
   // A transformer's few Convs only cut its input into tokens.
-  return 3 * count("Conv", "ConvTranspose") > count("MatMul", "Gemm") ? "conv" : "matrix";
+  return 3 * count("Conv", "ConvTranspose") > count("MatMul", "Gemm", "Einsum", "Attention") ? "conv" : "matrix";
 }
 
 export interface AutoSpace {

@@ -16,7 +16,7 @@ import { FORMATS } from "./formats/formats.js";
 import { isDepthwise } from "./ops/linear-layer.js";
 import type { Network } from "./ops/network.js";
 import { dataInputsOf, operatorSpecOf } from "./ops/operators.js";
-import { isTable } from "./planning/constants.js";
+import { isTable, otherWeightsOf } from "./ops/other-weights.js";
 import { type Backend, chooseKernels, type Kernel } from "./planning/plan.js";
 import { addsInPairs } from "./targets/overflow.js";
 
@@ -40,6 +40,7 @@ function operandKey({ activation, weight }: Omit<Assignment, "explicit">, params
 
 /** What decides how a node's constants are stored, if it has any. */
 function constantsKey(network: Network, node: Node, scheme: Assignment, kernel: Kernel, params: Params): unknown {
+  if (otherWeightsOf(network.graph, node).length > 0) return [kernel.name, withDefaults(scheme.weight)];
   const tensors = dataInputsOf(node).map((input) => network.graph.initializers.get(node.inputs[input]));
   const [constant, weight] = [tensors.find(isFloat), withDefaults(scheme.weight)];
   if (!constant || !weight) return undefined;
@@ -51,6 +52,20 @@ function constantsKey(network: Network, node: Node, scheme: Assignment, kernel: 
   const signedBytes = weight.dataType === "Int8" && weight.granularity !== "Group" && !weight.bits;
   const paired = signedBytes && (kernel.addsPairs || scheme.activation) && addsInPairs(layer);
   return [kernel.name, paired ? weight : withoutPairs(weight)];
+}
+
+/** The kernels and weights of the layers in If, Loop and Scan bodies, if there are any. */
+function bodiesKey(main: Network, params: Params, backend: Backend): unknown {
+  const layers = main
+    .withBodies()
+    .slice(1)
+    .flatMap((network) => {
+      const { schemes, kernels } = chooseKernels(network, params, backend);
+      return [...schemes].flatMap(([node, { weight }]) =>
+        weight ? [[node.name, kernels.get(node)?.name, withDefaults(weight)]] : [],
+      );
+    });
+  return layers.length > 0 ? [layers, params.contrib_ops === true] : undefined;
 }
 
 /** The strength of smoothing at each place where there is any. */
@@ -116,6 +131,7 @@ export function effectiveKeyOf(network: Network, params: Params, backend: Backen
     smoothing: smoothing.length > 0 ? [smoothing, foldsPastReshapes(params)] : undefined,
     addedNodes,
     nodes,
+    bodies: bodiesKey(network, params, backend),
     placement: addedNodes || some(({ activation }) => activation) ? placementKey(params) : undefined,
     finetune,
     mixed: params.mixed_precision === true,

@@ -26,6 +26,7 @@ import {
   TableGroup,
 } from "./layer-groups.js";
 import { SMOOTHING_STRENGTHS } from "./layer-options.js";
+import { mergeSharers } from "./shared-groups.js";
 import { rulesByNode } from "./variants.js";
 
 export interface LayerCostsJob {
@@ -192,7 +193,10 @@ export async function layerCosts(context: TrialContext, job: LayerCostsJob, cont
     params.algorithms === "gptq" && params.gptq_params?.sequential === false
       ? await quantizer.conditionalShares(params, control)
       : new Map();
-  const costs = groups.map((group) => group.costs(shares));
+  const costs = mergeSharers(
+    groups.map((group) => group.costs(shares)),
+    layers,
+  );
   for (const option of costs.flatMap(({ options }) => options)) option.noise /= signal;
   const uninformative = await quantizer.uninformative(network, params);
   const unknown = new Set(layers.filter(({ node }) => uninformative.has(node.inputs[0])).map(({ node }) => node.name));

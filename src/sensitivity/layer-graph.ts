@@ -3,7 +3,7 @@ import { createNode, isOp, type Model, type Node, readsOf, tensorNamer } from ".
 import { isFloat } from "../onnx/tensor.js";
 import { downstreamOf, Network } from "../quantization/ops/network.js";
 import { operatorSpecOf } from "../quantization/ops/operators.js";
-import { isTable } from "../quantization/planning/constants.js";
+import { isTable } from "../quantization/ops/other-weights.js";
 
 /** The size or order of these operators' outputs depends on values, so two models' results can't be compared. */
 const DATA_DEPENDENT_OPS = ["NonMaxSuppression", "NonZero", "Compress", "Unique", "TopK", "Loop"];

@@ -130,7 +130,7 @@ class WeightPowers {
     const { layer, depth, inputs, outputs, total, plain } = this;
     const { weight, outputAxis, outputChannels, groups, node } = layer;
     const taps = elementCount(weight.dims.slice(2));
-    const left = shares.get(node.name);
+    const left = layer.shared ? undefined : shares.get(node.name);
     // A channel's noise grows with its gradient, and with its step.
     this.drawn ??= importanceSample(
       outputChannelMaxima(layer).map((largest, at) => largest ** 2 * outputs[at]),

@@ -3,6 +3,8 @@ import { matchRules, overlay } from "../quantization/config/layer-rules.js";
 import type { LayerParams, Params } from "../quantization/config/params.js";
 import { DEFAULT_SPECS } from "../quantization/config/scheme.js";
 import { operatorSpecOf } from "../quantization/ops/operators.js";
+import { hasWeights } from "../quantization/ops/other-weights.js";
+import { allScopes } from "../quantization/ops/scopes.js";
 import type { JsonObject } from "../util/json.js";
 
 export const FLOAT = { activation: null, weight: null } as const;
@@ -24,7 +26,10 @@ export function roundedToNearest(params: JsonObject): JsonObject {
 
 /** Merges each node's rules into one, keyed by its exact name, so that one node's rule can be replaced alone. */
 export function rulesByNode(graph: Graph, params: Params): Map<string, LayerParams> {
-  const quantizable = new Set(graph.nodes.filter(operatorSpecOf));
+  const quantizable = new Set([
+    ...graph.nodes.filter(operatorSpecOf),
+    ...allScopes(graph).flatMap((scope) => scope.nodes.filter((node) => hasWeights(scope, node))),
+  ]);
   const merged = new Map<string, LayerParams>();
   for (const { nodes, params: rule } of matchRules(graph, params)) {
     for (const { name } of nodes.filter((node) => quantizable.has(node))) {

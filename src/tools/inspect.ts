@@ -11,7 +11,7 @@ import { Network } from "../quantization/ops/network.js";
 import { dataInputsOf, operatorSpecOf } from "../quantization/ops/operators.js";
 import { prepareModel } from "../quantization/passes/prepare.js";
 import { coverageOf } from "../quantization/planning/coverage.js";
-import { type Plan, planQuantization } from "../quantization/planning/plan.js";
+import { allPlans, type Plan, planQuantization } from "../quantization/planning/plan.js";
 import { protectedNodes } from "../quantization/planning/protected-nodes.js";
 import { hasIntegerKernel } from "../quantization/targets/target.js";
 import { InputError } from "../util/errors.js";
@@ -178,8 +178,23 @@ async function quantizableNodes(network: Network): Promise<QuantizableNodes> {
       nodes.layers.push({ ...inspected, weight_shape, parameters, weight_sqnr });
     } else nodes.other_nodes.push(inspected);
   }
-  for (const node of allGraphs(network.graph).flatMap((graph, at) => (at > 0 ? graph.nodes : []))) {
-    nodes.other_nodes.push({ ...identify(node), quantized: "never", reason: "it is inside an If, Loop or Scan" });
+  for (const { constants } of allPlans(fused).slice(1)) {
+    for (const [node, [constant]] of constants) {
+      const precision = precisions.get(node.name);
+      if (precision && constant) {
+        const { parameters, weight_sqnr } = precision;
+        const weight_shape = constant.job.tensor.dims;
+        nodes.layers.push({
+          ...identify(node),
+          quantized: "default",
+          reason: null,
+          weight_shape,
+          parameters,
+          weight_sqnr,
+        });
+      } else
+        nodes.other_nodes.push({ ...identify(node), quantized: "never", reason: "it is inside an If, Loop or Scan" });
+    }
   }
   return nodes;
 }

@@ -8,6 +8,8 @@ import { encodeModel } from "../onnx/encode.js";
 import { assignSchemes, matchRules } from "../quantization/config/layer-rules.js";
 import { layerScheme, parseParams } from "../quantization/config/scheme.js";
 import { operatorSpecOf } from "../quantization/ops/operators.js";
+import { hasWeights } from "../quantization/ops/other-weights.js";
+import { allScopes } from "../quantization/ops/scopes.js";
 import type { Plan } from "../quantization/planning/plan.js";
 import { type ScalesTable, scalesOf } from "../quantization/planning/scales-table.js";
 import { discard, type Tensors, withSession } from "../runtime/session.js";
@@ -25,7 +27,7 @@ export interface RuleMatch {
 }
 
 export interface ModelDescription {
-  /** The number of Conv, Gemm and MatMul layers in the prepared model. */
+  /** The number of products and of other nodes with weights in the prepared model, its bodies included. */
   layers: number;
   rules: RuleMatch[];
   machine: Machine;
@@ -50,8 +52,12 @@ export async function describe(
     }
     for (const warning of prepared.warnings) warnings.add(warning);
     const linear = graph.nodes.filter((node) => operatorSpecOf(node)?.kind === "linear");
-    layers = linear.length;
-    if (layers > 0 && linear.every(({ outputs }) => prepared.network.tensors.get(outputs[0])?.type === "float64")) {
+    const weighted = allScopes(graph).flatMap((scope) => scope.nodes.filter((node) => hasWeights(scope, node)));
+    layers = new Set([...linear, ...weighted]).size;
+    if (
+      linear.length > 0 &&
+      linear.every(({ outputs }) => prepared.network.tensors.get(outputs[0])?.type === "float64")
+    ) {
       throw new InputError("its layers compute in float64, which ONNX cannot quantize. Export it again as float32.");
     }
   }

@@ -47,7 +47,7 @@ function quantizableLines({ layers, other_nodes }: Inspection, everyNode: boolea
   const header = ["layer", "op", "weights", "size", "share", "as int8"];
   const listed = layers.length
     ? [`${counted(layers.length, "layer")}, by the names that rules use:`, table([header, ...rows], "lllrrr")]
-    : ["It has no Conv, Gemm or MatMul layer, so there is little to quantize."];
+    : ["It has no layer with float weights, such as a Conv, MatMul or LSTM, so there is little to quantize."];
   if (everyNode) {
     const ways = { default: "yes", all: "with placement: all", never: "no" };
     const nodes = other_nodes.map(({ name, op, quantized, reason }) => [name, op, ways[quantized], reason ?? ""]);

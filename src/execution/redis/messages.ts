@@ -96,6 +96,7 @@ const coverage = z.object({
   layers: z.array(layer),
   float_ops: z.record(z.string(), count),
   float_parameter_share: real,
+  float_weights: z.array(z.object({ op: z.string(), share: real, reason: z.string() })).optional(),
   simulated_formats: names,
   overflow_layers: names,
   requires: z.object({ opset: z.int(), ir_version: z.int(), onnxruntime: z.string() }).optional(),

@@ -85,5 +85,7 @@ export function findChannelGroups(network: Network): ChannelGroup[] {
     join(layer.output, group, layoutOf(layer));
   }
   const groups = new Set([...members.values()].map(({ group }) => group));
-  return [...groups].filter(({ channels, tensors }) => channels > 1 && !tensors.some((tensor) => fixed.has(tensor)));
+  return [...groups]
+    .filter(({ channels, tensors }) => channels > 1 && !tensors.some((tensor) => fixed.has(tensor)))
+    .filter(({ producers, readers }) => ![...producers, ...readers].some(({ shared }) => shared));
 }

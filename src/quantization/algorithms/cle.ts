@@ -106,6 +106,7 @@ export function findLayerGroups(graph: Graph): LayerGroup[] {
       if (layer) {
         const spatial = layout === "image" || layout === "pixel";
         if (spatial !== (layoutOf(layer) === "image") || inputChannelCount(layer) !== channels) return undefined;
+        if (layer.shared) return undefined;
         found.push(layer);
         continue;
       }
@@ -118,7 +119,7 @@ export function findLayerGroups(graph: Graph): LayerGroup[] {
   };
 
   return [...layers.values()].flatMap((producer) => {
-    if (!producer || !(acceptsBias(producer) || producer.node.op === "MatMul")) return [];
+    if (!producer || producer.shared || !(acceptsBias(producer) || producer.node.op === "MatMul")) return [];
     const readers = readersOf(producer.output, layoutOf(producer), producer.outputChannels);
     return readers?.length ? [{ producer, readers }] : [];
   });

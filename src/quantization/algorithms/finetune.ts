@@ -40,7 +40,7 @@ export async function refinePlan(plan: Plan, resources: HessianSource): Promise<
   const constants = [...plan.constants.values()].flat();
   const layers = constants.flatMap(({ layer, job, weight }) => {
     if (!layer) return [];
-    const quantParams = FORMATS[weight.dataType].integer ? weight.quantParams : undefined;
+    const quantParams = FORMATS[weight.dataType].integer && !layer.shared ? weight.quantParams : undefined;
     return [{ name: layer.node.name, quantParams, partners: guardedPairs(job), fixedScales: job.scheme.powerOfTwo }];
   });
   if (layers.length === 0 && !finetune) return plan;
@@ -49,7 +49,7 @@ export async function refinePlan(plan: Plan, resources: HessianSource): Promise<
     if (!integerTables && plan.network.layers.size > 0) {
       throw new InputError(`algorithms: ${finetune.method} tunes integer weights, and this scheme has none. Use null.`);
     }
-    const warning = `algorithms: ${finetune.method} has no effect, as no Conv, Gemm or MatMul has integer weights to tune.`;
+    const warning = `algorithms: ${finetune.method} has no effect, as no Conv, Gemm or MatMul of the main graph has integer weights of its own to tune.`;
     return { ...plan, warnings: [...plan.warnings, warning] };
   }
   const unknown = constants.flatMap(({ layer }) =>

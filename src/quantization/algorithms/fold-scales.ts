@@ -72,7 +72,7 @@ export class ScaleFolder {
   private intoLayer(layer: LinearLayer, site: ChannelProbe, channels: number): Fold | undefined {
     const plainBias = layer.bias !== undefined || !layer.node.inputs[2];
     const fits = layer.outputChannels === channels && channelAxisOf(layer, site.rank) === site.axis;
-    if (!plainBias || !fits) return undefined;
+    if (!plainBias || !fits || layer.shared) return undefined;
     return (factors) => scaleOutputChannels(this.graph, layer, factors);
   }
 

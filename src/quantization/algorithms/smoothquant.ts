@@ -75,7 +75,8 @@ function outputSite(network: Network, layer: LinearLayer): SmoothingSite[] {
     (reader) => !hasIntegerKernel(ONNX_RUNTIME, reader) && reader.op !== "HardSigmoid",
   );
   const wanted = node.op === "Conv" && outputChannels > 1 && consumers.length > 0 && staysFloat;
-  const free = acceptsBias(layer) && !network.clampAfter(tensor) && !network.graphIndex.isOutput(tensor);
+  const free =
+    acceptsBias(layer) && !layer.shared && !network.clampAfter(tensor) && !network.graphIndex.isOutput(tensor);
   return wanted && free ? [{ tensor, rank: weight.dims.length, axis: 1, side: "output" }] : [];
 }
 
@@ -163,6 +164,7 @@ export function inputSmoother(
   const folder = new ScaleFolder(graph, pastReshapes);
   const afterLayers = downstreamOf(withoutSubgraphs(graph), [...network.layers.keys()]);
   return (site, ranges, readers, strength) => {
+    if (readers.some(({ shared }) => shared)) return undefined;
     const divisors = inputDivisors(ranges, readers, strength, !afterLayers.has(site.tensor));
     if (!divisors) return undefined;
     const onlyTheyRead =

@@ -3,6 +3,8 @@ import { allGraphs, type Graph, type Node } from "../../onnx/graph.js";
 import { didYouMean, InputError, messageOf } from "../../util/errors.js";
 import { canonicalJson, isObject } from "../../util/json.js";
 import { operatorSpecOf } from "../ops/operators.js";
+import { hasWeights } from "../ops/other-weights.js";
+import { allScopes } from "../ops/scopes.js";
 import type { LayerParams, Params } from "./params.js";
 import { type LayerScheme, layerScheme } from "./scheme.js";
 
@@ -28,7 +30,9 @@ const asksToQuantize = (params: LayerParams): boolean => Object.values(params).s
 /** Finds the nodes that each per-layer rule in `params` matches. Throws if a rule matches nothing. */
 export function matchRules(graph: Graph, params: Params): LayerRule[] {
   const nodes = allGraphs(graph).flatMap((each) => each.nodes);
-  const isQuantizable = (node: Node): boolean => Boolean(operatorSpecOf(node)) && graph.nodes.includes(node);
+  const isQuantizable = (node: Node): boolean =>
+    (Boolean(operatorSpecOf(node)) && graph.nodes.includes(node)) ||
+    allScopes(graph).some((scope) => scope.nodes.includes(node) && hasWeights(scope, node));
   const rule = (key: LayerRule["key"], pattern: string, layer: LayerParams): LayerRule => {
     const labelsOf = key === "layer_type_config" ? typesOf : namesOf;
     const named = nodes.filter((node) => labelsOf(node).includes(pattern));
@@ -36,7 +40,7 @@ export function matchRules(graph: Graph, params: Params): LayerRule[] {
     const matched = matcher ? nodes.filter((node) => labelsOf(node).some((label) => matcher.test(label))) : named;
     if (matched.length && asksToQuantize(layer) && !matched.some(isQuantizable)) {
       const [{ name, op }] = matched;
-      const reason = operatorSpecOf(matched[0]) ? "is inside an If or Loop" : `has the type ${op}`;
+      const reason = operatorSpecOf(matched[0]) ? "is inside an If or Loop, and has no weights" : `has the type ${op}`;
       throw new InputError(
         `${key}: "${pattern}" matches only layers that always stay float: "${name}" ${reason}. Remove it.`,
       );
@@ -94,18 +98,24 @@ export function overlay(base: LayerParams, over: LayerParams): LayerParams {
   return { ...base, ...over, activation_params: sideParams("activation"), weight_params: sideParams("weight") };
 }
 
-/** Returns the scheme of each node of the main graph. */
-export function assignSchemes(graph: Graph, params: Params): Map<Node, Assignment> {
+/** The rules that match each node, in bodies too, in the order in which they apply. */
+export function rulesFor(graph: Graph, params: Params): Map<Node, LayerRule[]> {
   const rulesOf = new Map<Node, LayerRule[]>();
   for (const rule of matchRules(graph, params)) {
     for (const node of rule.nodes) rulesOf.set(node, [...(rulesOf.get(node) ?? []), rule]);
   }
+  for (const [node, rules] of rulesOf) refuseConflicts(node, rules);
+  return rulesOf;
+}
+
+/** Returns the scheme of each node of the main graph. */
+export function assignSchemes(graph: Graph, params: Params): Map<Node, Assignment> {
+  const rulesOf = rulesFor(graph, params);
   const standard = { ...layerScheme(params), explicit: false };
   return new Map(
     graph.nodes.map((node) => {
       const rules = rulesOf.get(node);
       if (!rules) return [node, standard];
-      refuseConflicts(node, rules);
       const scheme = layerScheme(rules.map((rule) => rule.params).reduce(overlay, params));
       const explicit = rules.some((rule) => rule.params.activation || rule.params.activation_params);
       return [node, { ...scheme, explicit }];

@@ -6,12 +6,10 @@ import { createNode, int } from "../../onnx/graph.js";
 import type { GraphWriter } from "../../onnx/graph-writer.js";
 import { ELEMENT_TYPES, floatTensor, int64Tensor, isFloat } from "../../onnx/tensor.js";
 import { FORMATS } from "../formats/formats.js";
-import { isTable } from "../planning/constants.js";
+import { CONTRIB_DOMAIN, isTable } from "../ops/other-weights.js";
 import type { Kernel, KernelSite } from "../planning/plan.js";
 import type { QuantizedWeight } from "../planning/weights.js";
 import { TO_FLOAT, writeQuantParams, writeScales, writeTransposed } from "./stored-weights.js";
-
-const CONTRIB_DOMAIN = "com.microsoft";
 
 /** A table's codes as they are stored, and how to read them by row. */
 interface StoredTable {

@@ -51,6 +51,6 @@ export const floatKernel: Kernel = {
   write: (site) =>
     writeDequantized(site, (constant) => {
       const { integer, simulated } = FORMATS[constant.weight.dataType];
-      return integer && !simulated ? writeOnLoad(site, constant) : undefined;
+      return integer && !simulated ? site.writer.once(constant.weight, () => writeOnLoad(site, constant)) : undefined;
     }),
 };

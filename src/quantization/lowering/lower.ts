@@ -2,17 +2,27 @@
 // kernel.
 
 import { compactModel } from "../../onnx/compact.js";
-import { isOp, type Model, type Node } from "../../onnx/graph.js";
+import type { Attribute } from "../../onnx/graph.js";
+import { isOp, type Model, type Node, subgraphsOf } from "../../onnx/graph.js";
 import { GraphWriter } from "../../onnx/graph-writer.js";
+
+
 import { restoreOpset } from "../../onnx/opsets/downgrade.js";
+
+
+import { elementCount, isFloat } from "../../onnx/tensor.js";
+
+
 import { roundHalfEven } from "../../util/math.js";
 import { FORMATS } from "../formats/formats.js";
 import { clampOf, dataInputsOf } from "../ops/operators.js";
+import { SMALLEST_SHARED } from "../ops/shared-weights.js";
 import type { ActivationPlan } from "../planning/activations.js";
 import type { Backend, Kernel, Plan } from "../planning/plan.js";
 import type { Range } from "../statistics/distribution.js";
 import { hasFaultyKernel, ONNX_RUNTIME } from "../targets/onnxruntime.js";
 import { blockwise } from "./blockwise.js";
+import { dynamicAttention, dynamicLstm } from "./contrib.js";
 import { dynamic, dynamicPerToken } from "./dynamic.js";
 import { embedding } from "./embedding.js";
 import { encodingOf } from "./encodings.js";
@@ -23,7 +33,17 @@ import { writeCodes } from "./stored-weights.js";
 import { weightOnly } from "./weight-only.js";
 
 /** In order of preference: a node gets the first kernel that takes it, among those that the target runs. */
-const KERNELS: readonly Kernel[] = [embedding, dynamic, dynamicPerToken, blockwise, floatKernel, weightOnly, qdq];
+const KERNELS: readonly Kernel[] = [
+  embedding,
+  dynamicLstm,
+  dynamicAttention,
+  dynamic,
+  dynamicPerToken,
+  blockwise,
+  floatKernel,
+  weightOnly,
+  qdq,
+];
 
 export const DEFAULT_BACKEND: Backend = { target: ONNX_RUNTIME, kernels: KERNELS };
 
@@ -37,7 +57,6 @@ function saturatesWithin({ dataType, affine }: ActivationPlan, bounds: Range): b
 }
 
 class Lowering {
-  private readonly writer: GraphWriter;
   /** The rounded copy of each tensor that also stays available as a float. */
   private readonly roundedCopies = new Map<string, string>();
   /** The new bias of each Add that follows a MatMul, until that Add is written. */
@@ -46,18 +65,32 @@ class Lowering {
   constructor(
     private readonly plan: Plan,
     private readonly floatWeights: boolean,
-  ) {
-    this.writer = new GraphWriter(plan.network.graph);
-  }
+    private readonly writer = new GraphWriter(plan.network.graph),
+  ) {}
 
   run(): Model {
     for (const node of this.plan.network.graph.nodes) this.writeNode(node);
     return guardSignedPairs(this.writer.finish(this.plan.network.model));
   }
 
+  /** A body's layers are never finetuned, so they are written as they are saved. */
+  private writeBody(attribute: Attribute): Attribute {
+    if (attribute.kind !== "graph") return attribute;
+    const body = attribute.value;
+    const lowering = new Lowering(this.plan.bodies.get(body) as Plan, false, this.writer);
+    const value = this.writer.body(body, () => {
+      for (const node of body.nodes) lowering.writeNode(node);
+    });
+    return { kind: "graph", value };
+  }
+
   private writeNode(source: Node): void {
     const { network, placement, constants, kernels } = this.plan;
     const node = { ...source, inputs: source.inputs.map((tensor) => this.merged(source, tensor)) };
+    if (subgraphsOf(source).length > 0) {
+      const attributes = Object.entries(source.attributes);
+      node.attributes = Object.fromEntries(attributes.map(([name, attribute]) => [name, this.writeBody(attribute)]));
+    }
     if (isOp(source, "AveragePool") && !hasFaultyKernel(source)) {
       // Newer exporters write dilations of 1, which the integer kernel refuses all the same.
       const { dilations: _ones, ...attributes } = source.attributes;
@@ -95,12 +128,21 @@ class Lowering {
   private merged(node: Node, name: string): string {
     const tensor = this.plan.network.graph.initializers.get(name);
     const quantized = this.plan.constants.get(node)?.some(({ input }) => node.inputs[input] === name);
-    return tensor && !quantized && !this.floatWeights ? this.writer.constant(tensor, name) : name;
+    if (!tensor || quantized || this.floatWeights) return name;
+    if (this.isMain) return this.writer.constant(tensor, name);
+    // A body keeps its small constants, as shape inference reads shapes and axes only from the graph that uses them.
+    return isFloat(tensor) && elementCount(tensor.dims) >= SMALLEST_SHARED ? this.writer.constant(tensor) : name;
   }
 
   /** A constant's name, if no other node reads it and its quantized form can therefore take it over. */
   private ownName(node: Node, input: number): string | undefined {
-    return this.plan.network.graphIndex.soleConsumer(node.inputs[input]) ? node.inputs[input] : undefined;
+    const alone =
+      this.isMain && subgraphsOf(node).length === 0 && this.plan.network.graphIndex.soleConsumer(node.inputs[input]);
+    return alone ? node.inputs[input] : undefined;
+  }
+
+  private get isMain(): boolean {
+    return this.plan.network === this.plan.network.main;
   }
 
   /** Replaces a Relu or Clip by the quantizer after it, if that saturates at the same bounds. Returns whether it did. */

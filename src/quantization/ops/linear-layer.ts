@@ -3,6 +3,7 @@ import { type Graph, isOp, type Node, numberAttribute } from "../../onnx/graph.j
 import type { GraphIndex } from "../../onnx/graph-index.js";
 import { derivedTensor } from "../../onnx/lazy-tensor.js";
 import { elementCount, type FloatTensor, floatTensor, isFloat } from "../../onnx/tensor.js";
+import { isShared } from "./shared-weights.js";
 
 /** A node that multiplies its first input by constant weights, its second. */
 export interface LinearLayer {
@@ -18,6 +19,8 @@ export interface LinearLayer {
   bias?: { node: Node; input: number; values: Float32Array };
   /** The name of the layer's output tensor, with the bias added. */
   output: string;
+  /** Whether another layer reads the same weights. They are then never rescaled or tuned. */
+  shared: boolean;
 }
 
 export function linearLayer(graph: Graph, graphIndex: GraphIndex, node: Node): LinearLayer | undefined {
@@ -30,7 +33,8 @@ export function linearLayer(graph: Graph, graphIndex: GraphIndex, node: Node): L
   const outputChannels = weight.dims[outputAxis] * (node.op === "ConvTranspose" ? groups : 1);
   const bias = findBias(graph, graphIndex, node, outputChannels);
   const output = (bias?.node ?? node).outputs[0];
-  return { node, weight, outputAxis, inputAxis: 1 - outputAxis, groups, outputChannels, bias, output };
+  const shared = isShared(graph, graphIndex, weight);
+  return { node, weight, outputAxis, inputAxis: 1 - outputAxis, groups, outputChannels, bias, output, shared };
 }
 
 function isPlainGemm(node: Node): boolean {

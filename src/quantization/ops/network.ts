@@ -1,9 +1,10 @@
-import { type Graph, isOp, type Model, type Node, readsOf } from "../../onnx/graph.js";
+import { type Graph, isOp, type Model, type Node, readsOf, subgraphsOf } from "../../onnx/graph.js";
 import { GraphIndex } from "../../onnx/graph-index.js";
 import type { ElementType } from "../../onnx/tensor.js";
 import { type Range, union } from "../statistics/distribution.js";
 import { type LinearLayer, linearLayer } from "./linear-layer.js";
 import { clampOf, dataInputsOf, operatorSpecOf, sensitiveRangeOf } from "./operators.js";
+import { withOuterConstants } from "./scopes.js";
 
 export type TensorTypes = ReadonlyMap<string, { type: ElementType; rank?: number }>;
 
@@ -14,6 +15,10 @@ export class Network {
   readonly layers = new Map<Node, LinearLayer>();
   /** The Adds that hold a MatMul's bias. They count as part of that layer, not as operators of their own. */
   readonly biasNodes = new Set<Node>();
+  /** A network for each If, Loop and Scan body of this graph. It knows the types of no tensors but the constants. */
+  readonly bodies = new Map<Graph, Network>();
+  /** The network of the model's main graph. */
+  readonly main: Network;
 
   constructor(
     readonly model: Model,
@@ -25,7 +30,9 @@ export class Network {
     readonly rescalers: ReadonlyMap<string, Range | undefined> = new Map(),
     /** By layer name, what equalization and smoothing together divided each channel of the layer's input by. */
     readonly inputDivisors: ReadonlyMap<string, Float32Array> = new Map(),
+    main?: Network,
   ) {
+    this.main = main ?? this;
     this.graph = model.graph;
     this.graphIndex = new GraphIndex(this.graph);
     for (const node of this.graph.nodes) {
@@ -33,6 +40,15 @@ export class Network {
       if (layer) this.layers.set(node, layer);
       if (layer?.bias && layer.bias.node !== node) this.biasNodes.add(layer.bias.node);
     }
+    for (const body of this.graph.nodes.flatMap(subgraphsOf)) {
+      const graph = withOuterConstants(body, this.graph);
+      this.bodies.set(body, new Network({ ...model, graph }, new Map(), undefined, undefined, this.main));
+    }
+  }
+
+  /** This network and those of all the bodies nested in it, outermost first. */
+  withBodies(): Network[] {
+    return [this, ...[...this.bodies.values()].flatMap((body) => body.withBodies())];
   }
 
   isConstant(tensor: string): boolean {

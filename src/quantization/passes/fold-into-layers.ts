@@ -35,7 +35,7 @@ export function foldBackward({ model, tensorInfo }: PassContext): void {
 function foldIntoLayer(editor: GraphEditor, tensorInfo: TensorInfoMap, node: Node): boolean {
   const layer = unsharedLayer(editor, node);
   const next = layer && editor.soleConsumer(layer.output);
-  if (!layer || !next || (node.op !== "MatMul" && !acceptsBias(layer))) return false;
+  if (!layer || layer.shared || !next || (node.op !== "MatMul" && !acceptsBias(layer))) return false;
   const affine = affineOf(editor, next, channelsOf(layer, layer.outputChannels, tensorInfo));
   if (affine?.input !== layer.output) return false;
   scaleOutputChannels(editor.graph, layer, affine.scale);
@@ -81,7 +81,7 @@ export function hoistFactors({ model, tensorInfo }: PassContext): void {
     const affine = isOp(node, "Mul", "Div") ? affineOf(editor, node, { count: 1, rank, trailing: 0 }) : undefined;
     if (!affine || !editor.soleConsumer(affine.input)) return;
     const layer = sourceLayerOf(editor, affine.input);
-    if (!layer) return;
+    if (!layer || layer.shared) return;
     scaleOutputChannels(editor.graph, layer, new Float64Array(layer.outputChannels).fill(affine.scale[0]));
     editor.mergeIntoProducer(node, editor.producer(affine.input) as Node);
   });
@@ -111,7 +111,7 @@ const MAX_SHIFT = 4;
 export function foldForward({ model, tensorInfo }: PassContext): void {
   editNodes(model.graph, (editor, node) => {
     const layer = unsharedLayer(editor, node);
-    if (!layer) return;
+    if (!layer || layer.shared) return;
     const channels = channelsOf(layer, inputChannelCount(layer), tensorInfo);
     const { chain, affine } = chainBefore(editor, tensorInfo, node.inputs[0], channels);
     if (!affine) return;

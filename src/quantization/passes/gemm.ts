@@ -39,6 +39,6 @@ export function fuseGemms({ model: { graph }, tensorInfo }: PassContext): void {
     graph.initializers.set(name, floatTensor(bias.values));
     editor.mergeIntoProducer(bias.node, node);
     editor.rewrite(node, "Gemm", [...node.inputs, name]);
-    node.originalOp = "MatMul";
+    node.originalOp ??= "MatMul";
   });
 }

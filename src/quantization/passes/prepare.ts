@@ -7,13 +7,16 @@ import { type ElementType, fromFloat16Bits, type Tensor } from "../../onnx/tenso
 import type { Tensors } from "../../runtime/session.js";
 import { InputError, messageOf } from "../../util/errors.js";
 import { unshareWeights } from "./channel-affine.js";
+import { rewriteEinsums } from "./einsum.js";
 import { foldConstants, liftConstants, removeNoOps } from "./fold-constants.js";
 import { foldBackward, foldForward, foldPads, hoistFactors } from "./fold-into-layers.js";
 import { fuseActivations, fuseLayerNorms } from "./fuse-functions.js";
 import { fuseGemms, normalizeGemms } from "./gemm.js";
 import { isolateOptionalInputs } from "./optional-inputs.js";
 import { inferTensorInfo, type Pass, type PassContext, type TensorInfoMap } from "./pass.js";
+import { foldBodyTransposes, mergeEqualWeights } from "./share-weights.js";
 import { sinkTransposes } from "./sink-transposes.js";
+import { splitFusedOperators } from "./split-fused.js";
 import { upgradeOpset } from "./upgrade-opset.js";
 import { widenFloat16 } from "./widen-float16.js";
 
@@ -23,7 +26,11 @@ export const PASSES: readonly Pass[] = [
   { purpose: "convert float16 to float32", run: widenFloat16 },
   { purpose: "upgrade the opset", run: upgradeOpset },
   { purpose: "fold constants", run: foldConstants },
+  { purpose: "fold Transposes of weights in bodies", run: foldBodyTransposes, optional: true },
+  { purpose: "turn Einsum into MatMul", run: rewriteEinsums, optional: true },
+  { purpose: "split fused operators", run: splitFusedOperators, optional: true },
   { purpose: "fold Gemm's alpha and beta", run: normalizeGemms },
+  { purpose: "merge equal weights", run: mergeEqualWeights },
   { purpose: "remove nodes that do nothing", run: removeNoOps, optional: true },
   { purpose: "recognise LayerNorm", run: fuseLayerNorms, optional: true },
   { purpose: "recognise HardSwish and GELU", run: fuseActivations, optional: true },

@@ -1,8 +1,9 @@
 // Chooses how each constant is quantized: layers' weights and biases, embedding tables, and other operands.
 
-import { type Node, numberAttribute } from "../../onnx/graph.js";
+import { isOp, type Node } from "../../onnx/graph.js";
 import { allFinite, elementCount, type FloatTensor, isFloat } from "../../onnx/tensor.js";
 import { InputError } from "../../util/errors.js";
+import { canonicalJson } from "../../util/json.js";
 import type { Assignment } from "../config/layer-rules.js";
 import type { Params } from "../config/params.js";
 import type { TensorScheme } from "../config/scheme.js";
@@ -10,6 +11,7 @@ import { FORMATS, isByteInteger } from "../formats/formats.js";
 import type { LinearLayer } from "../ops/linear-layer.js";
 import type { Network } from "../ops/network.js";
 import { dataInputsOf, operatorSpecOf } from "../ops/operators.js";
+import { isTable, otherWeightsOf } from "../ops/other-weights.js";
 import type { Tie } from "../ops/tied-weights.js";
 import { tieOf } from "../ops/tied-weights.js";
 import { addsInPairs } from "../targets/overflow.js";
@@ -39,18 +41,20 @@ interface PlanningContext {
   kernels: ReadonlyMap<Node, { name: string; addsPairs?: true }>;
   placement: Placement;
   activations: Map<string, ActivationPlan>;
-}
-
-/** A smaller table is a list of parameters, such as anchors or offsets, rather than an embedding. */
-const SMALLEST_TABLE = 256;
-
-export function isTable(node: Node, tensor: FloatTensor): boolean {
-  const rows = node.op === "Gather" && tensor.dims.length === 2 && numberAttribute(node, "axis", 0) % 2 === 0;
-  return rows && elementCount(tensor.dims) >= SMALLEST_TABLE;
+  /** How the layers that were planned so far, in any graph, round their weights. */
+  jobs: WeightJob[];
 }
 
 /** When input and weight have more bits than this together, an int32 has too little room left for the bias. */
 const INTEGER_BIAS_BITS = 24;
+
+/** Codes that are safe for an integer kernel also suit a float one, so a layer takes those of an earlier sharer. */
+function sharedJob({ jobs }: PlanningContext, job: WeightJob): WeightJob {
+  const keyOf = ({ scheme, axes }: WeightJob): string => canonicalJson([scheme, axes]);
+  const earlier = jobs.find((other) => other.tensor === job.tensor && other.pairedLayer && keyOf(other) === keyOf(job));
+  jobs.push(job);
+  return earlier && !job.pairedLayer && job.scheme.reduceRange === "pairs" ? earlier : job;
+}
 
 function planLayer(context: PlanningContext, layer: LinearLayer, scheme: TensorScheme): ConstantPlan {
   const { node } = layer;
@@ -58,12 +62,12 @@ function planLayer(context: PlanningContext, layer: LinearLayer, scheme: TensorS
   const ungrouped = scheme.granularity !== "Group";
   const byteInput = input ? isByteInteger(input.dataType) : context.kernels.get(node)?.addsPairs;
   const signedKernel = byteInput && scheme.dataType === "Int8" && ungrouped;
-  const job: WeightJob = {
+  const job = sharedJob(context, {
     tensor: layer.weight,
     scheme,
     axes: { channel: layer.outputAxis, group: layer.inputAxis },
     pairedLayer: signedKernel && addsInPairs(layer) ? layer : undefined,
-  };
+  });
   const plan = { input: 1, job, layer, bias: layer.bias?.values, weight: quantizeWeight(job) };
   if (!input || !ungrouped || (node.op === "MatMul" && context.params.placement !== "all")) return plan;
   const formats = [FORMATS[input.dataType], FORMATS[scheme.dataType]];
@@ -92,6 +96,29 @@ function operandJob(
   if (!activation || !context.placement.readers.has(node)) return undefined;
   const scheme = context.params.AlignEltwiseQuantType === false ? weight : activation;
   return { tensor, scheme: { ...scheme, method: "MinMax", options: {} } };
+}
+
+/** Shorter rows share a scale, as one for each would be a large part of their size. */
+const SHORTEST_ROW = 32;
+
+/** The job for the weights of a recurrent, fused or other operator that is not a layer. */
+function otherWeightJob(context: PlanningContext, node: Node, tensor: FloatTensor, given: TensorScheme): WeightJob {
+  const { dims } = tensor;
+  const paired = context.kernels.get(node)?.addsPairs === true && given.dataType === "Int8";
+  if (node.op === "Attention") {
+    const axes = { outputAxis: 1, inputAxis: 0, groups: 1, outputChannels: dims[1] };
+    const layer = { ...axes, node, weight: tensor, output: node.outputs[0], shared: false };
+    return { tensor, scheme: given, axes: { channel: 1, group: 0 }, pairedLayer: paired ? layer : undefined };
+  }
+  // Pairs are only examined in a matrix, so here avoiding overflow costs a whole bit.
+  const scheme = given.reduceRange === "pairs" ? { ...given, reduceRange: paired && !given.bits } : given;
+  const last = dims.length - 1;
+  const axes = { channel: isOp(node, "LSTM", "GRU", "RNN") ? 1 : dims.findIndex((size) => size > 1), group: last };
+  const { integer, bits } = FORMATS[scheme.dataType];
+  // A stack of matrices gets a scale for each row of each, as groups that are a row long.
+  const stacked = elementCount(dims.slice(0, last)) > dims[axes.channel] && dims[last] >= SHORTEST_ROW;
+  const byRow = scheme.granularity === "Channel" && stacked && integer && bits <= 8;
+  return { tensor, axes, scheme: byRow ? { ...scheme, granularity: "Group", groupSize: dims[last] } : scheme };
 }
 
 function refuseNonFinite(node: Node, tensor: FloatTensor): void {
@@ -125,6 +152,11 @@ export function planConstants(context: PlanningContext, schemes: Map<Node, Assig
   const planInput = (node: Node, input: number, assignment: Assignment): ConstantPlan[] => {
     const tensor = graph.initializers.get(node.inputs[input]);
     if (!isFloat(tensor) || elementCount(tensor.dims) === 0 || phases.has(node)) return [];
+    if (assignment.weight && otherWeightsOf(graph, node).includes(input)) {
+      refuseNonFinite(node, tensor);
+      const job = otherWeightJob(context, node, tensor, assignment.weight);
+      return [{ input, job, weight: quantizeWeight(job) }];
+    }
     const layer = input === 1 ? layers.get(node) : undefined;
     if (layer && assignment.weight) return [planOnce(layer, assignment.weight)];
     const tied = planTied(node, tensor, assignment);
@@ -135,7 +167,9 @@ export function planConstants(context: PlanningContext, schemes: Map<Node, Assig
   return new Map(
     [...schemes].map(([node, assignment]) => [
       node,
-      dataInputsOf(node).flatMap((input) => planInput(node, input, assignment)),
+      [...new Set([...dataInputsOf(node), ...otherWeightsOf(graph, node)])].flatMap((input) =>
+        planInput(node, input, assignment),
+      ),
     ]),
   );
 }

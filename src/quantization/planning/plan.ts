@@ -1,7 +1,7 @@
 // Planning decides everything about a quantized model: each node's kernel, the activations that are quantized, and the
 // parameters of those and of the weights.
 
-import type { Model, Node } from "../../onnx/graph.js";
+import type { Graph, Model, Node } from "../../onnx/graph.js";
 import { isOp } from "../../onnx/graph.js";
 import type { GraphWriter } from "../../onnx/graph-writer.js";
 import { InputError } from "../../util/errors.js";
@@ -22,12 +22,13 @@ import { type ActivationPlan, type Histograms, planActivations } from "./activat
 import { type ConstantPlan, planConstants } from "./constants.js";
 import { type Placement, place, unrangedNodes } from "./placement.js";
 import { protectedNodes } from "./protected-nodes.js";
+import { uncalibratedSchemes } from "./uncalibrated.js";
 
 /** One way to run a quantized node. Each is a file in `lowering/`. */
 export interface Kernel {
   name: string;
   /** Whether the kernel can run this node under this scheme. */
-  takes(node: Node, scheme: LayerScheme, network: Network): boolean;
+  takes(node: Node, scheme: LayerScheme, network: Network, params: Params): boolean;
   /** Completes "kernel: <name> …" for weights that the kernel cannot read. */
   refusal?(weight: TensorScheme): string | undefined;
   /** What the kernel itself quantizes its input to as it runs, in the words of a report. */
@@ -73,7 +74,14 @@ export interface Plan {
   constants: Map<Node, ConstantPlan[]>;
   /** The tensors that nothing may be fitted to. */
   uninformative: Uninformative;
+  /** The plans of this graph's If, Loop and Scan bodies. */
+  bodies: Map<Graph, Plan>;
   warnings: string[];
+}
+
+/** The plan and those of all the bodies nested in it, outermost first. */
+export function allPlans(plan: Plan): Plan[] {
+  return [plan, ...[...plan.bodies.values()].flatMap(allPlans)];
 }
 
 /** `observe` is called only if some activation needs calibrating. */
@@ -104,9 +112,29 @@ export async function planQuantization(
   const warnings = uninformativeWarnings(network, uninformative, affected);
   const activations = planActivations(network, placement, histograms, (message) => warnings.push(message));
   const context = { network, params, kernels, placement, activations };
-  const plan = { ...context, constants: planConstants(context, schemes), uninformative, warnings };
+  const jobs: WeightJob[] = [];
+  const constants = planConstants({ ...context, jobs }, schemes);
+  const plan = { ...context, constants, bodies: planBodies(network, params, backend, jobs), uninformative, warnings };
   warnings.push(...idleRules(plan), ...idleKernels(plan));
   return plan;
+}
+
+/** A body's tensors can't be observed, so only its weights are planned. */
+function planBodies(outer: Network, params: Params, backend: Backend, jobs: WeightJob[]): Map<Graph, Plan> {
+  const planBody = (network: Network): Plan => {
+    const { schemes, kernels } = chooseKernels(network, params, backend);
+    const placement: Placement = {
+      groups: new Map(),
+      readers: new Set(),
+      roundedAtSource: new Set(),
+      clamps: new Set(),
+    };
+    const context = { network, params, kernels, placement, activations: new Map() };
+    const constants = planConstants({ ...context, jobs }, schemes);
+    const bodies = planBodies(network, params, backend, jobs);
+    return { ...context, constants, bodies, uninformative: new Map(), warnings: [] };
+  };
+  return new Map([...outer.bodies].map(([body, network]) => [body, planBody(network)]));
 }
 
 /**
@@ -119,7 +147,13 @@ export function chooseKernels(
   { target, kernels: known }: Backend,
   unranged: ReadonlySet<Node> = new Set(),
 ): { schemes: Map<Node, Assignment>; kernels: Map<Node, Kernel> } {
-  const schemes = assignSchemes(network.graph, params);
+  const unweighted: Assignment = { kernel: "float", explicit: false };
+  const schemes = new Map([
+    ...(network === network.main
+      ? assignSchemes(network.graph, params)
+      : network.graph.nodes.map((node) => [node, unweighted] as const)),
+    ...uncalibratedSchemes(network, params),
+  ]);
   const available = known.filter(({ name }) => target.kernels.includes(name));
   const needsFloatInput = protectedNodes(network, () => undefined);
   const kernels = new Map<Node, Kernel>();
@@ -130,7 +164,7 @@ export function chooseKernels(
     const scheme: Assignment = replaced
       ? { ...assigned, activation: undefined, kernel: needsFloatInput.has(node) ? "float" : assigned.kernel }
       : assigned;
-    const kernel = available.find((each) => each.takes(node, scheme, network)) as Kernel;
+    const kernel = available.find((each) => each.takes(node, scheme, network, params)) as Kernel;
     const refusal = scheme.weight && kernel.refusal?.(scheme.weight);
     if (refusal) throw new InputError(`kernel: ${kernel.name}, for the layer "${node.name}", ${refusal}.`);
     schemes.set(node, scheme);
@@ -140,7 +174,9 @@ export function chooseKernels(
 }
 
 /** A warning for each rule that gives a format only to nodes that stay float all the same. */
-function idleRules({ network, params, placement, constants }: Plan): string[] {
+function idleRules(plan: Plan): string[] {
+  const { network, params, placement } = plan;
+  const constants = new Map(allPlans(plan).flatMap((each) => [...each.constants]));
   const isQuantized = (node: Node): boolean =>
     placement.readers.has(node) ||
     node.outputs.some((tensor) => placement.roundedAtSource.has(tensor)) ||
@@ -156,16 +192,20 @@ function idleRules({ network, params, placement, constants }: Plan): string[] {
 }
 
 /** A warning for each place that names a kernel for matrices, but gives it no layer that it could run. */
-function idleKernels({ network, params, kernels }: Plan): string[] {
+function idleKernels(plan: Plan): string[] {
+  const { network, params } = plan;
+  const kernels = new Map(allPlans(plan).flatMap((each) => [...each.kernels]));
+  const layers = new Set(network.withBodies().flatMap((each) => [...each.layers.keys()]));
   // A model without any layer has a warning of its own.
-  if (network.layers.size === 0) return [];
+  if (layers.size === 0) return [];
   const places = [
-    { place: "", kernel: params.kernel, nodes: network.graph.nodes },
+    { place: "", kernel: params.kernel, nodes: [...kernels.keys()] },
     ...matchRules(network.graph, params).map(({ key, pattern, params: { kernel }, nodes }) => {
       return { place: `${key}: "${pattern}": `, kernel, nodes };
     }),
   ];
-  const isMatrix = (node: Node): boolean => isOp(node, "MatMul", "Gemm") && network.layers.has(node);
+  const isMatrix = (node: Node): boolean =>
+    (isOp(node, "MatMul", "Gemm") && layers.has(node)) || kernels.get(node)?.input !== undefined;
   return places
     .filter(({ kernel }) => kernel && kernel !== "qdq" && kernel !== "float")
     .filter(({ nodes }) => !nodes.some((node) => isMatrix(node) || kernels.get(node)?.name === "embedding"))

@@ -5,6 +5,7 @@ import { FORMATS } from "../formats/formats.js";
 import { scaleDims } from "../formats/quant-params.js";
 import type { ConstantPlan } from "./constants.js";
 import type { Plan } from "./plan.js";
+import { allPlans } from "./plan.js";
 
 /** A value is `(code - zero_point) * scale`. */
 interface ActivationScale {
@@ -52,7 +53,8 @@ function weightScales(node: Node, { input, job, weight }: ConstantPlan): WeightS
 }
 
 /** In the model's order, and by the float model's names: the file's own may be shortened. */
-export function scalesOf({ network, activations, constants }: Plan): ScalesTable {
+export function scalesOf(root: Plan): ScalesTable {
+  const { network, activations } = root;
   const { graph, graphIndex } = network;
   const tensors = [...graph.inputs.map(({ name }) => name), ...graph.nodes.flatMap((node) => node.outputs)];
   return {
@@ -63,8 +65,10 @@ export function scalesOf({ network, activations, constants }: Plan): ScalesTable
       const { scale, zeroPoint } = plan.affine;
       return [{ tensor, readers, type: FORMATS[plan.dataType].name, scale, zero_point: zeroPoint }];
     }),
-    weights: [...constants].flatMap(([node, plans]) =>
-      plans.filter(({ weight }) => FORMATS[weight.dataType].calibrated).map((plan) => weightScales(node, plan)),
-    ),
+    weights: allPlans(root)
+      .flatMap(({ constants }) => [...constants])
+      .flatMap(([node, plans]) =>
+        plans.filter(({ weight }) => FORMATS[weight.dataType].calibrated).map((plan) => weightScales(node, plan)),
+      ),
   };
 }

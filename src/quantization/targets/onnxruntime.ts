@@ -13,7 +13,17 @@ export function hasFaultyKernel(node: Node): boolean {
 
 export const ONNX_RUNTIME: Target = {
   name: "onnxruntime",
-  kernels: ["embedding", "dynamic", "dynamic_per_token", "blockwise", "float", "weight_only", "qdq"],
+  kernels: [
+    "embedding",
+    "dynamic_lstm",
+    "dynamic_attention",
+    "dynamic",
+    "dynamic_per_token",
+    "blockwise",
+    "float",
+    "weight_only",
+    "qdq",
+  ],
   // Softmax is left out: its integer kernel is slower than the float one, and needs a fixed output scale.
   integerOps: [
     ...["Conv", "Gemm", "MatMul", "Add", "Mul", "Concat", "Where", "LeakyRelu", "Sigmoid"],

@@ -32,7 +32,7 @@ export function showParams(params: JsonObject): string[] {
 }
 
 /** Says in a sentence how much of the model is quantized. */
-export function showCoverage({ layers, float_ops, float_parameter_share, requires }: Coverage): string {
+export function showCoverage({ layers, float_ops, float_parameter_share, float_weights = [], requires }: Coverage): string {
   const quantized = layers.filter(({ weight, activation }) =>
     [weight, activation].some((type) => type && type !== "float32"),
   );
@@ -45,5 +45,11 @@ export function showCoverage({ layers, float_ops, float_parameter_share, require
   const loads = requires
     ? ` It has opset ${requires.opset}, and loads in ONNX Runtime ${requires.onnxruntime} or newer.`
     : "";
-  return `Quantized ${quantized.length} of ${counted(layers.length, "layer")}${byKernel}. Still float: ${[share, ...listed].join(", ")}.${loads}`;
+  const sentence = `Quantized ${quantized.length} of ${counted(layers.length, "layer")}${byKernel}. Still float: ${[share, ...listed].join(", ")}.`;
+  const reasons = [...new Set(float_weights.map(({ reason }) => reason))].map((reason) => {
+    const holders = float_weights.filter((each) => each.reason === reason);
+    const percent = 100 * holders.reduce((sum, each) => sum + each.share, 0);
+    return `${percent.toFixed(1)}% are in ${holders.map(({ op }) => op).join(", ")}: ${reason}.`;
+  });
+  return [sentence, ...reasons].join(" ") + loads;
 }

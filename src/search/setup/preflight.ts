@@ -120,7 +120,9 @@ export async function preflight(
   });
   for (const warning of description.warnings) reporter.warn(warning);
   if (description.layers === 0)
-    reporter.warn("The model has no Conv, Gemm or MatMul layer, so there is little to quantize.");
+    reporter.warn(
+      "The model has no layer with float weights, such as a Conv, MatMul or LSTM, so there is little to quantize.",
+    );
   const timed = config.objectives.includes("latency") || config.optimize === "latency";
   const job = { metrics, evaluator: evaluator !== undefined, timed, timeoutSeconds: config.trial_timeout };
   return { ...loaded, config, description, job };

@@ -19,12 +19,12 @@ import type { LayerPlan, TunedLayer } from "./tuned-layer.js";
 const MOST_BITS = 24;
 
 export function isTunable(
-  { node }: LinearLayer,
+  { node, shared }: LinearLayer,
   { dataType }: TensorScheme,
   options: { target_op_type: readonly string[] },
 ): boolean {
   const { integer, bits } = FORMATS[dataType];
-  return options.target_op_type.includes(node.op) && integer && bits <= MOST_BITS;
+  return !shared && options.target_op_type.includes(node.op) && integer && bits <= MOST_BITS;
 }
 
 const hashOf = (data: TensorData | undefined): string | null => (data ? hashBytes(bytesOf({ data })) : null);
