@@ -1,4 +1,13 @@
-import { createNode, type Graph, isOptionalInput, type Model, type Node, removeUnused, tensorNamer } from "./graph.js";
+import {
+  allGraphs,
+  createNode,
+  type Graph,
+  isOptionalInput,
+  type Model,
+  type Node,
+  removeUnused,
+  tensorNamer,
+} from "./graph.js";
 import { byteLengthOf } from "./lazy-tensor.js";
 import { bytesOf, floatTensor, type Tensor } from "./tensor.js";
 

@@ -32,9 +32,12 @@ function writeLayer(site: KernelSite): void {
   }
   const { scales, zeroPoints } = writeQuantParams(writer, constant.weight);
   const parts = [site.store(constant), scales, ...(zeroPoints ? [zeroPoints] : [])];
+  // The fusion refuses the model unless its constants are in the layer's own graph, so a body gets a Transpose to fold.
+  const perm = ints(constant.layer?.outputAxis === 0 ? [1, 0] : [0, 1]);
+  const inBody = plan.network !== plan.network.main;
   const weights = writer.op(
     "DequantizeLinear",
-    parts.map((part) => asInputByOutput(site, part)),
+    parts.map((part) => inBody ? writer.op("Transpose", [part], { perm }, writer.freshName()) : asInputByOutput(site, part)),
     { axis: int(0), block_size: int(constant.weight.quantParams.groupSize as number) },
   );
   const dequantized = readsCodes(plan, source) || isLookedUp(plan, source.inputs[0]);

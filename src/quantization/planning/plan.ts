@@ -23,6 +23,7 @@ import { type ConstantPlan, planConstants } from "./constants.js";
 import { type Placement, place, unrangedNodes } from "./placement.js";
 import { protectedNodes } from "./protected-nodes.js";
 import { uncalibratedSchemes } from "./uncalibrated.js";
+import type { WeightJob } from "./weights.js";
 
 /** One way to run a quantized node. Each is a file in `lowering/`. */
 export interface Kernel {

@@ -131,6 +131,13 @@ describe("bodies", () => {
     for (const result of [qdq, dynamic, blockwise, onLoad]) expect(copiesOf(result, WEIGHTS)).toBe(2);
     const fusedOps = allOps(await optimized(dynamic));
     expect(fusedOps.filter((op) => /DynamicQuantizeMatMul|MatMulIntegerToFloat/.test(op))).toHaveLength(5);
+    expect(allOps(await optimized(blockwise)).filter((op) => op === "MatMulNBits")).toHaveLength(5);
+  });
+
+  it("runs 4-bit blocks in a body", async () => {
+    const batches = bothWays(merged);
+    const result = await quantized(merged, { kernel: "blockwise", weight: "UInt4Spec" }, batches);
+    for (const feeds of batches) expect(await result.sqnr(feeds)).toBeGreaterThan(15);
   });
 
   it("follows rules that name a layer in a body", async () => {
