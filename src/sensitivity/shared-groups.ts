@@ -40,7 +40,9 @@ export function mergeSharers(groups: readonly GroupCosts[], layers: readonly Lin
     const repeats = sharersIn(group).filter(
       (layer, at, all) => all.findIndex((other) => storedAlike(layer, other)) < at,
     );
-    const options = group.options.map((option) => {
+    // The blockwise kernel does not run shared weights.
+    const offered = group.options.filter(({ kernel }) => kernel !== "blockwise" || sharersIn(group).length === 0);
+    const options = offered.map((option) => {
       const sizes = repeats.map(({ weight, outputChannels }) =>
         storedBytes(option.format, outputChannels, elementCount(weight.dims) / outputChannels),
       );

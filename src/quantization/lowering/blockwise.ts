@@ -2,7 +2,7 @@
 // which ONNX Runtime fuses into MatMulNBits. That kernel quantizes the activations to int8 in the same blocks as it
 // runs, and multiplies integers.
 
-import { createNode, int } from "../../onnx/graph.js";
+import { createNode, int, ints } from "../../onnx/graph.js";
 import type { LinearLayer } from "../ops/linear-layer.js";
 import { inputChannelCount } from "../ops/linear-layer.js";
 import { operatorSpecOf } from "../ops/operators.js";
@@ -37,7 +37,9 @@ function writeLayer(site: KernelSite): void {
   const inBody = plan.network !== plan.network.main;
   const weights = writer.op(
     "DequantizeLinear",
-    parts.map((part) => inBody ? writer.op("Transpose", [part], { perm }, writer.freshName()) : asInputByOutput(site, part)),
+    parts.map((part) =>
+      inBody ? writer.op("Transpose", [part], { perm }, writer.freshName()) : asInputByOutput(site, part),
+    ),
     { axis: int(0), block_size: int(constant.weight.quantParams.groupSize as number) },
   );
   const dequantized = readsCodes(plan, source) || isLookedUp(plan, source.inputs[0]);
@@ -53,6 +55,8 @@ export const blockwise: Kernel = {
   takes(node, scheme, network) {
     if (scheme.kernel !== "blockwise" || !isMatrixLayer(node, scheme, network)) return false;
     const layer = network.layers.get(node) as LinearLayer;
+    // ONNX Runtime does not fuse shared weights, and would dequantize them for each layer on every run.
+    if (layer.shared) return false;
     // A layer with one input has no blocks, and ONNX Runtime refuses weights that are a single block.
     return inputChannelCount(layer) > (layer.outputChannels > 1 ? 1 : (scheme.weight?.groupSize ?? 1));
   },
