@@ -6,12 +6,9 @@ import type { Attribute } from "../../onnx/graph.js";
 import { isOp, type Model, type Node, subgraphsOf } from "../../onnx/graph.js";
 import { GraphWriter } from "../../onnx/graph-writer.js";
 
-
 import { restoreOpset } from "../../onnx/opsets/downgrade.js";
 
-
 import { elementCount, isFloat } from "../../onnx/tensor.js";
-
 
 import { roundHalfEven } from "../../util/math.js";
 import { FORMATS } from "../formats/formats.js";

@@ -1,13 +1,9 @@
 // Describes a plan for the summary and the report: each layer's precision, and what stayed float.
 
-
-import type { Requirements } from "../../onnx/opsets/oldest-runtime.js";
-
-
 import type { Node } from "../../onnx/graph.js";
+import type { Requirements } from "../../onnx/opsets/oldest-runtime.js";
 import type { FloatTensor } from "../../onnx/tensor.js";
 import { elementCount, isFloat } from "../../onnx/tensor.js";
-
 
 import { type DataType, FORMATS, isByteInteger } from "../formats/formats.js";
 import { operatorSpecOf } from "../ops/operators.js";

@@ -32,7 +32,13 @@ export function showParams(params: JsonObject): string[] {
 }
 
 /** Says in a sentence how much of the model is quantized. */
-export function showCoverage({ layers, float_ops, float_parameter_share, float_weights = [], requires }: Coverage): string {
+export function showCoverage({
+  layers,
+  float_ops,
+  float_parameter_share,
+  float_weights = [],
+  requires,
+}: Coverage): string {
   const quantized = layers.filter(({ weight, activation }) =>
     [weight, activation].some((type) => type && type !== "float32"),
   );

@@ -15,7 +15,9 @@ describe.each(Object.entries(ARCHITECTURES))("a small %s", (_, make) => {
     expect(running.graph.nodes.filter(({ op }) => /^(Fused)?(Conv|Gemm|MatMul)$/.test(op))).toEqual([]);
     expect(
       running.graph.nodes.filter(({ op }) => /^(QLinearConv|QGemm|QLinearMatMul|MatMulIntegerToFloat)$/.test(op)),
-    ).toHaveLength(result.coverage.layers.filter(({ op }) => !["Gather", "LSTM"].includes(op) && op !== "ConvTranspose").length);
+    ).toHaveLength(
+      result.coverage.layers.filter(({ op }) => !["Gather", "LSTM"].includes(op) && op !== "ConvTranspose").length,
+    );
     expect(result.warnings).toEqual([]);
     expect(await result.sqnr()).toBeGreaterThan(30);
   });
