@@ -19,7 +19,7 @@ import {
   ValueInfoProtoSchema,
 } from "onnx-buf";
 import { type ExternalDataInfo, OLDEST_IR_VERSION } from "./encode.js";
-import { type Attribute, type Graph, integerAttribute, type Model, type ValueInfo } from "./graph.js";
+import { type Attribute, CONTRIB_DOMAIN, type Graph, integerAttribute, type Model, type ValueInfo } from "./graph.js";
 import { byteCount, ELEMENT_TYPES, type ElementType, elementTypeOf, type Tensor, tensorFromBytes } from "./tensor.js";
 
 /** Thrown when a valid file holds something that `Model` can't represent. The message names that thing. */
@@ -109,8 +109,8 @@ function decodeValueInfo({ name, type, docString, metadataProps }: ValueInfoProt
 }
 
 function decodeAttribute(proto: AttributeProto, domain: string, external: ExternalReader): Attribute {
-  // Other domains use attributes for 64-bit keys and raw bytes, which numbers and strings would damage.
-  if (standardDomain(domain) === "" || proto.type === AttributeType.GRAPH) {
+  // Only these domains' attributes are ever read. Those of others are written back as they came.
+  if (["", CONTRIB_DOMAIN].includes(standardDomain(domain)) || proto.type === AttributeType.GRAPH) {
     if (proto.type === AttributeType.INT) return integerAttribute("int", [proto.i]);
     if (proto.type === AttributeType.FLOAT) return { kind: "float", value: proto.f };
     if (proto.type === AttributeType.INTS) return integerAttribute("ints", proto.ints);

@@ -85,6 +85,9 @@ export function createNode(
   return { name, op, domain: "", inputs, outputs, attributes, aliases: [] };
 }
 
+/** The domain of ONNX Runtime's own operators. */
+export const CONTRIB_DOMAIN = "com.microsoft";
+
 export function isOp(node: Node | undefined, ...ops: string[]): boolean {
   return node !== undefined && node.domain === "" && ops.includes(node.op);
 }

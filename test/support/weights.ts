@@ -1,3 +1,4 @@
+import { decodeModel } from "../../src/onnx/decode.js";
 import { encodeModel } from "../../src/onnx/encode.js";
 import { type Attribute, allGraphs, type Graph, type Model, type Node } from "../../src/onnx/graph.js";
 import { elementCount } from "../../src/onnx/tensor.js";
@@ -48,7 +49,6 @@ export function fused(g: Sketch, op: string, inputs: string[], attributes: Node[
   return names;
 }
 
-export const fusedModel = (...parts: Parameters<typeof sketch>): Model => ({
-  ...sketch(...parts),
-  domains: { "com.microsoft": 1 },
-});
+/** The model is decoded from its bytes, so that the operators' attributes are as they would be read from a file. */
+export const fusedModel = (...parts: Parameters<typeof sketch>): Model =>
+  decodeModel(encodeModel({ ...sketch(...parts), domains: { "com.microsoft": 1 } }));

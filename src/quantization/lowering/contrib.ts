@@ -1,12 +1,12 @@
 // The integer kernels that ONNX Runtime has for whole operators, in its own domain. Each quantizes its input to uint8 on
 // every run, as the dynamic kernel does.
 
-import { createNode, ints, isOp, listAttribute, type Node, numberAttribute } from "../../onnx/graph.js";
+import { CONTRIB_DOMAIN, createNode, ints, isOp, listAttribute, type Node, numberAttribute } from "../../onnx/graph.js";
 import { floatTensor, int64Tensor } from "../../onnx/tensor.js";
 import type { LayerScheme } from "../config/scheme.js";
 import { isByteInteger } from "../formats/formats.js";
 import type { Network } from "../ops/network.js";
-import { CONTRIB_DOMAIN, otherWeightsOf } from "../ops/other-weights.js";
+import { otherWeightsOf } from "../ops/other-weights.js";
 import type { ConstantPlan } from "../planning/constants.js";
 import type { Kernel, KernelSite } from "../planning/plan.js";
 import { writeQuantParams } from "./stored-weights.js";

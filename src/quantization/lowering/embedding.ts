@@ -2,11 +2,11 @@
 // dequantizing a whole vocabulary on every run would be slow. A table that is tied to the output layer reads that
 // layer's codes, so they are stored once.
 
-import { createNode, int } from "../../onnx/graph.js";
+import { CONTRIB_DOMAIN, createNode, int } from "../../onnx/graph.js";
 import type { GraphWriter } from "../../onnx/graph-writer.js";
 import { ELEMENT_TYPES, floatTensor, int64Tensor, isFloat } from "../../onnx/tensor.js";
 import { FORMATS } from "../formats/formats.js";
-import { CONTRIB_DOMAIN, isTable } from "../ops/other-weights.js";
+import { isTable } from "../ops/other-weights.js";
 import type { Kernel, KernelSite } from "../planning/plan.js";
 import type { QuantizedWeight } from "../planning/weights.js";
 import { TO_FLOAT, writeQuantParams, writeScales, writeTransposed } from "./stored-weights.js";

@@ -2,11 +2,9 @@
 // those that are picked or rearranged at run time, as a mixture of experts does. Other large constants, such as masks,
 // anchors and rotary tables, are not weights, and must stay exact.
 
-import { type Graph, isOp, type Node, numberAttribute, subgraphsOf } from "../../onnx/graph.js";
+import { CONTRIB_DOMAIN, type Graph, isOp, type Node, numberAttribute, subgraphsOf } from "../../onnx/graph.js";
 import { elementCount, type FloatTensor, isFloat } from "../../onnx/tensor.js";
 import { operatorSpecOf } from "./operators.js";
-
-export const CONTRIB_DOMAIN = "com.microsoft";
 
 /** A smaller table is a list of parameters, such as anchors or offsets, rather than an embedding. */
 const SMALLEST_TABLE = 256;

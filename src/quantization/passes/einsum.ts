@@ -4,7 +4,7 @@
 import { ints, isOp, textAttribute } from "../../onnx/graph.js";
 import { elementCount, floatTensor } from "../../onnx/tensor.js";
 import type { PassContext, TensorInfoMap } from "./pass.js";
-import { isInOrder, type Replacement, rewriteNodes, transposed } from "./rewriting.js";
+import { isInOrder, type Replacement, replaceNodes, transposed } from "./replace-nodes.js";
 
 /** In a parsed term, this label stands for the ellipsis. */
 const ELLIPSIS = ".";
@@ -65,5 +65,5 @@ function rewriteEinsum(replacement: Replacement, tensorInfo: TensorInfoMap): voi
 }
 
 export function rewriteEinsums({ model, tensorInfo }: PassContext): void {
-  rewriteNodes(model, (replacement) => rewriteEinsum(replacement, tensorInfo));
+  replaceNodes(model, (replacement) => rewriteEinsum(replacement, tensorInfo));
 }

@@ -6,12 +6,12 @@ import { bytesOf, elementCount, isFloat, type Tensor } from "../../onnx/tensor.j
 import { SMALLEST_SHARED } from "../ops/shared-weights.js";
 import { liftConstants } from "./fold-constants.js";
 import type { PassContext } from "./pass.js";
-import { rewriteNodes, transposed } from "./rewriting.js";
+import { replaceNodes, transposed } from "./replace-nodes.js";
 
 /** Constant folding covers only the main graph, and exporters leave a Transpose before many a MatMul in a body. */
 export function foldBodyTransposes(context: PassContext): void {
   let folded = false;
-  rewriteNodes(context.model, (replacement) => {
+  replaceNodes(context.model, (replacement) => {
     const { source } = replacement;
     const weight = isOp(source, "Transpose") ? replacement.weight(0) : undefined;
     if (!weight) return;

@@ -1,11 +1,18 @@
 // Splits ONNX Runtime's fused operators into the standard ones that they stand for, so that every kernel and algorithm
 // applies to their weights. The runtime fuses whatever stays float again as it loads the model.
 
-import { float, int, listAttribute, type Node, numberAttribute, textAttribute } from "../../onnx/graph.js";
+import {
+  CONTRIB_DOMAIN,
+  float,
+  int,
+  listAttribute,
+  type Node,
+  numberAttribute,
+  textAttribute,
+} from "../../onnx/graph.js";
 import { ELEMENT_TYPES, floatTensor, int64Tensor } from "../../onnx/tensor.js";
-import { CONTRIB_DOMAIN } from "../ops/other-weights.js";
 import type { PassContext } from "./pass.js";
-import { type Replacement, rewriteNodes, transposed } from "./rewriting.js";
+import { type Replacement, replaceNodes, transposed } from "./replace-nodes.js";
 
 /** The standard activations that can be fused, each with its attributes in the order of `activation_params`. */
 const ACTIVATIONS: Record<string, string[] | undefined> = {
@@ -96,7 +103,7 @@ const SPLITTERS: Record<Node["op"], ((replacement: Replacement) => void) | undef
 };
 
 export function splitFusedOperators({ model }: PassContext): void {
-  rewriteNodes(model, (replacement) => {
+  replaceNodes(model, (replacement) => {
     const { domain, op } = replacement.source;
     if (domain === CONTRIB_DOMAIN) SPLITTERS[op]?.(replacement);
   });

@@ -64,7 +64,7 @@ export class Replacement {
 }
 
 /** Calls `rewrite` on every node. One for which it writes nothing stays. */
-export function rewriteNodes(model: Model, rewrite: (replacement: Replacement) => void): void {
+export function replaceNodes(model: Model, rewrite: (replacement: Replacement) => void): void {
   const unique = tensorNamer(model.graph);
   const visit = (graph: Graph, scope: Graph): boolean => {
     let changed = false;
