@@ -3,7 +3,7 @@ import type { Control } from "../util/control.js";
 import { median } from "../util/math.js";
 
 export interface Timing {
-  /** The median times of the float model and of the candidate (`ms`), for one batch on one thread. */
+  /** The median times, over the quickest quarter of the rounds, of the float model and of the candidate (`ms`), for one batch on one thread. */
   floatMs: number;
   ms: number;
   /** The median ratio of candidate time to float time in adjacent runs, which cancels drift in machine speed. */
@@ -37,10 +37,12 @@ export async function timeAgainst(
     floats.push(await time(float));
     candidates.push(await time(candidate));
   }
+  // Other work on the machine can only slow a round down, so the quickest rounds are the truest.
+  const rounds = [...floats.keys()].sort((a, b) => floats[a] + candidates[a] - floats[b] - candidates[b]);
+  const kept = rounds.slice(0, Math.max(MIN_ROUNDS, Math.ceil(rounds.length / 4)));
   return {
-    floatMs: median(floats),
-    ms: median(candidates),
-
-    ratio: median(candidates.map((ms, at) => ms / floats[at])),
+    floatMs: median(kept.map((at) => floats[at])),
+    ms: median(kept.map((at) => candidates[at])),
+    ratio: median(kept.map((at) => candidates[at] / floats[at])),
   };
 }

@@ -146,8 +146,14 @@ export class MixedPrecision {
       const inside = totalsOf(layers, picks);
       const rest = { bytes: measured.bytes - inside.bytes, ms: measured.ratio * float.ms - inside.ms };
       const aim = (key: keyof Limits, limit: number): number => limit * AIM[key] ** (tried.length + 1) - rest[key];
+      // If the upgrades over plain int8 took longer than predicted, all such upgrades are taken to do so in proportion.
+      const plainMs = { inside: totalsOf(layers, plainPicks).ms, whole: plain.ratio * float.ms };
+      const slowdown = (measured.ratio * float.ms - plainMs.whole) / (inside.ms - plainMs.inside);
+      const allowed = aim("ms", wantedMs) + rest.ms - plainMs.whole;
+      const isProportional = spared.length === 0 && inside.ms > plainMs.inside && slowdown > 1 && allowed > 0;
+      const aimedMs = isProportional ? plainMs.inside + allowed / slowdown : aim("ms", wantedMs);
       const isLast = tried.length === ATTEMPTS - 1 && tried.every(({ excess }) => excess > 0);
-      const ms = isLast ? leastMs : Math.max(leastMs, Math.min(mostMs, aim("ms", wantedMs)));
+      const ms = isLast ? leastMs : Math.max(leastMs, Math.min(mostMs, aimedMs));
       // Only a size that the user asked for is worth going below plain int8 for.
       const leastBytes = given.bytes < Infinity ? 0 : totalsOf(layers, plainPicks).bytes;
       const room = { bytes: Math.max(leastBytes, aim("bytes", limits.bytes)), ms };
