@@ -89,6 +89,13 @@ export function withoutMixedPrecision({ mixed_precision: _mixed, ...params }: Js
   return params;
 }
 
+/** Narrow and blockwise weights need a recent runtime, which is worth it only for a budget that the user set. */
+function offered(costs: LayerCosts, given: Cost): LayerCosts {
+  const isOffered = ({ kernel, format }: OptionCost): boolean =>
+    given.bytes < Infinity || (format.bits >= 8 && (kernel !== "blockwise" || given.ratio < Infinity));
+  return { ...costs, groups: costs.groups.map((group) => ({ ...group, options: group.options.filter(isOffered) })) };
+}
+
 interface Allocation {
   params: JsonObject;
   /** The layers that were given time beyond the default limit. */
@@ -121,7 +128,7 @@ export class MixedPrecision {
 
   private async allocate(structure: JsonObject, first: JsonObject, hooks: TaskHooks): Promise<Allocation> {
     const { given, plain, float } = this.budget;
-    const costs = await this.measureLayers(structure, first, hooks);
+    const costs = offered(await this.measureLayers(structure, first, hooks), given);
     const timed = await this.timed(costs.groups, hooks);
     const worth = {
       bytes: WORTH.bytes * plain.bytes,
