@@ -22,6 +22,8 @@ export interface EarlierChoices {
   hadBudget: boolean;
   /** The batch size, if any score depends on it. */
   batchSize?: number;
+  /** The hashes of the calibration and evaluation data. */
+  dataHashes?: string[];
 }
 
 /** Fills in what `resolveConfig` could not know without the model. `note` receives a sentence about each choice. */

@@ -11,6 +11,8 @@ import { feedType } from "./core/array.js";
 import { bindPart } from "./packing/bind.js";
 import { fixedRows, type Layout, type PackIndex } from "./packing/pack-format.js";
 import { PackWriter } from "./packing/pack-writer.js";
+import { PixelWatcher } from "./packing/raw-pixels.js";
+import type { Purpose } from "./sources/array-names.js";
 import type { DataSource, ImageOptions, SourceContext } from "./sources/source.js";
 import { partsOf } from "./sources/sources.js";
 
@@ -25,6 +27,10 @@ export interface PackOptions extends ModelClasses {
   seed?: number;
   /** The key that named the data, such as "calib_data". Every message starts with it. */
   role: string;
+  /** Decides which split is read, if the data holds several. The default is calibration. */
+  purpose?: Purpose;
+  /** Whether to take labels only from numbers named `labels`, and to read all of a folder's array files. */
+  isLiteral?: boolean;
   /** Called regularly. It cancels the packing by throwing. */
   check?: () => void;
 }
@@ -43,6 +49,12 @@ export interface PackedData {
   fixedBatch?: number;
   /** Whether the data was images, so that `image` applied. */
   usedImageOptions: boolean;
+  /** Whether a float input gets pixels from 0 to 255, before any preprocessing. */
+  hasRawPixels: boolean;
+  /** Whether the data held several splits, of which the one for `purpose` was read. */
+  choseSplit: boolean;
+  /** Whether `isLiteral` would give another pack. */
+  inferred: boolean;
 }
 
 /** Checks data against the model's inputs and converts it, streaming, to one file that `openData` reads by offset. */
@@ -74,7 +86,11 @@ async function writePack(source: DataSource, options: PackOptions, scratch: stri
     notes,
     warnings,
     usedImageOptions: false,
+    scratch,
+    purpose: options.purpose ?? "calibration",
+    isLiteral: options.isLiteral,
   };
+  const pixels = new PixelWatcher(inputs);
   const writer = new PackWriter(scratch, pause);
   try {
     const origins: { labelled?: string; unlabelled?: string } = {};
@@ -84,7 +100,7 @@ async function writePack(source: DataSource, options: PackOptions, scratch: stri
       if (origins.labelled && origins.unlabelled) {
         throw new InputError(`${origins.labelled} has labels, but ${origins.unlabelled} has none. Label all or none.`);
       }
-      await writer.add(bound);
+      await writer.add(pixels.watching(bound));
     }
     if (!writer.index.runs.length) {
       if (typeof source === "string") throw new InputError(`${source} is empty: it gave no samples.`);
@@ -100,6 +116,9 @@ async function writePack(source: DataSource, options: PackOptions, scratch: stri
       notes: tagged(notes),
       warnings: tagged(warnings),
       usedImageOptions: context.usedImageOptions,
+      hasRawPixels: context.usedImageOptions ? inputs.some(({ type }) => type?.includes("float")) : pixels.foundPixels,
+      choseSplit: context.choseSplit ?? false,
+      inferred: context.inferred ?? false,
     };
   } finally {
     writer.close();

@@ -128,6 +128,12 @@ function decodeAttribute(proto: AttributeProto, domain: string, external: Extern
   return { kind: "opaque", value: toBinary(AttributeProtoSchema, proto) };
 }
 
+/** Decodes a file that holds one TensorProto, as ONNX's test data does. */
+export function decodeTensorFile(bytes: Uint8Array): { name: string; tensor: Tensor } {
+  const proto = fromBinary(TensorProtoSchema, bytes);
+  return { name: proto.name, tensor: decodeTensor(proto, refuseExternal) };
+}
+
 function decodeTensor(proto: TensorProto, external: ExternalReader): Tensor {
   const type = elementTypeOf(proto.dataType);
   if (!type) throw new Unsupported(`the tensor "${proto.name}" of type ${DataType[proto.dataType] ?? proto.dataType}`);

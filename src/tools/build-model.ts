@@ -85,7 +85,12 @@ export async function buildModel(request: BuildRequest, { signal, onProgress }: 
     const preprocess = recipe.preprocess ?? undefined;
     // The recipe's `image` settings are optional, because it may be used with data that is not images.
     const settings = { ...request, image, classes, imageIsOptional: true, preprocess, batch_size, seed, runtime };
-    const loaded = await loadStudyInputs(settings, workspace.scratch, reporter, signal);
+    const loaded = await loadStudyInputs(
+      { ...settings, calibratesOnly: true, storedHashes: recipe.calib_hash ? [recipe.calib_hash] : [] },
+      workspace.scratch,
+      reporter,
+      signal,
+    );
     const differs = (then: string | undefined, now: string | undefined): boolean =>
       Boolean(then && now && then !== now);
     if (differs(recipe.model_hash, loaded.modelHash)) reporter.warn("The recipe was found for another model.");

@@ -138,9 +138,7 @@ describe("data that doesn't fit", () => {
   const tokens = [input("ids", ["batch", 2], "int32"), input("mask", ["batch", 2])];
   const zeros = (samples: number) => range(samples).map(() => [0, 0]);
   it.each([
-    [counting(2, 4, 5, 3), image, /\[2, 4, 5, 3\].*\[batch, 3, 4, 5\].*NHWC.*transpose\(0, 3, 1, 2\)/],
     [counting(2, 60), image, /reshape\(-1, 3, 4, 5\)/],
-    [counting(2, 4, 5), [input("x", ["n", 1, 4, 5])], /expand_dims\(x, 1\)/],
     [[...zeros(2), [1, Number.NaN]], pairs, /batch 0: sample 2 of input "x" holds NaN/],
     [[[1, 1e39]], pairs, /holds 1e\+39.*finite float32/],
     [[["a", "b"]], pairs, /is text, but the model expects float32/],

@@ -1,7 +1,14 @@
 // The arrays that every data source produces, and the checks that their values fit a model's input.
 
 import type { ValueInfo } from "../../onnx/graph.js";
-import { bytesOf, ELEMENT_TYPES, fromFloat16Bits, type Tensor, tensorFromBytes } from "../../onnx/tensor.js";
+import {
+  bytesOf,
+  ELEMENT_TYPES,
+  elementCount,
+  fromFloat16Bits,
+  type Tensor,
+  tensorFromBytes,
+} from "../../onnx/tensor.js";
 import { InputError } from "../../util/errors.js";
 
 const NUMBER_TYPES = [
@@ -43,6 +50,16 @@ export interface Part {
   unreadable?: Map<string, string>;
   /** The line of each sample, in a text file. */
   lines?: number[];
+  /** The labels, if no array of numbers is named `labels`. */
+  labels?: FoundLabels;
+}
+
+export interface FoundLabels {
+  /** The name of the array that they come from. */
+  name: string;
+  array: SourceArray;
+  /** Whether the data is complete without them, so that the array may as well be meant for a custom evaluator. */
+  isOptional: boolean;
 }
 
 export const UNNAMED = "";
@@ -135,6 +152,20 @@ export async function* blocksOf(array: SourceArray, rowBytes: number, scratch: s
   } finally {
     await reader.close();
   }
+}
+
+/** Returns `count` rows of the array, from row `first` on. */
+export function rowRange(array: SourceArray, first: number, count: number): SourceArray {
+  const rowBytes = elementCount(array.dims.slice(1)) * array.itemSize;
+  async function* chunks(scratch: string): AsyncGenerator<Uint8Array> {
+    let [start, end] = [first * rowBytes, (first + count) * rowBytes];
+    for await (const chunk of array.chunks(scratch)) {
+      if (start < chunk.length && end > 0) yield chunk.subarray(Math.max(0, start), end);
+      start -= chunk.length;
+      end -= chunk.length;
+    }
+  }
+  return { ...array, dims: array.dims.with(0, count), chunks };
 }
 
 type Numbers = ArrayLike<number | bigint>;

@@ -6,6 +6,7 @@ import { elementCount } from "../../onnx/tensor.js";
 import { InputError } from "../../util/errors.js";
 import { type SourceArray, showShape } from "./array.js";
 import { transposed } from "./bytes.js";
+import { type Adaptation, adaptations, fitsShape } from "./layouts.js";
 
 export function isBatchName(size: Dimension | undefined): boolean {
   return typeof size === "string" && /batch|^(n|b|bs)$/i.test(size);
@@ -60,10 +61,6 @@ export function fixedBatchSize(inputs: ValueInfo[]): number | undefined {
   return sizes.find((size): size is number => typeof size === "number" && size > 0);
 }
 
-export function fitsShape(dims: readonly number[], shape: readonly Dimension[]): boolean {
-  return dims.length === shape.length && shape.every((size, axis) => typeof size === "string" || size === dims[axis]);
-}
-
 /** One way to divide an array into samples for an input. */
 export interface SampleView {
   /** The array, transposed if need be so that its first axis counts the samples. */
@@ -73,6 +70,8 @@ export interface SampleView {
   dims: number[];
   /** The position of the batch axis among `dims`, or null if the input has none. */
   axis: number | null;
+  /** Set if the array had to be rearranged to fit the input. */
+  adapted?: Omit<Adaptation, "array">;
 }
 
 /**
@@ -87,8 +86,15 @@ export function splitIntoSamples(
 ): SampleView[] {
   const choices = inputs.map((input, at) => {
     const views = candidateViews(arrays[at], input, inputs);
-    if (!views.length) throw wrongShape(origin, arrays[at].dims, input);
-    return views;
+    // A list of batches may fit as it is, with each batch as one sample, but then its labels don't.
+    const needsJoining = labels !== undefined && views.every(({ count }) => count !== 1 && count !== labels);
+    if (views.length && !needsJoining) return views;
+    const adapted = adaptedViews(arrays[at], input, inputs);
+    if (views.length) return [...views, ...adapted.filter((view) => view.adapted?.stacked && view.count === labels)];
+    const labelled = adapted.filter(({ count }) => count === labels);
+    const readings = labelled.length ? labelled : adapted;
+    if (readings.length !== 1) throw wrongShape(origin, arrays[at].dims, input, readings);
+    return readings;
   });
   const counts = choices[inputs.indexOf(primaryInput(inputs))].map(({ count }) => count);
   for (const count of [...counts.filter((each) => each === labels), ...counts]) {
@@ -101,6 +107,12 @@ export function splitIntoSamples(
   throw new InputError(
     `${origin}: the arrays hold different numbers of samples: ${found.join(", ")}. Make them equal.`,
   );
+}
+
+/** Whether the array can feed the input as it is, after being rearranged, or not at all. */
+export function fitOf(array: SourceArray, input: ValueInfo, inputs: ValueInfo[]): "exact" | "adapted" | undefined {
+  if (candidateViews(array, input, inputs).length) return "exact";
+  return adaptedViews(array, input, inputs).length ? "adapted" : undefined;
 }
 
 /** Returns the shape of a sample of `input` that has `values` elements, if exactly one shape fits. */
@@ -165,6 +177,16 @@ function candidateViews(array: SourceArray, input: ValueInfo, inputs: ValueInfo[
   return views;
 }
 
+function adaptedViews(array: SourceArray, input: ValueInfo, inputs: ValueInfo[]): SampleView[] {
+  const axis = sampleAxis(input, inputs) ?? null;
+  // With the batch on a later axis, it isn't known which of the array's axes counts samples.
+  if (axis || !input.shape) return [];
+  return adaptations(array, sampleShape(input, inputs)).map(({ array, ...adapted }) => {
+    const [count, ...dims] = array.dims;
+    return { array, count, dims, axis, adapted };
+  });
+}
+
 function batchedViews(array: SourceArray, shape: Dimension[], axis: number): SampleView[] {
   const dims = [...array.dims];
   const sample = shape.toSpliced(axis, 1);
@@ -180,26 +202,24 @@ function batchedViews(array: SourceArray, shape: Dimension[], axis: number): Sam
     }));
 }
 
-function wrongShape(origin: string, dims: readonly number[], { name, shape = [] }: ValueInfo): InputError {
+function wrongShape(
+  origin: string,
+  dims: readonly number[],
+  { name, shape = [] }: ValueInfo,
+  readings: SampleView[],
+): InputError {
   const found = `the data for input "${name}" has shape ${showShape(dims)}, but the model expects ${showShape(shape)}`;
+  if (readings.length) {
+    const ways = readings.map(({ array, adapted }) => `as ${showShape(array.dims)}, with ${adapted?.change}`);
+    return new InputError(
+      `${origin}: ${found}. It could be read ${ways.join(", or ")}. Save it in the shape you mean.`,
+    );
+  }
   return new InputError(`${origin}: ${found}. ${shapeAdvice(dims, shape)}`);
 }
 
 function shapeAdvice(dims: readonly number[], shape: Dimension[]): string {
   const sample = shape.slice(1);
-  for (const skipped of [1, 0]) {
-    const given = dims.slice(skipped);
-    if (given.length !== 3) continue;
-    const transpose = (...order: number[]): string => {
-      const axes = skipped ? [0, ...order.map((axis) => axis + 1)] : order;
-      return `save x.transpose(${axes.join(", ")}) instead.`;
-    };
-    const [a, b, c] = given;
-    if (fitsShape([c, a, b], sample)) return `It looks like NHWC, the model wants NCHW: ${transpose(2, 0, 1)}`;
-    if (fitsShape([b, c, a], sample)) return `It looks like NCHW, the model wants NHWC: ${transpose(1, 2, 0)}`;
-  }
-  const missing = sample.findIndex((size, at) => size === 1 && fitsShape(dims.slice(1).toSpliced(at, 0, 1), sample));
-  if (missing >= 0) return `An axis of size 1 is missing: save np.expand_dims(x, ${missing + 1}) instead.`;
   if (sample.every((size) => typeof size === "number") && elementCount(sample) === elementCount(dims.slice(1))) {
     return `The number of values fits: save x.reshape(${[-1, ...sample].join(", ")}) instead, if their order does too.`;
   }

@@ -4,12 +4,9 @@ import type { ValueInfo } from "../../onnx/graph.js";
 import { bytesOf, elementCount } from "../../onnx/tensor.js";
 import { didYouMean, InputError } from "../../util/errors.js";
 import {
-  blocksOf,
   feedType,
   isFloatType,
   isNumberType,
-  type NumberType,
-  numbersIn,
   type Part,
   type SourceArray,
   showShape,
@@ -17,6 +14,7 @@ import {
   type ValueCheck,
   valueCheck,
 } from "../core/array.js";
+import { isOneHot, rowsOf } from "../core/labels.js";
 import { primaryInput, type SampleView, splitIntoSamples } from "../core/shapes.js";
 import type { Field } from "./pack-format.js";
 
@@ -40,6 +38,7 @@ interface BindContext {
 }
 
 const LABEL_NAMES = ["labels", "label"];
+const LABELS_FROM = "The labels come from the array";
 const NEGATIVE_LABELS =
   "Some samples have a negative label, and accuracy leaves those out. If it is a class, number the classes from 0.";
 const MAX_SHARED_EXTRA_BYTES = 2 ** 24;
@@ -52,7 +51,8 @@ export async function bindPart(part: Part, context: BindContext): Promise<BoundP
   const arrays = names.map((name) => part.arrays.get(name) as SourceArray);
   const others = new Map([...part.arrays].filter(([name]) => !names.includes(name)));
   const labelsName = LABEL_NAMES.find((name) => isNumberType(others.get(name)?.type));
-  const labels = labelsName === undefined ? undefined : others.get(labelsName);
+  const found = labelsName === undefined ? part.labels : undefined;
+  const labels = labelsName === undefined ? found?.array : others.get(labelsName);
 
   const lead = inputs.indexOf(primaryInput(inputs));
   if (arrays[lead].dims.includes(0)) {
@@ -61,26 +61,44 @@ export async function bindPart(part: Part, context: BindContext): Promise<BoundP
     );
   }
   const views = splitIntoSamples(origin, inputs, arrays, labels?.dims[0]);
-  const { count } = views[lead];
+  const { count, adapted } = views[lead];
+  const joined = (array: SourceArray): SourceArray =>
+    String(array.dims.slice(0, 2)) === String(adapted?.stacked)
+      ? { ...array, dims: [count, ...array.dims.slice(2)] }
+      : array;
   const columns = views.map((view, at): Column => {
     const { name } = inputs[at];
     const check = valueCheck(origin, view.array, inputs[at], at !== lead || /mask/i.test(name));
     const shared = at !== lead && view.count === 1 && view.axis === null;
     if (!shared && view.count < count) notes.add(`Input "${name}" is given once, and is repeated for every sample.`);
+    if (view.adapted) notes.add(`The data for input "${name}" is read with ${view.adapted.change}, to fit the model.`);
     return { ...view, name, role: "input", shared, check };
   });
   if (labels) {
     const tokens = views.filter((_, at) => !isFloatType(feedType(inputs[at]))).map(({ dims }) => dims);
     const onNegative = (): void => void warnings.add(NEGATIVE_LABELS);
-    const view = await readLabels(origin, labels, { count, tokens, scratch, onNegative });
-    columns.push({ ...view, name: "labels", role: "labels", shared: false });
+    const name = found?.name ?? "labels";
+    const reading = readLabels(origin, joined(labels), { name, count, tokens, scratch, onNegative });
+    const view = await (found?.isOptional ? ifOnePerSample(reading) : reading);
+    if (view) columns.push({ ...view, name: "labels", role: "labels", shared: false });
+    // One note is enough for batches whose labels are y_0, y_1 and so on.
+    const isNoted = [...notes].some((note) => note.startsWith(LABELS_FROM));
+    if (found && view && !isNoted) notes.add(`${LABELS_FROM} "${name}".`);
+    if (found && !view) {
+      notes.add(`The array "${name}" is not taken for labels: it doesn't hold one class for each sample.`);
+    }
   }
   for (const [name, why] of part.unreadable ?? []) {
     if (name === LABEL_NAMES[0]) throw new InputError(`${origin}: the array "${name}" can't be used: ${why}.`);
     notes.add(`Skipped the array "${name}": ${why}.`);
   }
   for (const name of [...others.keys()].sort()) {
-    if (name !== labelsName) columns.push(...extraColumn(name, others.get(name) as SourceArray, count, notes));
+    if (name === labelsName) continue;
+    const array = joined(others.get(name) as SourceArray);
+    if (LABEL_NAMES.includes(name) && !isNumberType(array.type) && !found) {
+      notes.add(`"${name}" holds text, so only a custom evaluator sees it. For accuracy, give class numbers.`);
+    }
+    columns.push(...extraColumn(name, array, count, notes));
   }
   return { origin, lines: part.lines, count, columns };
 }
@@ -109,9 +127,6 @@ function arrayNameFor({ name }: ValueInfo, { origin, arrays, unreadable }: Part,
 }
 
 function extraColumn(name: string, array: SourceArray, count: number, notes: Set<string>): Column[] {
-  if (LABEL_NAMES.includes(name) && !isNumberType(array.type)) {
-    notes.add(`"${name}" holds text, so only a custom evaluator sees it. For accuracy, give class numbers.`);
-  }
   const dims = [...array.dims];
   const column = { name, role: "extra", array, axis: 0, shared: false } as const;
   if (dims[0] === count) return [{ ...column, count, dims: dims.slice(1) }];
@@ -123,7 +138,18 @@ function extraColumn(name: string, array: SourceArray, count: number, notes: Set
   return [];
 }
 
+async function ifOnePerSample(reading: Promise<SampleView>): Promise<SampleView | undefined> {
+  try {
+    const view = await reading;
+    return view.dims[0] === 1 ? view : undefined;
+  } catch (error) {
+    if (error instanceof InputError) return undefined;
+    throw error;
+  }
+}
+
 interface LabelContext {
+  name: string;
   count: number;
   tokens: number[][];
   scratch: string;
@@ -138,11 +164,11 @@ interface LabelContext {
 async function readLabels(
   origin: string,
   array: SourceArray,
-  { count, tokens, scratch, onNegative }: LabelContext,
+  { name, count, tokens, scratch, onNegative }: LabelContext,
 ): Promise<SampleView> {
   const isRow = array.dims.length === 2 && array.dims[0] === 1 && array.dims[1] === count;
   if (array.dims[0] !== count && count !== 1 && !isRow) {
-    const found = `there are ${count} samples, but "labels" has shape ${showShape(array.dims)}`;
+    const found = `there are ${count} samples, but "${name}" has shape ${showShape(array.dims)}`;
     throw new InputError(`${origin}: ${found}. Its first axis must count the samples.`);
   }
   const dims = isRow ? [] : array.dims.slice(array.dims[0] === count ? 1 : 0);
@@ -150,7 +176,7 @@ async function readLabels(
   const isPerToken = tokens.some((shape) => String(shape) === String(dims));
   const width = classes > 1 && !isPerToken && (await isOneHot(array, classes, scratch)) ? classes : 1;
   const perSample = elementCount(dims) / width;
-  if (!perSample) throw new InputError(`${origin}: "labels" is empty: its shape is ${showShape(array.dims)}.`);
+  if (!perSample) throw new InputError(`${origin}: "${name}" is empty: its shape is ${showShape(array.dims)}.`);
 
   async function* chunks(): AsyncGenerator<Uint8Array> {
     let done = 0;
@@ -172,20 +198,4 @@ async function readLabels(
     dims: [perSample],
     axis: 0,
   };
-}
-
-async function* rowsOf(array: SourceArray, width: number, scratch: string): AsyncGenerator<Float64Array> {
-  for await (const block of blocksOf(array, width * array.itemSize, scratch)) {
-    yield Float64Array.from(numbersIn(array.type as NumberType, block), Number);
-  }
-}
-
-async function isOneHot(array: SourceArray, classes: number, scratch: string): Promise<boolean> {
-  for await (const values of rowsOf(array, classes, scratch)) {
-    for (let start = 0; start < values.length; start += classes) {
-      const set = values.subarray(start, start + classes).filter((value) => value !== 0);
-      if (set.length !== 1 || set[0] !== 1) return false;
-    }
-  }
-  return true;
 }

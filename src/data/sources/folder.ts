@@ -3,10 +3,11 @@ import { basename, join, relative, sep } from "node:path";
 import { InputError } from "../../util/errors.js";
 import { unreadable } from "../../util/text-file.js";
 import { someOf } from "../../util/words.js";
-import { type Part, UNNAMED } from "../core/array.js";
+import type { Part } from "../core/array.js";
+import { readArrayFolder } from "./array-files.js";
 import { type ImageFile, readImages } from "./images.js";
-import { readNumpy } from "./numpy.js";
 import type { SourceContext } from "./source.js";
+import { isInputTensor, readTestDataSets } from "./tensor-proto.js";
 
 const IMAGE = /\.(jpe?g|png|webp)$/i;
 const NUMPY = /\.np[yz]$/i;
@@ -15,6 +16,8 @@ const NUMPY = /\.np[yz]$/i;
 export async function* readFolder(folder: string, context: SourceContext): AsyncGenerator<Part> {
   const files = filesIn(folder);
   const [images, batches] = [IMAGE, NUMPY].map((kind) => files.filter((path) => kind.test(path)));
+  const tensors = files.filter(isInputTensor);
+  if (tensors.length > 0 && !batches.length && !images.length) return yield* readTestDataSets(tensors, context);
   const isImages = images.length > batches.length;
   const skipped = files.filter((path) => !(isImages ? IMAGE : NUMPY).test(path)).map((path) => relative(folder, path));
   if (skipped.length === files.length) {
@@ -26,30 +29,7 @@ export async function* readFolder(folder: string, context: SourceContext): Async
     context.notes.add(`Skipped what isn't ${kind} in ${folder}: ${someOf(skipped)}.`);
   }
   if (isImages) yield* readImages(folder, classifyImages(folder, images, context.notes), context);
-  else if (isOneFilePerArray(folder, batches, context)) yield await joinedArrays(folder, batches);
-  else for (const path of batches) yield await readNumpy(path);
-}
-
-function stemOf(path: string): string {
-  return basename(path).replace(NUMPY, "");
-}
-
-/** Whether the folder is like an unpacked .npz file: input_ids.npy and attention_mask.npy, or x.npy and labels.npy. */
-function isOneFilePerArray(folder: string, paths: string[], { inputs }: SourceContext): boolean {
-  if (!paths.every((path) => path === join(folder, `${stemOf(path)}.npy`))) return false;
-  const stems = paths.map(stemOf);
-  if (inputs.length === 1) return stems.includes("labels") && (stems.length === 2 || stems.includes(inputs[0].name));
-  return inputs.some(({ name }) => stems.includes(name));
-}
-
-async function joinedArrays(folder: string, paths: string[]): Promise<Part> {
-  const arrays: Part["arrays"] = new Map();
-  for (const path of paths) {
-    const array = (await readNumpy(path)).arrays.get(UNNAMED);
-    if (!array) throw new InputError(`${path} is a .npz archive under another name. Rename it.`);
-    arrays.set(stemOf(path), array);
-  }
-  return { origin: folder, arrays };
+  else yield* await readArrayFolder(folder, batches, context);
 }
 
 /** Files that operating systems and notebooks leave behind, and that are never data. */

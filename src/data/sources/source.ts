@@ -5,6 +5,7 @@ import type { ValueInfo } from "../../onnx/graph.js";
 import type { TensorData } from "../../onnx/tensor.js";
 import { anyCaseEnum, knownKeys } from "../../util/validation.js";
 import type { ModelClasses } from "../class-list.js";
+import type { Purpose } from "./array-names.js";
 
 const side = z.number().int().min(1).max(16384);
 
@@ -63,4 +64,13 @@ export interface SourceContext extends ModelClasses {
   notes: Set<string>;
   warnings: Set<string>;
   usedImageOptions: boolean;
+  /** A folder for temporary files. */
+  scratch: string;
+  purpose: Purpose;
+  /** Set by a reader that found several splits, and read the one for `purpose`. */
+  choseSplit?: boolean;
+  /** See `PackOptions`. */
+  isLiteral?: boolean;
+  /** Set by a reader that `isLiteral` would have made read otherwise. */
+  inferred?: boolean;
 }

@@ -4,16 +4,19 @@ import { extname } from "node:path";
 import { InputError } from "../../util/errors.js";
 import { statOf } from "../../util/text-file.js";
 import type { Part } from "../core/array.js";
+import { readArrayFile } from "./array-files.js";
 import { readCsv } from "./csv.js";
 import { readFolder } from "./folder.js";
 import { readBatches, readModule } from "./js-batches.js";
-import { checkedStart, isNumpy, readNumpy } from "./numpy.js";
+import { checkedStart, isNumpy } from "./numpy.js";
 import { randomParts } from "./random-data.js";
 import type { DataSource, SourceContext } from "./source.js";
+import { readTensorFile } from "./tensor-proto.js";
 
 const READERS: [extension: RegExp, read: (path: string, context: SourceContext) => AsyncIterable<Part>][] = [
   [/^\.(csv|tsv|txt)$/i, readCsv],
   [/^\.[cm]?js$/i, readModule],
+  [/^\.pb$/i, readTensorFile],
 ];
 
 export async function* partsOf(source: DataSource, context: SourceContext): AsyncGenerator<Part> {
@@ -24,11 +27,11 @@ export async function* partsOf(source: DataSource, context: SourceContext): Asyn
   if (!stats.isFile()) throw new InputError(`${source} is a pipe or a device. Save the data to a file.`);
 
   const start = checkedStart(source);
-  if (isNumpy(start) || /\.np[yz]$/i.test(source)) return yield await readNumpy(source);
+  if (isNumpy(start) || /\.np[yz]$/i.test(source)) return yield* await readArrayFile(source, context);
   const reader = READERS.find(([extension]) => extension.test(extname(source)));
   if (reader) return yield* reader[1](source, context);
   throw new InputError(
-    `${source} isn't a kind of data that can be read. Give a .npy, .npz, .csv or .tsv file, a folder of images or ` +
+    `${source} isn't a kind of data that can be read. Give a .npy, .npz, .pb, .csv or .tsv file, a folder of images or ` +
       "of .npy or .npz files, or a .js or .mjs module.",
   );
 }

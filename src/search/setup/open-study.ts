@@ -109,7 +109,11 @@ export function earlierChoices(config: StorageSettings): EarlierChoices | undefi
     const setup = readNote(store, "setup");
     const scored = store.trials().some(({ state }) => state === "complete" || state === "pruned");
     const batchSize = scored ? setup?.batch_size : undefined;
-    return setup && { metric: setup.metric.name, hadBudget: setup.budgeted === true, batchSize };
+    const identity = readNote(store, "identity");
+    const dataHashes = [identity?.["the calibration data"], identity?.["the evaluation data"]].flatMap(
+      (json): string[] => JSON.parse(json ?? "null") ?? [],
+    );
+    return setup && { metric: setup.metric.name, hadBudget: setup.budgeted === true, batchSize, dataHashes };
   } catch (error) {
     // Opening the study reports this, with what to do about it.
     if (error instanceof InputError) return undefined;

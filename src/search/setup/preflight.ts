@@ -86,7 +86,7 @@ export async function preflight(
   if (evaluator) checkEvaluator(evaluator, place("search_evaluator"));
   checkWarmStart(given);
   const loaded = await loadStudyInputs(
-    { ...given, storedBatchSize: earlier?.batchSize },
+    { ...given, storedBatchSize: earlier?.batchSize, storedHashes: earlier?.dataHashes },
     pool.environment.scratch,
     reporter,
     signal,

@@ -5,7 +5,9 @@ import type { Config } from "../../config/config.js";
 import { classesOf, type ModelClasses } from "../../data/class-list.js";
 import type { StoredFile } from "../../data/core/dataset.js";
 import { chooseBatchSize, openData } from "../../data/open.js";
-import { type DataSource, type PackedData, packData } from "../../data/pack.js";
+import { type DataSource, type PackedData, type PackOptions, packData } from "../../data/pack.js";
+import { rawPixelsWarning } from "../../data/packing/raw-pixels.js";
+import type { Purpose } from "../../data/sources/array-names.js";
 import type { Reporter } from "../../execution/events.js";
 import { copyModel, refuseQuantized } from "../../onnx/load.js";
 import type { Task } from "../../onnx/task.js";
@@ -22,6 +24,10 @@ export interface InputSettings
   imageIsOptional?: boolean;
   /** The batch size of the study that is being resumed, which an earlier version may have chosen by other rules. */
   storedBatchSize?: number;
+  /** The hashes of the data that a stored study or a recipe was made with. */
+  storedHashes?: string[];
+  /** Whether nothing will be scored, so that a test split need not be read. */
+  calibratesOnly?: boolean;
   place(key: string): string;
 }
 
@@ -39,6 +45,19 @@ export interface LoadedInputs extends ModelClasses {
 
 const storedFile = (packed: PackedData | undefined): StoredFile | undefined =>
   packed && { path: packed.path, hash: packed.hash };
+
+/** A stored study or recipe may have been made without the labels that are found under other names, and stays so. */
+async function packAsStored(source: DataSource, options: PackOptions, stored: string[] = []): Promise<PackedData> {
+  const packed = await packData(source, options);
+  if (!packed.inferred || !stored.length || stored.includes(packed.hash)) return packed;
+  try {
+    const literal = await packData(source, { ...options, isLiteral: true });
+    return stored.includes(literal.hash) ? literal : packed;
+  } catch (error) {
+    if (error instanceof InputError) return packed;
+    throw error;
+  }
+}
 
 /** Checks the model and the data, and copies them to `folder`, where nothing can change them under a running study. */
 export async function loadStudyInputs(
@@ -58,36 +77,28 @@ export async function loadStudyInputs(
   const check = (): void => {
     if (signal?.aborted) throw new Cancelled("stopped while reading the data");
   };
-  const pack = async (key: "calib_data" | "eval_data"): Promise<PackedData | undefined> => {
+  const pack = async (key: "calib_data" | "eval_data", purpose: Purpose): Promise<PackedData | undefined> => {
     const source = settings[key];
     if (source === undefined) return undefined;
-    const packed = await packData(source, {
-      ...classes,
-      inputs,
-      directory: folder,
-      image,
-      seed,
-      role: place(key),
-      check,
-    });
+    const options = { ...classes, inputs, directory: folder, image, seed, role: place(key), purpose, check };
+    const packed = await packAsStored(source, options, settings.storedHashes);
     for (const note of packed.notes) reporter.note(note);
     for (const warning of packed.warnings) reporter.warn(warning);
     return packed;
   };
-  const calibration = await pack("calib_data");
+  const calibration = await pack("calib_data", "calibration");
+  const hasOwnEvaluation = settings.eval_data !== undefined && settings.eval_data !== settings.calib_data;
+  const hasTestSplit = calibration?.choseSplit && !settings.calibratesOnly;
   const evaluation =
-    settings.eval_data === settings.calib_data ? calibration : ((await pack("eval_data")) ?? calibration);
+    hasOwnEvaluation || hasTestSplit
+      ? await pack(hasOwnEvaluation ? "eval_data" : "calib_data", "evaluation")
+      : calibration;
   const packs = [calibration ?? [], evaluation ?? []].flat();
   if (image && !settings.imageIsOptional && !packs.some((packed) => packed.usedImageOptions)) {
     throw new InputError(`${place("image")}: it is for folders of images, and the data is none. Remove it.`);
   }
-  const fedFloats = inputs.some(({ type }) => type?.includes("float"));
-  if (!preprocess && fedFloats && packs.some((packed) => packed.usedImageOptions)) {
-    reporter.warn(
-      "Without preprocess, the model gets raw pixels from 0 to 255. Most expect less: give the scale, mean and std " +
-        "that it was trained with (--scale 1/255), or a scale of 1 if raw pixels are right.",
-    );
-  }
+  const unscaled = packs.some(({ hasRawPixels }) => hasRawPixels) && rawPixelsWarning(preprocess);
+  if (unscaled) reporter.warn(unscaled);
 
   const fixed = packs[0]?.fixedBatch;
   const given = settings.batch_size ?? settings.storedBatchSize;

@@ -6,6 +6,7 @@ import type { Recipe } from "../../config/recipe.js";
 import { classesOf } from "../../data/class-list.js";
 import { chooseBatchSize, openData } from "../../data/open.js";
 import { type DataSource, packData } from "../../data/pack.js";
+import { rawPixelsWarning } from "../../data/packing/raw-pixels.js";
 import type { Tolerance } from "../../evaluation/difference.js";
 import { timeAgainst } from "../../evaluation/latency.js";
 import { Reporter, type RunOptions } from "../../execution/events.js";
@@ -72,10 +73,13 @@ async function openModels(request: CompareRequest, folder: string, { reporter, c
     image,
     seed,
     role: "--data",
+    purpose: "evaluation",
     check,
   });
   for (const note of packed.notes) reporter.note(note);
   for (const warning of packed.warnings) reporter.warn(warning);
+  const unscaled = packed.hasRawPixels && rawPixelsWarning(request.preprocess);
+  if (unscaled) reporter.warn(unscaled);
   const batchSize =
     packed.fixedBatch ?? request.batch_size ?? chooseBatchSize({ ...loaded[0].model.graph, inputs }, packed);
   if (request.batch_size && request.batch_size !== batchSize) {
