@@ -35,13 +35,13 @@ import type { GradientOptions } from "./gradients/output-gradients.js";
 import { measureRanges } from "./gradients/range-sensitivity.js";
 import { DEFAULT_BACKEND, lowerModel } from "./lowering/lower.js";
 import { Network } from "./ops/network.js";
+import { type Cause, type Uninformative, uninformativeTensors, unvariedInputs } from "./ops/uninformative.js";
 import { prepareModel } from "./passes/prepare.js";
 import type { Histograms } from "./planning/activations.js";
 import { type Coverage, coverageOf } from "./planning/coverage.js";
 import { type Plan, planQuantization } from "./planning/plan.js";
 import type { ChannelRanges } from "./statistics/observers.js";
 import { channelObserver, histogramObserver, type Observer, resultsOf } from "./statistics/observers.js";
-import { type Cause, type Uninformative, uninformativeTensors, unvariedInputs } from "./statistics/uninformative.js";
 
 export interface QuantizerInputs {
   /** Identifies the model, the calibration data, its batching and the runtime. It is part of every cache key. */

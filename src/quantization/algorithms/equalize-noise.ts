@@ -19,8 +19,8 @@ import {
 } from "../ops/linear-layer.js";
 import { Network, noteDivisors } from "../ops/network.js";
 import { operatorSpecOf } from "../ops/operators.js";
+import type { Uninformative } from "../ops/uninformative.js";
 import type { Range } from "../statistics/distribution.js";
-import type { Uninformative } from "../statistics/uninformative.js";
 import { type ChannelGroup, findChannelGroups } from "./channel-groups.js";
 import { channelDims } from "./fold-scales.js";
 

@@ -16,10 +16,10 @@ import {
 } from "../ops/linear-layer.js";
 import { downstreamOf, Network, noteDivisors } from "../ops/network.js";
 import { operatorSpecOf } from "../ops/operators.js";
+import type { Uninformative } from "../ops/uninformative.js";
 import { withoutSubgraphs } from "../planning/protected-nodes.js";
 import type { Range } from "../statistics/distribution.js";
 import type { ChannelProbe, ChannelRanges } from "../statistics/observers.js";
-import type { Uninformative } from "../statistics/uninformative.js";
 import { ONNX_RUNTIME } from "../targets/onnxruntime.js";
 import { hasIntegerKernel, writesFloats } from "../targets/target.js";
 import { channelAxisOf, channelDims, ScaleFolder } from "./fold-scales.js";

@@ -7,8 +7,8 @@ import type { TensorScheme } from "../config/scheme.js";
 import { FORMATS } from "../formats/formats.js";
 import type { Network } from "../ops/network.js";
 import { dataInputsOf, operatorSpecOf } from "../ops/operators.js";
+import { causesAt, type Uninformative } from "../ops/uninformative.js";
 import type { Range } from "../statistics/distribution.js";
-import { causesAt, type Uninformative } from "../statistics/uninformative.js";
 import { hasIntegerKernel, type Target, writesFloats } from "../targets/target.js";
 import { protectedNodes } from "./protected-nodes.js";
 

@@ -11,12 +11,7 @@ import type { Params } from "../config/params.js";
 import type { LayerScheme, TensorScheme } from "../config/scheme.js";
 import { FORMATS } from "../formats/formats.js";
 import type { Network } from "../ops/network.js";
-import {
-  type Cause,
-  type Uninformative,
-  uninformativeTensors,
-  uninformativeWarnings,
-} from "../statistics/uninformative.js";
+import { type Cause, type Uninformative, uninformativeTensors, uninformativeWarnings } from "../ops/uninformative.js";
 import type { Target } from "../targets/target.js";
 import { type ActivationPlan, type Histograms, planActivations } from "./activations.js";
 import { type ConstantPlan, planConstants } from "./constants.js";

@@ -6,10 +6,10 @@ import { isOp, type Node, readsOf } from "../../onnx/graph.js";
 import { isFloat } from "../../onnx/tensor.js";
 import { RANDOM_OPS } from "../../runtime/repeatable-noise.js";
 import { showNumber } from "../../util/words.js";
-import { downstreamOf, type Network } from "../ops/network.js";
-import { operatorSpecOf } from "../ops/operators.js";
-import { type Range, union } from "./distribution.js";
-import { extremesOf } from "./histogram.js";
+import { type Range, union } from "../statistics/distribution.js";
+import { extremesOf } from "../statistics/histogram.js";
+import { downstreamOf, type Network } from "./network.js";
+import { operatorSpecOf } from "./operators.js";
 
 /** A tensor that held one value, or none. */
 export interface Cause {
