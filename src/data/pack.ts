@@ -18,7 +18,7 @@ import { partsOf } from "./sources/sources.js";
 
 export type { DataSource } from "./sources/source.js";
 
-export interface PackOptions extends ModelClasses {
+export interface PackOptions extends ModelClasses, Pick<SourceContext, "preprocess"> {
   inputs: ValueInfo[];
   /** The folder for the pack. It is created if need be. */
   directory: string;
@@ -29,13 +29,13 @@ export interface PackOptions extends ModelClasses {
   role: string;
   /** Decides which split is read, if the data holds several. The default is calibration. */
   purpose?: Purpose;
-  /** Whether to take labels only from numbers named `labels`, and to read all of a folder's array files. */
+  /** Whether to take labels only from numbers named `labels` or sorted class folders, and to read all splits. */
   isLiteral?: boolean;
   /** Called regularly. It cancels the packing by throwing. */
   check?: () => void;
 }
 
-export interface PackedData {
+export interface PackedData extends Pick<SourceContext, "labelDoubt"> {
   path: string;
   /** The SHA-256 of the file, which is named `<hash>.pack`. */
   hash: string;
@@ -53,7 +53,7 @@ export interface PackedData {
   hasRawPixels: boolean;
   /** Whether the data held several splits, of which the one for `purpose` was read. */
   choseSplit: boolean;
-  /** Whether `isLiteral` would give another pack. */
+  /** Whether `isLiteral` may give another pack. */
   inferred: boolean;
 }
 
@@ -89,6 +89,7 @@ async function writePack(source: DataSource, options: PackOptions, scratch: stri
     scratch,
     purpose: options.purpose ?? "calibration",
     isLiteral: options.isLiteral,
+    preprocess: options.preprocess,
   };
   const pixels = new PixelWatcher(inputs);
   const writer = new PackWriter(scratch, pause);
@@ -119,6 +120,7 @@ async function writePack(source: DataSource, options: PackOptions, scratch: stri
       hasRawPixels: context.usedImageOptions ? inputs.some(({ type }) => type?.includes("float")) : pixels.foundPixels,
       choseSplit: context.choseSplit ?? false,
       inferred: context.inferred ?? false,
+      labelDoubt: context.labelDoubt,
     };
   } finally {
     writer.close();

@@ -67,7 +67,7 @@ export async function runSearch<Result>(
     workspace = new Workspace({ folder: temp, jobs, threads: given.threads });
     const { pool } = workspace;
     const checked = await preflight(given, pool, reporter, signal, earlierChoices(given));
-    const { config, studyInputs, modelHash, modelBytes, architecture, job } = checked;
+    const { config, studyInputs, modelHash, modelBytes, architecture, classes, classCount, job } = checked;
     const { machine } = checked.description;
     previewStages(config);
     const identity = identityOf(checked);
@@ -75,8 +75,8 @@ export async function runSearch<Result>(
     const runner =
       (await coordinator?.open({ studyInputs, store, pool, machine })) ??
       new LocalRunner(pool, studyInputs, config.search_evaluator);
-    const samples = checked.evaluation?.samples ?? 0;
-    const model = { studyInputs, modelHash, modelBytes, architecture, samples };
+    const { samples = 0, labelDoubt } = checked.evaluation ?? {};
+    const model = { studyInputs, modelHash, modelBytes, architecture, classes, classCount, samples, labelDoubt };
     // The first model is saved before any trial, and a study that is stopped then must resume.
     if (ranksWithinBudget(config)) recordSettings(store, checked, identity);
     const { search, strategy } = await startSearch({

@@ -71,13 +71,69 @@ describe("pixels", () => {
     ["palette.png", (image) => image.png({ palette: true })],
     ["16-bit.png", (image) => image.toColourspace("rgb16").png()],
     ["16-bit-alpha.png", (image) => image.ensureAlpha().toColourspace("rgb16").png()],
-    ["16-bit-grey.png", (image) => image.toColourspace("grey16").png()],
     ["grey-alpha.png", (image) => image.ensureAlpha().toColourspace("b-w").png()],
-    ["cmyk.jpg", (image) => image.toColourspace("cmyk").jpeg({ quality: 100 })],
+    ["a.jfif", (image) => image.jpeg({ quality: 100 })],
   ])("are read from %s", async (name, encode) => {
     const data = await load(await folderOf(encode(picture([120, 120, 120], 1, 1, 3)), name), [1, 3, 1, 1]);
-    // The trip through printing inks is lossy: sharp's own decoding gives 109, 108, 109.
-    expect(furthest(data.values(), name === "cmyk.jpg" ? [109, 108, 109] : [120, 120, 120])).toBeLessThan(3);
+    expect(furthest(data.values(), [120, 120, 120])).toBeLessThan(3);
+  });
+});
+
+describe("formats", () => {
+  const copyOf = (name: string, folder?: string) =>
+    dirname(fileWith(name, readFileSync(dataFixture(`images/${name}`)), folder));
+  const pillow = async (name: string) => (await loadData(dataFixture("images/pillow.npz"), [{ name }])).values();
+  const [rgb, grey] = [[input("x", ["n", 5, 7, 3])], [input("x", ["n", 5, 7, 1])]];
+
+  it.each([
+    "cmyk.jpg",
+    "cmyk.tif",
+    "rgb.tiff",
+    "frames.gif",
+    "rgb.bmp",
+    "top-down.bmp",
+    "grey.bmp",
+    "palette.bmp",
+    "bilevel.bmp",
+  ])("%s has Pillow's RGB pixels", async (name) => {
+    expect((await loadData(copyOf(name), rgb)).values()).toEqual(await pillow(name));
+  });
+
+  it.each(["grey16.png", "grey16.tif", "int32.tif", "float32.tif"])("%s keeps all its bits", async (name) => {
+    const expected = await pillow(name);
+    expect((await loadData(copyOf(name), grey)).values()).toEqual(expected);
+    expect((await loadData(copyOf(name), rgb)).values()).toEqual(expected.flatMap((value) => [value, value, value]));
+  });
+
+  it.each([
+    ["grey16.png", grey, { scale: 1 / 65535 }],
+    ["grey16.png", grey, { scale: 1 / 255 }],
+    ["grey16.png", grey, { std: 255 }],
+    ["rgb16.png", rgb, { scale: 1 / 65535 }],
+    ["rgb16.png", rgb, { scale: 1 / 255 }],
+  ])("%s runs from 0 to 1, to the last bit (case %#)", async (name, inputs, preprocess) => {
+    const { values, notes } = await loadData(copyOf(name), inputs, { preprocess });
+    expect(values().map((value) => Math.round(value * 65535))).toEqual(await pillow(name));
+    expect(notes.join()).toMatch(/16-bit/);
+  });
+
+  it("16 bits come down to 0 to 255 beside 8-bit images, and for a uint8 input", async () => {
+    const stored = await pillow("grey16.png");
+    const mixed = await loadData(copyOf("rgb.bmp", copyOf("grey16.png")), grey);
+    expect(mixed.warnings.join()).toMatch(/other images there have 8 bits/);
+    expect(
+      furthest(
+        mixed.values(),
+        stored.map((value) => value / 257),
+      ),
+    ).toBeLessThan(1e-4);
+    const bytes = await loadData(copyOf("grey16.png"), [input("x", ["n", 5, 7, 1], "uint8")]);
+    expect(bytes.values()).toEqual(stored.map((value) => value >> 8));
+  });
+
+  it("a BMP file that is cut short is named", async () => {
+    const path = fileWith("a.bmp", readFileSync(dataFixture("images/rgb.bmp")).subarray(0, 70));
+    expect(await dataRefusal(dirname(path), rgb)).toMatch(/a\.bmp isn't a readable image/);
   });
 });
 

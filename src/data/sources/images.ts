@@ -6,6 +6,8 @@ import type { Dimension, ValueInfo } from "../../onnx/graph.js";
 import { InputError, messageOf } from "../../util/errors.js";
 import { numberArray, type Part, type SourceArray, showShape, textArray, untypedArray } from "../core/array.js";
 import { isChannelCount, looksUnbatched } from "../core/shapes.js";
+import { type Depth, type OpenImage, openImage } from "../images/pixels.js";
+import { type DeepPixels, deepPixelsFor } from "../images/sixteen-bit.js";
 import { checkedStart } from "./numpy.js";
 import type { ImageOptions, SourceContext } from "./source.js";
 
@@ -67,13 +69,16 @@ export interface ImageFile {
   label?: number;
 }
 
-type OpenImage = typeof import("sharp").default;
-
 const DECODED_AHEAD = 4;
 const KERNELS = { nearest: "nearest", bilinear: "linear", bicubic: "cubic", lanczos: "lanczos3" } as const;
+const DEPTHS = {
+  uint8: { space: "srgb", raw: "uchar", array: Uint8Array },
+  uint16: { space: "rgb16", raw: "ushort", array: Uint16Array },
+  float32: { space: undefined, raw: "float", array: Float32Array },
+} as const;
 const FITS = { crop: "cover", stretch: "fill", pad: "contain" } as const;
 
-/** Yields a part for each image: its uint8 pixels, any label, and its path in the folder as the extra `file`. */
+/** Yields a part for each image: its pixels, any label, and its path in the folder as the extra `file`. */
 export async function* readImages(folder: string, files: ImageFile[], context: SourceContext): AsyncGenerator<Part> {
   const { inputs } = context;
   if (inputs.length > 1) {
@@ -83,10 +88,12 @@ export async function* readImages(folder: string, files: ImageFile[], context: S
   const target = imageTarget(inputs[0], context.image);
   context.usedImageOptions = true;
   const sharp = await loadSharp(folder);
+  let deep: Promise<DeepPixels> | undefined;
+  const deepPixels = (): Promise<DeepPixels> => (deep ??= deepPixelsFor(sharp, folder, files, context));
   const partOf = async ({ path, label }: ImageFile): Promise<Part> => {
     const arrays = new Map([["file", textArray([1], [relative(folder, path).replaceAll(sep, "/")])]]);
     if (label !== undefined) arrays.set("labels", untypedArray([1], Float64Array.of(label)));
-    return { origin: path, arrays: arrays.set(inputs[0].name, await decode(sharp, path, target)) };
+    return { origin: path, arrays: arrays.set(inputs[0].name, await decode(sharp, path, target, deepPixels)) };
   };
   const pending: Promise<Part>[] = [];
   for (const file of files) {
@@ -110,17 +117,34 @@ async function loadSharp(folder: string): Promise<OpenImage> {
   }
 }
 
-async function decode(sharp: OpenImage, path: string, target: ImageTarget): Promise<SourceArray> {
-  checkedStart(path);
+async function decode(
+  sharp: OpenImage,
+  path: string,
+  target: ImageTarget,
+  deepPixels: () => Promise<DeepPixels>,
+): Promise<SourceArray> {
+  const start = checkedStart(path);
   try {
-    // Training pipelines (Pillow, OpenCV) ignore colour profiles, and read files with harmless flaws.
-    const image = sharp(path, { autoOrient: true, ignoreIcc: true, failOn: "error" }).toColourspace("srgb");
+    const { image, depth: stored } = await openImage(sharp, path, start);
+    const reading = stored === "uint16" ? await deepPixels() : "stored";
+    const depth = reading === "bytes" ? "uint8" : stored;
+    const { space, raw, array } = DEPTHS[depth];
+    if (space) image.toColourspace(space);
     if (target.color === "RGBA") image.ensureAlpha();
     else image.flatten({ background: greyOf(target.background ?? 255) });
-    const { data, info } = await (await resized(image, target)).raw().toBuffer({ resolveWithObject: true });
+    const { data, info } = await (await resized(image, target))
+      .raw({ depth: raw })
+      .toBuffer({ resolveWithObject: true });
     const [channels, sides] = [CHANNELS[target.color], [info.height, info.width]];
-    const dims = { NCHW: [channels, ...sides], NHWC: [...sides, channels], NHW: sides }[target.layout];
-    return numberArray("uint8", [1, ...dims], arranged(data, info.channels, target));
+    const dims = [1, ...{ NCHW: [channels, ...sides], NHWC: [...sides, channels], NHW: sides }[target.layout]];
+    const pixels = new array(data.buffer as ArrayBuffer, data.byteOffset, data.length / array.BYTES_PER_ELEMENT);
+    const values = arranged(pixels, info.channels, depth, target);
+    if (reading !== "fractions") return numberArray(depth, dims, values);
+    return numberArray(
+      "float32",
+      dims,
+      Float32Array.from(values, (value) => value / 257),
+    );
   } catch (error) {
     const [cause] = messageOf(error).split("\n");
     throw new InputError(`${path} isn't a readable image (${cause}). Replace or remove it.`, { cause: error });
@@ -147,20 +171,25 @@ async function resized(image: Sharp, target: ImageTarget): Promise<Sharp> {
   return image.resize({ ...filter, ...whole, fit: "fill" }).extract({ ...corner, ...crop });
 }
 
-/** Converts `pixels`, which is [height × width, stride] with red first, to the target's colours and layout. */
-function arranged(pixels: Uint8Array, stride: number, { color, layout }: ImageTarget): Uint8Array {
+type Pixels = Uint8Array | Uint16Array | Float32Array;
+
+/** Converts `pixels`, which is [height × width, stride] with red or grey first, to the target's colours and layout. */
+function arranged(pixels: Pixels, stride: number, depth: Depth, { color, layout }: ImageTarget): Pixels {
   const [count, channels] = [pixels.length / stride, CHANNELS[color]];
-  const result = new Uint8Array(count * channels);
-  if (color === "grey") {
+  const result = new DEPTHS[depth].array(count * channels);
+  const isGrey = stride < 3;
+  if (color === "grey" && !isGrey) {
+    const rounding = depth === "float32" ? 0 : 0.5;
     // Use ITU-R BT.601 luma, as Pillow and OpenCV do. sharp's own greyscale has another formula.
     for (let at = 0, from = 0; at < count; at++, from += stride) {
-      result[at] = 0.299 * pixels[from] + 0.587 * pixels[from + 1] + 0.114 * pixels[from + 2] + 0.5;
+      result[at] = 0.299 * pixels[from] + 0.587 * pixels[from + 1] + 0.114 * pixels[from + 2] + rounding;
     }
     return result;
   }
   const [channelStep, pixelStep] = layout === "NHWC" ? [1, channels] : [count, 1];
   for (let channel = 0; channel < channels; channel++) {
-    const [from, to] = [color === "BGR" ? 2 - channel : channel, channel * channelStep];
+    const from = channel === 3 ? stride - 1 : isGrey ? 0 : color === "BGR" ? 2 - channel : channel;
+    const to = channel * channelStep;
     for (let at = 0; at < count; at++) result[to + at * pixelStep] = pixels[from + at * stride];
   }
   return result;

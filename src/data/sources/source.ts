@@ -5,6 +5,7 @@ import type { ValueInfo } from "../../onnx/graph.js";
 import type { TensorData } from "../../onnx/tensor.js";
 import { anyCaseEnum, knownKeys } from "../../util/validation.js";
 import type { ModelClasses } from "../class-list.js";
+import type { Preprocess } from "../core/dataset.js";
 import type { Purpose } from "./array-names.js";
 
 const side = z.number().int().min(1).max(16384);
@@ -73,4 +74,8 @@ export interface SourceContext extends ModelClasses {
   isLiteral?: boolean;
   /** Set by a reader that `isLiteral` would have made read otherwise. */
   inferred?: boolean;
+  /** It tells which range of pixels the model expects from 16-bit images. */
+  preprocess?: Preprocess;
+  /** Set by a reader that had to guess the classes' numbers, to say why. */
+  labelDoubt?: string;
 }

@@ -4,6 +4,7 @@ import { extname } from "node:path";
 import { InputError } from "../../util/errors.js";
 import { statOf } from "../../util/text-file.js";
 import type { Part } from "../core/array.js";
+import { imagesListedIn } from "../images/listed-images.js";
 import { readArrayFile } from "./array-files.js";
 import { readCsv } from "./csv.js";
 import { readFolder } from "./folder.js";
@@ -28,6 +29,8 @@ export async function* partsOf(source: DataSource, context: SourceContext): Asyn
 
   const start = checkedStart(source);
   if (isNumpy(start) || /\.np[yz]$/i.test(source)) return yield* await readArrayFile(source, context);
+  const images = await imagesListedIn(source, context);
+  if (images) return yield* images;
   const reader = READERS.find(([extension]) => extension.test(extname(source)));
   if (reader) return yield* reader[1](source, context);
   throw new InputError(

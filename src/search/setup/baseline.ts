@@ -7,11 +7,12 @@ import { scoresOf, type TrialJob, type TrialResult } from "../../trial/job.js";
 import { Cancelled, InputError, isDiskError, messageOf } from "../../util/errors.js";
 import { showNumber } from "../../util/words.js";
 import { type Measures, readNote, writeNote } from "../results/notes.js";
+import { labelProblem, suspectAnswers } from "./label-check.js";
 import { asInputError, type ModelLocator } from "./preflight.js";
 import type { ContextWith, SearchContext } from "./search-context.js";
 
 type BaselineContext = ContextWith<
-  "studyInputs" | "store" | "pool" | "runner" | "job" | "reporter" | "signal",
+  "studyInputs" | "store" | "pool" | "runner" | "job" | "reporter" | "signal" | "classCount" | "labelDoubt",
   ModelLocator & Pick<Config, "max_drop" | "target_value">
 >;
 type Baseline = Pick<SearchContext, "float" | "floatTerms" | "job" | "finishFloat">;
@@ -28,7 +29,7 @@ function scoreBuiltIn(context: BaselineContext, metrics: MetricName[], samples?:
   );
 }
 
-/** Computes the built-in metrics on all samples, and warns if the labels don't seem to fit the model. */
+/** Computes the built-in metrics on all samples, and checks that the labels fit the model. */
 async function scoreAll(context: BaselineContext): Promise<Score> {
   const { job, reporter, studyInputs, pool, signal } = context;
   const score = await scoreBuiltIn(context, job.metrics);
@@ -41,10 +42,25 @@ async function scoreAll(context: BaselineContext): Promise<Score> {
       reporter.warn(`Accuracy is not shown: ${error.message}`);
     });
   }
-  if (accuracy !== undefined && accuracy < SUSPECT_ACCURACY) {
+  checkLabels(context, score);
+  return score;
+}
+
+/** Refuses to rank trials by labels that aren't the model's. A study that already has results only gets a warning. */
+function checkLabels(context: BaselineContext, score: Score): void {
+  const { job, store, studyInputs, classCount, labelDoubt, reporter } = context;
+  const answers = suspectAnswers(score, studyInputs, labelDoubt !== undefined);
+  const problem = answers && labelProblem(answers, classCount, labelDoubt);
+  const { accuracy = 1 } = score.values;
+  if (problem) {
+    const ranksByLabels = !job.evaluator && (METRICS[job.metrics[0]] as Metric).needsLabels;
+    if (ranksByLabels && !store.trials().some(({ state }) => state === "complete")) {
+      throw new InputError(`${problem} To search without labels, use the metric agreement.`);
+    }
+    reporter.warn(problem);
+  } else if (accuracy < SUSPECT_ACCURACY) {
     reporter.warn(`The float model's own accuracy is only ${showNumber(accuracy)}. Check preprocess and the labels.`);
   }
-  return score;
 }
 
 /** Runs the user's evaluator on the float model and times it. Both are slow, so a resumed study skips this. */

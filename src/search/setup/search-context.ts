@@ -26,6 +26,8 @@ export interface SearchContext extends ModelClasses {
   job: Omit<TrialJob, "params" | "incumbent">;
   /** The number of evaluation samples. */
   samples: number;
+  /** Why the evaluation data's class numbers are only a guess, if they are. */
+  labelDoubt?: string;
   float: Measures;
   /** The float model's per-sample terms of each built-in metric. Only a study with a goal is sure to have them. */
   floatTerms: Score["terms"];

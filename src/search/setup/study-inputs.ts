@@ -80,7 +80,17 @@ export async function loadStudyInputs(
   const pack = async (key: "calib_data" | "eval_data", purpose: Purpose): Promise<PackedData | undefined> => {
     const source = settings[key];
     if (source === undefined) return undefined;
-    const options = { ...classes, inputs, directory: folder, image, seed, role: place(key), purpose, check };
+    const options = {
+      ...classes,
+      inputs,
+      directory: folder,
+      image,
+      preprocess,
+      seed,
+      role: place(key),
+      purpose,
+      check,
+    };
     const packed = await packAsStored(source, options, settings.storedHashes);
     for (const note of packed.notes) reporter.note(note);
     for (const warning of packed.warnings) reporter.warn(warning);

@@ -71,6 +71,7 @@ async function openModels(request: CompareRequest, folder: string, { reporter, c
     inputs,
     directory: folder,
     image,
+    preprocess: request.preprocess ?? undefined,
     seed,
     role: "--data",
     purpose: "evaluation",
