@@ -6,6 +6,7 @@ import { LocalRunner } from "../execution/local/local-runner.js";
 import { Workspace } from "../execution/local/pool.js";
 import { parseParams } from "../quantization/config/scheme.js";
 import type { MetricInfo } from "../search/results/notes.js";
+import { labelProblem } from "../search/setup/label-check.js";
 import { asInputError, type PreflightResult, preflight, setupOf } from "../search/setup/preflight.js";
 import { withoutMixedPrecision } from "../search/strategies/budget/mixed-precision.js";
 import { type ProbeContext, probeSampleCount, runProbes } from "../search/strategies/probing.js";
@@ -57,7 +58,7 @@ function defaultScheme(config: Pick<Config, "spaceGiven" | "first_trials" | "spa
 async function scoreWhole(
   evaluator: Config["search_evaluator"],
   context: ProbeContext,
-  { job, evaluation }: PreflightResult,
+  { job, evaluation, classCount }: PreflightResult,
   params: JsonObject,
   { layers, watchesOutputs }: Outline,
 ): Promise<Analysis["whole"]> {
@@ -67,6 +68,9 @@ async function scoreWhole(
   const read = async (scheme: JsonObject | null): Promise<ProbeResult> => {
     const trial = { ...job, metrics, timed: false, params: scheme };
     const result = await runner.run(trial, { signal: context.signal });
+    const labels = { studyInputs: context.studyInputs, classCount, labelDoubt: evaluation?.labelDoubt };
+    const problem = scheme === null && !job.evaluator && labelProblem(result.score, labels);
+    if (problem) throw new InputError(`${problem} To analyze without labels, use the metric agreement.`);
     const { value = null } = scoresOf(trial, result);
     const infinite = scheme === null && !job.evaluator && isUnbounded(metrics[0]);
     return { value: infinite ? null : value, sqnr: scheme && (result.score.values[noise] ?? null) };

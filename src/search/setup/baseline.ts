@@ -7,7 +7,7 @@ import { scoresOf, type TrialJob, type TrialResult } from "../../trial/job.js";
 import { Cancelled, InputError, isDiskError, messageOf } from "../../util/errors.js";
 import { showNumber } from "../../util/words.js";
 import { type Measures, readNote, writeNote } from "../results/notes.js";
-import { labelProblem, suspectAnswers } from "./label-check.js";
+import { labelProblem } from "./label-check.js";
 import { asInputError, type ModelLocator } from "./preflight.js";
 import type { ContextWith, SearchContext } from "./search-context.js";
 
@@ -48,9 +48,8 @@ async function scoreAll(context: BaselineContext): Promise<Score> {
 
 /** Refuses to rank trials by labels that aren't the model's. A study that already has results only gets a warning. */
 function checkLabels(context: BaselineContext, score: Score): void {
-  const { job, store, studyInputs, classCount, labelDoubt, reporter } = context;
-  const answers = suspectAnswers(score, studyInputs, labelDoubt !== undefined);
-  const problem = answers && labelProblem(answers, classCount, labelDoubt);
+  const { job, store, reporter } = context;
+  const problem = labelProblem(score, context);
   const { accuracy = 1 } = score.values;
   if (problem) {
     const ranksByLabels = !job.evaluator && (METRICS[job.metrics[0]] as Metric).needsLabels;

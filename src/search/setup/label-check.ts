@@ -8,9 +8,10 @@ import type { Score } from "../../evaluation/score.js";
 import type { StudyInputs } from "../../trial/job.js";
 import { mean } from "../../util/math.js";
 import { counted, showNumber } from "../../util/words.js";
+import type { SearchContext } from "./search-context.js";
 
 /** The float model's answers on the labelled samples. */
-export interface Answers {
+interface Answers {
   /** How many of the highest scores may hold the label. */
   k: number;
   /** The share of each sample's labels that the model got right. */
@@ -37,8 +38,8 @@ export function isNearChance(rate: number, chance: number, samples: number): boo
   return chance < 1 && rate <= chance + margin && upperBound(rate, samples) < (1 + chance) / 2;
 }
 
-/** Says what is wrong with the labels, if the answers show it. `doubt` says why their numbers are only a guess. */
-export function labelProblem({ k, hits, labels }: Answers, classCount?: number, doubt?: string): string | undefined {
+/** `doubt` says why the labels' numbers are only a guess. */
+function problemWith({ k, hits, labels }: Answers, classCount?: number, doubt?: string): string | undefined {
   const present = new Set(labels.flat());
   const classes = classCount ?? Math.max(2, present.size);
   const chance = Math.max(k / classes, 1 / Math.max(present.size, FEWEST_CLASSES_IN_DATA));
@@ -62,7 +63,7 @@ export function labelProblem({ k, hits, labels }: Answers, classCount?: number, 
 }
 
 /** Pairs the float model's score with the labels. Returns undefined if it is so high that they need not be read. */
-export function suspectAnswers(score: Score, studyInputs: StudyInputs, isDoubted: boolean): Answers | undefined {
+function suspectAnswers(score: Score, studyInputs: StudyInputs, isDoubted: boolean): Answers | undefined {
   const name = score.terms.accuracy ? "accuracy" : "top5";
   const [terms, rate, k] = [score.terms[name], score.values[name], name === "top5" ? 5 : 1];
   const { evaluation, inputs, batchSize } = studyInputs;
@@ -83,4 +84,13 @@ export function suspectAnswers(score: Score, studyInputs: StudyInputs, isDoubted
     data.close();
   }
   return answers;
+}
+
+/** Says what is wrong with the labels, if the float model's `score` shows something. */
+export function labelProblem(
+  score: Score,
+  { studyInputs, classCount, labelDoubt }: Pick<SearchContext, "studyInputs" | "classCount" | "labelDoubt">,
+): string | undefined {
+  const answers = suspectAnswers(score, studyInputs, labelDoubt !== undefined);
+  return answers && problemWith(answers, classCount, labelDoubt);
 }
