@@ -20,7 +20,7 @@ import { writeModelAndRecipe } from "./loop/leaderboard.js";
 import { Deadline, runStages } from "./loop/run-stages.js";
 import { readNote, type Setup, writeNote } from "./results/notes.js";
 import { settingsOf } from "./results/stored-settings.js";
-import { scoreFloat } from "./setup/baseline.js";
+import { ranksByLabels, scoreFloat } from "./setup/baseline.js";
 import { earlierChoices, identityOf, openStudy, previewStudy } from "./setup/open-study.js";
 import { type PreflightResult, preflight, setupOf } from "./setup/preflight.js";
 import type { SearchContext } from "./setup/search-context.js";
@@ -153,8 +153,10 @@ async function saveFirstModel(context: StartContext): Promise<Uint8Array | undef
 /** Scores the float model, measures the budget if there is one, and chooses the strategy. */
 async function startSearch(context: StartContext): Promise<{ search: SearchContext; strategy: Strategy }> {
   const { config } = context;
+  // Scoring may refuse the labels or the preprocessing, and then no model should have been saved.
+  const checked = ranksByLabels(context.job) ? await scoreFloat(context, context.modelBytes) : undefined;
   const plainBytes = ranksWithinBudget(config) ? await saveFirstModel(context) : undefined;
-  let search: SearchContext = { ...context, ...(await scoreFloat(context, context.modelBytes)) };
+  let search: SearchContext = { ...context, ...(checked ?? (await scoreFloat(context, context.modelBytes))) };
   const first = [...(await warmStartTrials(search)), ...config.first_trials];
   if (hasBudget({ ...config, first_trials: first })) {
     const { budget, runner } = await startBudgeting(search, plainBytes);

@@ -1,4 +1,4 @@
-import { readFileSync } from "node:fs";
+import { existsSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import sharp from "sharp";
 import { describe, expect, it } from "vitest";
@@ -50,7 +50,9 @@ describe("a model that names the brightest of three colours", () => {
 
   it("is refused with labels in sorted order, and scored once its classes are given", async () => {
     const study = await studyOf({ red: "red", green: "green", blue: "blue" });
-    await expect(study.run()).rejects.toThrow(/accuracy is 0\.3333 on 36 samples, no better than chance.*--classes/);
+    const refused = study.run({ search_space: null });
+    await expect(refused).rejects.toThrow(/accuracy is 0\.3333 on 36 samples, no better than chance.*--classes/);
+    expect(existsSync(join(study.out, "best_model.onnx"))).toBe(false);
     await study.run({ classes: study.write("classes.txt", "red\ngreen\nblue\n") });
     expect(study.trials().map(({ value }) => value)).toEqual([1]);
     expect(JSON.parse(readFileSync(join(study.out, "best_params.json"), "utf8")).classes).toEqual(Object.keys(PIXELS));

@@ -20,6 +20,10 @@ type Baseline = Pick<SearchContext, "float" | "floatTerms" | "job" | "finishFloa
 /** A float accuracy below this more likely means wrong preprocessing or labels than a bad model. */
 const SUSPECT_ACCURACY = 0.4;
 
+export function ranksByLabels({ evaluator, metrics }: SearchContext["job"]): boolean {
+  return !evaluator && (METRICS[metrics[0]] as Metric).needsLabels === true;
+}
+
 function scoreBuiltIn(context: BaselineContext, metrics: MetricName[], samples?: number): Promise<Score> {
   const { config, studyInputs, pool, signal } = context;
   const job = { params: null, metrics, samples, evaluator: false, timed: false };
@@ -52,8 +56,7 @@ function checkLabels(context: BaselineContext, score: Score): void {
   const problem = labelProblem(score, context);
   const { accuracy = 1 } = score.values;
   if (problem) {
-    const ranksByLabels = !job.evaluator && (METRICS[job.metrics[0]] as Metric).needsLabels;
-    if (ranksByLabels && !store.trials().some(({ state }) => state === "complete")) {
+    if (ranksByLabels(job) && !store.trials().some(({ state }) => state === "complete")) {
       throw new InputError(`${problem} To search without labels, use the metric agreement.`);
     }
     reporter.warn(problem);
@@ -125,6 +128,6 @@ async function scoreLater(context: BaselineContext, sizeBytes: number): Promise<
  */
 export function scoreFloat(context: BaselineContext, sizeBytes: number): Promise<Baseline> {
   const { config, job } = context;
-  const needed = hasGoal(config) || job.evaluator || (METRICS[job.metrics[0]] as Metric).needsLabels;
+  const needed = hasGoal(config) || job.evaluator || ranksByLabels(job);
   return (needed ? scoreNow : scoreLater)(context, sizeBytes);
 }
