@@ -57,18 +57,18 @@ export async function search(options: SearchOptions): Promise<Summary> {
   return withCancellation({ signal, onProgress }, (run) => searchAndReport(config, run));
 }
 
-const { calib_data, preprocess, image, classes, batch_size, seed, runtime } = studySchema.shape;
+const { calib_data, preprocess, image, columns, classes, batch_size, seed, runtime } = studySchema.shape;
 
 const optionsSchema = knownKeys({
   model_input: z.string("expected the path of the float model"),
   output: z.string("expected the path to write the model to"),
   params: z.unknown().optional(),
-  ...{ calib_data, preprocess, image, classes, batch_size, seed, runtime },
+  ...{ calib_data, preprocess, image, columns, classes, batch_size, seed, runtime },
 });
 
 /**
  * The options of {@link quantize}. `model_input` is the float model's path, and `output` the path to write to.
- * `calib_data`, `preprocess`, `image`, `classes`, `batch_size`, `seed` and `runtime` are as in a study file.
+ * `calib_data`, `preprocess`, `image`, `columns`, `classes`, `batch_size`, `seed` and `runtime` are as in a study file.
  */
 export interface QuantizeOptions extends Omit<z.input<typeof optionsSchema>, "params">, RunOptions {
   /**

@@ -86,6 +86,7 @@ export function resolveConfig(sources: readonly ConfigSource[]): Config {
     Object.assign(keys, parsed[at]);
   }
   if (keys.preprocess) keys.preprocess = Object.assign({}, ...parsed.map(({ preprocess }) => preprocess));
+  if (keys.columns) keys.columns = Object.assign({}, ...parsed.map(({ columns }) => columns));
   const sourceOf = (key: string | number): ConfigSource => sources.findLast((_, at) => key in parsed[at]) ?? sources[0];
   const place: Config["place"] = (...path) => sourceOf(path[0]).place(path);
   const { model_input, calib_data } = keys;

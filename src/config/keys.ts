@@ -1,7 +1,7 @@
 // The keys of a study file. Their descriptions become the JSON Schema that editors show.
 import * as z from "zod";
 import type { DataSource } from "../data/pack.js";
-import { imageOptionsSchema } from "../data/sources/source.js";
+import { columnOptionsSchema, imageOptionsSchema } from "../data/sources/source.js";
 import type { EvaluatorFunction } from "../evaluation/evaluators/evaluator.js";
 import { METRIC_NAMES } from "../evaluation/metrics/metrics.js";
 import { SAMPLER_NAMES } from "../optimizer/samplers/sampler-names.js";
@@ -105,12 +105,15 @@ const OBJECTIVES = ["metric", "size", "latency"] as const;
 export const studySchema = knownKeys({
   $schema: z.string().describe("Where editors find this file's schema."),
   model_input: path.describe("The float ONNX model."),
-  calib_data: data.describe("Calibration data: .npy, .npz, CSV, a folder of batches or images, a module, or random."),
+  calib_data: data.describe(
+    "Calibration data: .npy, .npz, CSV, Parquet, a folder of batches or images, a module, or random.",
+  ),
   eval_data: data.describe("The data that trials are scored on. Default: the calibration data."),
   calib_data_reader: data.describe("Another name for calib_data."),
   eval_data_reader: data.describe("Another name for eval_data."),
   preprocess: preprocessSchema.describe("Float inputs become (x * scale - mean) / std."),
   image: imageOptionsSchema.describe("How a folder of images becomes the model's input."),
+  columns: columnOptionsSchema.describe("The columns of a CSV or Parquet file that hold the features and the labels."),
   classes: z
     .union([path, classListSchema], NO_CLASSES)
     .describe("The model's class names in order, or a file of them. Default: a config.json beside the model."),

@@ -1,5 +1,5 @@
 import * as z from "zod";
-import { imageOptionsSchema } from "../data/sources/source.js";
+import { columnOptionsSchema, imageOptionsSchema } from "../data/sources/source.js";
 import { decodeModel } from "../onnx/decode.js";
 import { saveModel } from "../onnx/encode.js";
 import { parseParams } from "../quantization/config/scheme.js";
@@ -16,6 +16,7 @@ const recipeSchema = knownKeys({
   params: z.record(z.string(), z.json()).nullable(),
   preprocess: preprocessSchema.nullish(),
   image: imageOptionsSchema.optional(),
+  columns: columnOptionsSchema.optional(),
   classes: z.union([z.string(), classListSchema]).optional(),
   batch_size: z.int().positive().optional(),
   seed: z.int().optional(),

@@ -13,7 +13,7 @@ import { fixedRows, type Layout, type PackIndex } from "./packing/pack-format.js
 import { PackWriter } from "./packing/pack-writer.js";
 import { PixelWatcher } from "./packing/raw-pixels.js";
 import type { Purpose } from "./sources/array-names.js";
-import type { DataSource, ImageOptions, SourceContext } from "./sources/source.js";
+import type { ColumnOptions, DataSource, ImageOptions, SharedTables, SourceContext } from "./sources/source.js";
 import { partsOf } from "./sources/sources.js";
 
 export type { DataSource } from "./sources/source.js";
@@ -23,6 +23,11 @@ export interface PackOptions extends ModelClasses, Pick<SourceContext, "preproce
   /** The folder for the pack. It is created if need be. */
   directory: string;
   image?: ImageOptions;
+  columns?: ColumnOptions;
+  /** Give the same object for all the data of a study. Packing adds to it. */
+  tables?: SharedTables;
+  /** Whether models are scored on this data. The default is true. */
+  isScored?: boolean;
   /** The seed for "random" data. */
   seed?: number;
   /** The key that named the data, such as "calib_data". Every message starts with it. */
@@ -49,6 +54,8 @@ export interface PackedData extends Pick<SourceContext, "labelDoubt"> {
   fixedBatch?: number;
   /** Whether the data was images, so that `image` applied. */
   usedImageOptions: boolean;
+  /** Whether the data was a table, so that `columns` applied. */
+  usedColumnOptions: boolean;
   /** Whether a float input gets pixels from 0 to 255, before any preprocessing. */
   hasRawPixels: boolean;
   /** Whether the data held several splits, of which the one for `purpose` was read. */
@@ -86,6 +93,10 @@ async function writePack(source: DataSource, options: PackOptions, scratch: stri
     notes,
     warnings,
     usedImageOptions: false,
+    columns: options.columns ?? {},
+    tables: options.tables ?? {},
+    isScored: options.isScored ?? true,
+    usedColumnOptions: false,
     scratch,
     purpose: options.purpose ?? "calibration",
     isLiteral: options.isLiteral,
@@ -117,6 +128,7 @@ async function writePack(source: DataSource, options: PackOptions, scratch: stri
       notes: tagged(notes),
       warnings: tagged(warnings),
       usedImageOptions: context.usedImageOptions,
+      usedColumnOptions: context.usedColumnOptions,
       hasRawPixels: context.usedImageOptions ? inputs.some(({ type }) => type?.includes("float")) : pixels.foundPixels,
       choseSplit: context.choseSplit ?? false,
       inferred: context.inferred ?? false,

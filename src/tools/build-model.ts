@@ -81,10 +81,20 @@ export async function buildModel(request: BuildRequest, { signal, onProgress }: 
   const reporter = new Reporter(onProgress);
   const workspace = new Workspace({ jobs: 1 });
   try {
-    const { image, classes, batch_size, seed = 0, runtime = "cpu" } = recipe;
+    const { image, columns, classes, batch_size, seed = 0, runtime = "cpu" } = recipe;
     const preprocess = recipe.preprocess ?? undefined;
     // The recipe's `image` settings are optional, because it may be used with data that is not images.
-    const settings = { ...request, image, classes, imageIsOptional: true, preprocess, batch_size, seed, runtime };
+    const settings = {
+      ...request,
+      image,
+      columns,
+      classes,
+      imageIsOptional: true,
+      preprocess,
+      batch_size,
+      seed,
+      runtime,
+    };
     const loaded = await loadStudyInputs(
       { ...settings, calibratesOnly: true, storedHashes: recipe.calib_hash ? [recipe.calib_hash] : [] },
       workspace.scratch,
@@ -123,7 +133,7 @@ export async function buildModel(request: BuildRequest, { signal, onProgress }: 
   }
 }
 
-type BuildKey = "model_input" | "calib_data" | "preprocess" | "image" | "classes" | "seed" | "runtime";
+type BuildKey = "model_input" | "calib_data" | "preprocess" | "image" | "columns" | "classes" | "seed" | "runtime";
 
 /** Returns the request that rebuilds the model of one trial of the study at `path`. */
 export function requestForTrial(path: string, number: number, output: string): BuildRequest {
@@ -133,7 +143,10 @@ export function requestForTrial(path: string, number: number, output: string): B
   const known = trials.length > 0 ? `Its trials are 0 to ${trials.length - 1}.` : "It has none yet.";
   if (!trial) throw new InputError(`${path} has no trial ${number}. ${known}`);
   const source = sourceFromStudy(path, ["calib_data"]);
-  const { model_input, calib_data, preprocess, image, classes, seed, runtime } = source.keys as Pick<Config, BuildKey>;
+  const { model_input, calib_data, preprocess, image, columns, classes, seed, runtime } = source.keys as Pick<
+    Config,
+    BuildKey
+  >;
   const identity = readNote(store, "identity") ?? {};
   const [model_hash, calib_hash] = ["the model", "the calibration data"].map((name) => JSON.parse(identity[name]));
   const batch_size = readNote(store, "setup")?.batch_size;
@@ -141,6 +154,7 @@ export function requestForTrial(path: string, number: number, output: string): B
     params: builtParams(trial),
     preprocess,
     image,
+    columns,
     classes,
     batch_size,
     seed,

@@ -158,6 +158,7 @@ export function writeStudyFile(flags: ConfigSource, path: string, force: boolean
     `calib_data: ${located(config.calib_data)}`,
     "# Other samples, to score trials on.",
     config.eval_data ? `eval_data: ${located(config.eval_data)}` : "# eval_data: eval.npz",
+    ...(config.columns ? [`columns: ${JSON.stringify(config.columns)}`] : []),
     fixedBatch && !config.batch_size ? `# The model's batch is fixed at ${fixedBatch}.` : freeBatch,
     ...preprocessLines(flags.keys.preprocess as object | undefined, inputs, image),
     ...(image ? imageLines(image) : []),

@@ -1,6 +1,7 @@
 import fc from "fast-check";
 import { describe, expect, it } from "vitest";
-import { numberIn, type Row, splitRows } from "../../src/data/sources/csv-table.js";
+import { numberIn } from "../../src/data/sources/csv-numbers.js";
+import { type Row, splitRows } from "../../src/data/sources/csv-table.js";
 import { InputError } from "../../src/util/errors.js";
 import { dataRefusal, fileWith, input, loadData, range } from "../support/data.js";
 
@@ -26,6 +27,15 @@ describe("a table as people save it", () => {
     ["an index from pandas", ",0,1,label\n0,1.5,-2,1\n1,0.25,1000,0\n"],
     ["a header from np.savetxt", `# ${clean}`],
     ["numbered columns out of order", "x_10,x_9,label\n-2,1.5,1\n1000,0.25,0"],
+    ["Windows-1252", Buffer.from(clean.replace("a,b", "gr\xf6\xdfe,\x80"), "latin1")],
+    ["percentages", "a,b,label\n150%,-200%,1\n25 %,100000%,0"],
+    ["accountants' numbers", 'a,b,label\n$1.50,(2),1\n$0.25,"1,000.00",0'],
+    ["a trailing minus and full-width digits", "a,b,label\n１．５,2-,1\n0.25,1000,0"],
+    ["a code fence", `\`\`\`csv\n${clean}\`\`\`\n`],
+    ["no header, and the labels last", "1.5,-2,1\n0.25,1000,0"],
+    ["no header, and words last", "1.5,-2,dog\n0.25,1000,cat"],
+    ["an id, and the labels second", "PassengerId,Survived,a,b\n1,1,1.5,-2\n2,0,0.25,1000"],
+    ["labels of yes and no", "a,b,y\n1.5,-2,Yes\n0.25,1000,no"],
     ["a row of units", clean.replace("\n", "\ncm,kg,-\n")],
   ])("is read with %s", async (_, content) => {
     const data = await loadData(csv(content), inputs);
@@ -72,9 +82,9 @@ describe("a table as people save it", () => {
     ["#DIV/0!,1\n2,3\n4,5", /a\.csv:1: column 1 holds "#DIV\/0!"/],
     ["a,b\n1,2 kg", /1 columns of numbers.*hold text, not plain numbers: b/],
     ["a,b\n1,\n2,3\n4,5", /a\.csv:2: column "b" is empty/],
-    ["id,a,b\nx,1,2\ny,3,4\nTotal,4,6", /a\.csv:4: .*"Total"/],
+    ["id,a,b\nx,1,2\ny,3,4\nTotal,4,7", /a\.csv:4: .*"Total"/],
     ['a,b\n"1,234",2', /a\.csv:2: the comma in "1,234" may mark decimals or thousands/],
-    ["1,2,0\n3,4,1", /3 columns of numbers.*\[batch, 2\].*header "label"/],
+    ["1,2,0,5\n3,4,1,7\n3,4,1,7", /4 columns of numbers.*\[batch, 2\].*--feature-columns/],
     ["a,b\n", /no rows of numbers/],
   ])("refuses %j", async (content, message) => {
     expect(await dataRefusal(csv(content), inputs)).toMatch(message);

@@ -16,7 +16,7 @@ export const initCommand = defineCommand({
   flags: {
     output: { ...text("The file to write"), alias: "o", default: "study.yaml" },
     force: toggle("Overwrite it if it exists"),
-    ...studyFlags(["calib", "eval", "scale", "mean", "std", "batch-size"]),
+    ...studyFlags(["calib", "eval", "scale", "mean", "std", "feature-columns", "label-column", "batch-size"]),
     ...JSON_FLAG,
   },
   examples: ["init model.onnx --calib photos/ --scale 1/255"],

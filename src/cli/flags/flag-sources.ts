@@ -34,5 +34,14 @@ export function withDataFlags(recipe: Recipe, args: Record<string, unknown>): Re
   }
   const { preprocess, batch_size = recipe.batch_size, seed = recipe.seed, runtime = recipe.runtime } = parsed.data;
   const merged = preprocess ? { ...recipe.preprocess, ...preprocess } : recipe.preprocess;
-  return { ...recipe, preprocess: merged, classes: parsed.data.classes ?? recipe.classes, batch_size, seed, runtime };
+  const columns = parsed.data.columns ? { ...recipe.columns, ...parsed.data.columns } : recipe.columns;
+  return {
+    ...recipe,
+    preprocess: merged,
+    columns,
+    classes: parsed.data.classes ?? recipe.classes,
+    batch_size,
+    seed,
+    runtime,
+  };
 }

@@ -23,6 +23,8 @@ export type SchemeArgs = {
   method?: string;
   scale?: string;
   mean?: string;
+  "feature-columns"?: string;
+  "label-column"?: string;
   std?: string;
   "batch-size"?: string;
 };
@@ -126,7 +128,9 @@ export function recipeFromFlags(args: SchemeArgs): { recipe: Recipe; note?: stri
   const isStatic = args.kernel === undefined || kernelOf(args.kernel) === "qdq";
   const base = args.params ? readRecipe(args.params) : isStatic ? DEFAULT_RECIPE : { params: {} };
   const recipe = withDataFlags(base, args);
-  const dataFlag = (["scale", "mean", "std", "batch-size"] as const).find((flag) => args[flag] !== undefined);
+  const dataFlag = (["scale", "mean", "std", "feature-columns", "label-column", "batch-size"] as const).find(
+    (flag) => args[flag] !== undefined,
+  );
   if (dataFlag && !calib) throw new InputError(`--${dataFlag} applies to the calibration data. Give it with --calib.`);
   if (!recipe.params) {
     const flag = SCHEME_FLAGS.find((each) => args[each] !== undefined);

@@ -33,6 +33,8 @@ const KEY_FLAGS = {
   scale: number("preprocess.scale", "Inputs become (x * scale - mean) / std, such as 1/255"),
   mean: perChannel("preprocess.mean", "One number, or one per channel: 0.485,0.456,0.406"),
   std: perChannel("preprocess.std", "Likewise"),
+  "feature-columns": { ...word("columns.features", "A table's columns that feed the model: age,height"), read: names },
+  "label-column": word("columns.label", "A table's column of labels: a name, a position from 1, or none"),
   classes: {
     ...word("classes", "The class names in order: cat,dog, a text file, or a config.json"),
     read: (given: string) => (given.includes(",") && !existsSync(given) ? names(given) : given),
@@ -73,7 +75,16 @@ const KEY_FLAGS = {
 export type StudyFlag = keyof typeof KEY_FLAGS;
 
 export const ALL_STUDY_FLAGS = Object.keys(KEY_FLAGS) as StudyFlag[];
-export const DATA_FLAGS: StudyFlag[] = ["scale", "mean", "std", "classes", "batch-size", "runtime"];
+export const DATA_FLAGS: StudyFlag[] = [
+  "scale",
+  "mean",
+  "std",
+  "feature-columns",
+  "label-column",
+  "classes",
+  "batch-size",
+  "runtime",
+];
 
 export function studyFlags(names: readonly StudyFlag[]): Flags {
   return Object.fromEntries(names.map((name) => [name, KEY_FLAGS[name].option]));

@@ -16,12 +16,12 @@ export interface OpenedImage {
 const BMP_MAGIC = "BM";
 
 /** `start` holds the file's first bytes, which tell its format whatever its name is. */
-export async function openImage(sharp: OpenImage, path: string, start: string): Promise<OpenedImage> {
+export async function openImage(sharp: OpenImage, file: string | Uint8Array, start: string): Promise<OpenedImage> {
   if (start.startsWith(BMP_MAGIC)) {
-    return { image: await openBmp(sharp, path), depth: "uint8" };
+    return { image: await openBmp(sharp, file), depth: "uint8" };
   }
   // Training pipelines (Pillow, OpenCV) ignore colour profiles, and read files with harmless flaws.
-  const image = sharp(path, { autoOrient: true, ignoreIcc: true, failOn: "error" });
+  const image = sharp(file, { autoOrient: true, ignoreIcc: true, failOn: "error" });
   const { space, depth } = await image.metadata();
   if (space === "cmyk") return { image: await withoutInks(sharp, image), depth: "uint8" };
   if (depth === "uchar") return { image, depth: "uint8" };
@@ -31,9 +31,11 @@ export async function openImage(sharp: OpenImage, path: string, start: string): 
 }
 
 /** sharp reads no BMP files. */
-async function openBmp(sharp: OpenImage, path: string): Promise<Sharp> {
+async function openBmp(sharp: OpenImage, file: string | Uint8Array): Promise<Sharp> {
   const { decode } = await import("bmp-ts");
-  const { data, width, height, bitPP } = decode(await readFile(path), { toRGBA: true });
+  const { data, width, height, bitPP } = decode(typeof file === "string" ? await readFile(file) : Buffer.from(file), {
+    toRGBA: true,
+  });
   // Most BMP files have no alpha channel, and leave zeros in its place.
   const hasAlpha = bitPP === 32 && data.some((value, at) => at % 4 === 3 && value > 0);
   if (!hasAlpha) for (let at = 3; at < data.length; at += 4) data[at] = 255;

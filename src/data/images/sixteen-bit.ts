@@ -3,6 +3,7 @@
 
 import { isFloatType } from "../core/array.js";
 import type { Preprocess } from "../core/dataset.js";
+import type { ImageFile } from "../sources/images.js";
 import type { SourceContext } from "../sources/source.js";
 import type { OpenImage } from "./pixels.js";
 
@@ -17,11 +18,11 @@ function expectsBytes({ scale = 1, mean = 0, std = 1 }: Preprocess = {}): boolea
 }
 
 /** Reads the files' headers to tell what they hold, as far as it matters here. */
-async function kindOf(sharp: OpenImage, files: { path: string }[]): Promise<"mixed" | "colour" | "grey"> {
+async function kindOf(sharp: OpenImage, files: ImageFile[]): Promise<"mixed" | "colour" | "grey"> {
   let isGrey = true;
-  for (const { path } of files) {
+  for (const { path, bytes } of files) {
     // What sharp can't open is a BMP file, or is refused when its turn comes.
-    const header = await sharp(path)
+    const header = await sharp(bytes ?? path)
       .metadata()
       .catch(() => undefined);
     if (!header || header.depth === "uchar") return "mixed";
@@ -34,7 +35,7 @@ async function kindOf(sharp: OpenImage, files: { path: string }[]): Promise<"mix
 export async function deepPixelsFor(
   sharp: OpenImage,
   folder: string,
-  files: { path: string }[],
+  files: ImageFile[],
   { inputs: [{ type = "float32" }], preprocess, notes, warnings }: SourceContext,
 ): Promise<DeepPixels> {
   if (type === "uint8" || type === "int8") {

@@ -95,7 +95,7 @@ export async function bindPart(part: Part, context: BindContext): Promise<BoundP
   for (const name of [...others.keys()].sort()) {
     if (name === labelsName) continue;
     const array = joined(others.get(name) as SourceArray);
-    if (LABEL_NAMES.includes(name) && !isNumberType(array.type) && !found) {
+    if (LABEL_NAMES.includes(name) && !isNumberType(array.type) && !labels) {
       notes.add(`"${name}" holds text, so only a custom evaluator sees it. For accuracy, give class numbers.`);
     }
     columns.push(...extraColumn(name, array, count, notes));

@@ -1,9 +1,11 @@
-// Splits CSV text into rows, and detects a file's delimiter, header and decimal mark from its first rows.
+// Splits CSV text into rows, and detects a file's delimiter and header from its first rows.
 
 import { finished } from "node:stream/promises";
 import { codeOf, InputError } from "../../util/errors.js";
 import { streamText } from "../../util/text-file.js";
 import { someOf } from "../../util/words.js";
+import { isFormatted, isNumber } from "./csv-numbers.js";
+import { LABEL_COLUMN } from "./table-readings.js";
 
 /** A CSV file's structure, as its first rows show it. */
 export interface Table {
@@ -15,7 +17,6 @@ export interface Table {
   sample: Row[];
 }
 
-export const LABEL_COLUMN = /^(labels?|target|class)$/i;
 const COMMENT = /^#(\s|$)/;
 /** What pandas and spreadsheets write for a missing number. */
 const MISSING = /^(nan|#?n\/?a|null|none|inf|#[a-z/0]+[!?])$/i;
@@ -23,12 +24,14 @@ const SAMPLE_CHARACTERS = 2 ** 16;
 const SAMPLE_LINES = 8;
 const MAX_SAMPLE_CHARACTERS = 2 ** 26;
 
+const isNumeric = (cell: string): boolean => isNumber(cell) || isFormatted(cell);
+
 export async function sniffTable(path: string, notes: Set<string>): Promise<Table> {
   const text = await startOf(path);
   const split = async (delimiter: string): Promise<Omit<Table, "width"> & { score: number }> => {
     // Take only the complete rows, because the text may end in the middle of one.
     const sample: Row[] = (await splitRows(path, delimiter, [text]).next()).value;
-    return { delimiter, sample, score: sample.reduce((sum, { cells }) => sum + cells.filter(isNumber).length, 0) };
+    return { delimiter, sample, score: sample.reduce((sum, { cells }) => sum + cells.filter(isNumeric).length, 0) };
   };
   // The right delimiter gives the most numeric cells. A space is the last resort, since it also splits sentences.
   const [best] = (await Promise.all(["\t", ";", "|", ","].map(split))).sort((a, b) => b.score - a.score);
@@ -81,7 +84,7 @@ function typicalRow(rows: Row[]): Row {
   const tally = new Map<string, number>();
   let [typical, most] = [rows[0], 0];
   for (const row of rows) {
-    const numbers = row.cells.filter(isNumber).length;
+    const numbers = row.cells.filter(isNumeric).length;
     const key = `${row.cells.length} ${numbers}`;
     const votes = (tally.get(key) ?? 0) + numbers;
     tally.set(key, votes);
@@ -94,9 +97,12 @@ function typicalRow(rows: Row[]): Row {
 function isHeading({ cells }: Row, typical: Row, previous: Row | undefined): boolean {
   if (COMMENT.test(cells[0]) && !COMMENT.test(typical.cells[0])) return true;
   if (isCounting(cells)) return (previous?.cells.length ?? 0) < cells.length;
-  const compared = typical.cells.flatMap((cell, at) => (isNumber(cell) ? [cells[at] ?? ""] : []));
-  const hasWords = cells.some((cell) => cell && !isNumber(cell) && !MISSING.test(cell));
-  const isMostlyWords = hasWords && compared.filter(isNumber).length < compared.length / 2;
+  // A percentage above plain numbers is a column's name, such as "25%".
+  const isValue = (at: number, cell = cells[at] ?? ""): boolean =>
+    isNumeric(cell) && !(cell.endsWith("%") && isNumber(typical.cells[at]));
+  const compared = typical.cells.flatMap((cell, at) => (isNumeric(cell) ? [at] : []));
+  const hasWords = cells.some((cell, at) => cell && !isValue(at) && !MISSING.test(cell));
+  const isMostlyWords = hasWords && compared.filter((at) => isValue(at)).length < compared.length / 2;
   return isMostlyWords || cells.some((cell, at) => LABEL_COLUMN.test(cell) && cell !== typical.cells[at]);
 }
 
@@ -104,53 +110,6 @@ function isHeading({ cells }: Row, typical: Row, previous: Row | undefined): boo
 function isCounting(cells: string[]): boolean {
   const numbers = cells[0] === "" ? cells.slice(1) : cells;
   return cells.length >= 3 && numbers.every((cell, at) => cell === String(at));
-}
-
-type DecimalMark = "." | ",";
-
-const PLAIN = /^[-+]?(\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?$/i;
-const GROUPED = {
-  ".": /^[-+]?[1-9]\d{0,2}([,'’\s]\d{3})+(\.\d*)?$/,
-  // Points count as thousands separators only before a decimal comma, so "1.234" alone is refused.
-  ",": /^[-+]?[1-9]\d{0,2}((\.\d{3})+,\d*|(['’\s]\d{3})+(,\d*)?)$/,
-};
-const WORDS = new Map([
-  ["true", 1],
-  ["false", 0],
-  ["-inf", Number.NEGATIVE_INFINITY],
-]);
-
-/** Parses a cell with the given decimal mark. Returns NaN if it is not a number. */
-export function numberIn(cell: string, mark: DecimalMark): number {
-  if (mark === "." && PLAIN.test(cell)) return Number(cell);
-  const signed = cell.replace("−", "-");
-  const groups = mark === "." ? /[,'’\s]/g : /[.'’\s]/g;
-  const digits = GROUPED[mark].test(signed) ? signed.replace(groups, "") : signed;
-  const plain = digits.replace(mark, ".");
-  if (PLAIN.test(plain) && (mark === "." || !digits.includes("."))) return Number(plain);
-  return WORDS.get(signed.toLowerCase()) ?? Number.NaN;
-}
-
-export function isNumber(cell: string | undefined = ""): boolean {
-  return !Number.isNaN(numberIn(cell, ".")) || !Number.isNaN(numberIn(cell, ","));
-}
-
-/** Detects the decimal mark from the first number that is valid with only one of the two marks. */
-export function decimalMarkOf(path: string, rows: Row[], columns: number[], delimiter: string): DecimalMark {
-  let ambiguous: { line: number; cell: string } | undefined;
-  for (const { line, cells } of rows) {
-    for (const cell of columns.map((column) => cells[column] ?? "")) {
-      const [point, comma] = [numberIn(cell, "."), numberIn(cell, ",")];
-      if (Number.isNaN(point) !== Number.isNaN(comma)) return Number.isNaN(point) ? "," : ".";
-      if (!Object.is(point, comma)) ambiguous ??= { line, cell };
-    }
-  }
-  if (!ambiguous) return ".";
-  if (delimiter === ";") return ",";
-  throw new InputError(
-    `${path}:${ambiguous.line}: the comma in "${ambiguous.cell}" may mark decimals or thousands. ` +
-      "Save the numbers with decimal points and no thousands separators.",
-  );
 }
 
 export interface Row {

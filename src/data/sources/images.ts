@@ -66,6 +66,8 @@ function layoutOf([first, , last]: Dimension[]): "NCHW" | "NHWC" {
 
 export interface ImageFile {
   path: string;
+  /** The content of an image that is stored inside another file. Its path then only names it. */
+  bytes?: Uint8Array;
   label?: number;
 }
 
@@ -90,10 +92,13 @@ export async function* readImages(folder: string, files: ImageFile[], context: S
   const sharp = await loadSharp(folder);
   let deep: Promise<DeepPixels> | undefined;
   const deepPixels = (): Promise<DeepPixels> => (deep ??= deepPixelsFor(sharp, folder, files, context));
-  const partOf = async ({ path, label }: ImageFile): Promise<Part> => {
+  const partOf = async ({ path, bytes, label }: ImageFile): Promise<Part> => {
     const arrays = new Map([["file", textArray([1], [relative(folder, path).replaceAll(sep, "/")])]]);
     if (label !== undefined) arrays.set("labels", untypedArray([1], Float64Array.of(label)));
-    return { origin: path, arrays: arrays.set(inputs[0].name, await decode(sharp, path, target, deepPixels)) };
+    return {
+      origin: path,
+      arrays: arrays.set(inputs[0].name, await decode(sharp, { path, bytes }, target, deepPixels)),
+    };
   };
   const pending: Promise<Part>[] = [];
   for (const file of files) {
@@ -119,13 +124,13 @@ async function loadSharp(folder: string): Promise<OpenImage> {
 
 async function decode(
   sharp: OpenImage,
-  path: string,
+  { path, bytes }: ImageFile,
   target: ImageTarget,
   deepPixels: () => Promise<DeepPixels>,
 ): Promise<SourceArray> {
-  const start = checkedStart(path);
+  const start = bytes ? String.fromCharCode(...bytes.subarray(0, 32)) : checkedStart(path);
   try {
-    const { image, depth: stored } = await openImage(sharp, path, start);
+    const { image, depth: stored } = await openImage(sharp, bytes ?? path, start);
     const reading = stored === "uint16" ? await deepPixels() : "stored";
     const depth = reading === "bytes" ? "uint8" : stored;
     const { space, raw, array } = DEPTHS[depth];

@@ -40,6 +40,30 @@ export const imageOptionsSchema = knownKeys({
 
 export type ImageOptions = z.infer<typeof imageOptionsSchema>;
 
+const NO_COLUMN = "expected a column's name, or its position from 1";
+const column = z.union([z.string().min(1, NO_COLUMN), z.int().min(1, NO_COLUMN)], NO_COLUMN);
+const NO_COLUMNS = "expected a list of columns, by name or by position from 1";
+
+/** The study file's `columns` key: which columns of a CSV or Parquet file are used. */
+export const columnOptionsSchema = knownKeys({
+  features: z
+    .array(column, NO_COLUMNS)
+    .min(1, NO_COLUMNS)
+    .describe("The columns that feed the model, in its order. Default: those that hold numbers.")
+    .optional(),
+  label: column.describe("The column of labels, or none. Default: by its name, such as label, target or y.").optional(),
+});
+
+export type ColumnOptions = z.infer<typeof columnOptionsSchema>;
+
+/** What the tables of one study share, so that their columns and labels mean the same. */
+export interface SharedTables {
+  /** The columns of the first table that had a header. */
+  first?: { path: string; features: string[]; label?: string };
+  /** The labels that were words, sorted. */
+  words?: string[];
+}
+
 type Nested = number | bigint | boolean | string | TensorData | Uint8ClampedArray | readonly Nested[];
 
 /** A tensor, such as an `ort.Tensor`, or nested arrays. */
@@ -65,6 +89,11 @@ export interface SourceContext extends ModelClasses {
   notes: Set<string>;
   warnings: Set<string>;
   usedImageOptions: boolean;
+  columns: ColumnOptions;
+  tables: SharedTables;
+  /** Whether models are scored on this data, so that its labels matter. */
+  isScored: boolean;
+  usedColumnOptions: boolean;
   /** A folder for temporary files. */
   scratch: string;
   purpose: Purpose;

@@ -20,7 +20,10 @@ import type { Answer, Strategy } from "../strategies/strategy.js";
 
 const TIMING_BUDGET_MS = 150;
 
-type SaveContext = ContextWith<"studyInputs" | "modelHash" | "classes" | "store", Pick<Config, "output_dir" | "image">>;
+type SaveContext = ContextWith<
+  "studyInputs" | "modelHash" | "classes" | "store",
+  Pick<Config, "output_dir" | "image" | "columns">
+>;
 export type FinalizeContext = SaveContext &
   Pick<SearchContext, "pool" | "float" | "job" | "samples" | "reporter" | "signal" | "finishFloat">;
 type LeaderboardContext = SaveContext & ContextWith<"job", Pick<Config, "direction">>;
@@ -125,14 +128,24 @@ export function writeModelAndRecipe(
   params: JsonObject | null,
   bytes: Uint8Array,
 ): number {
-  const { output_dir: folder, image } = search.config;
+  const { output_dir: folder, image, columns } = search.config;
   const { preprocess = null, batchSize, seed, runtime, calibration } = search.studyInputs;
   const size = writeModel(join(folder, FILES.model), bytes, params);
   if (!params?.use_external_data_format) rmSync(join(folder, `${FILES.model}.data`), { force: true });
   const hashes = { model_hash: search.modelHash, calib_hash: calibration?.hash };
   // The names are stored, not their file's path, so that the recipe works on another machine.
   const classes = search.classes?.isGiven ? [...search.classes.names] : undefined;
-  const recipe: Recipe = { params, preprocess, image, classes, batch_size: batchSize, seed, runtime, ...hashes };
+  const recipe: Recipe = {
+    params,
+    preprocess,
+    image,
+    columns,
+    classes,
+    batch_size: batchSize,
+    seed,
+    runtime,
+    ...hashes,
+  };
   writeAtomically(join(folder, FILES.params), `${JSON.stringify(recipe, null, 2)}\n`);
   return size;
 }

@@ -8,6 +8,7 @@ import { chooseBatchSize, openData } from "../../data/open.js";
 import { type DataSource, type PackedData, type PackOptions, packData } from "../../data/pack.js";
 import { rawPixelsWarning } from "../../data/packing/raw-pixels.js";
 import type { Purpose } from "../../data/sources/array-names.js";
+import type { SharedTables } from "../../data/sources/source.js";
 import type { Reporter } from "../../execution/events.js";
 import { copyModel, refuseQuantized } from "../../onnx/load.js";
 import type { Task } from "../../onnx/task.js";
@@ -17,7 +18,10 @@ import type { StudyInputs } from "../../trial/job.js";
 import { Cancelled, InputError } from "../../util/errors.js";
 
 export interface InputSettings
-  extends Pick<Config, "model_input" | "preprocess" | "image" | "classes" | "batch_size" | "seed" | "runtime"> {
+  extends Pick<
+    Config,
+    "model_input" | "preprocess" | "image" | "columns" | "classes" | "batch_size" | "seed" | "runtime"
+  > {
   calib_data?: DataSource;
   eval_data?: DataSource;
   /** Whether `image` may be given with data that is not images. */
@@ -66,7 +70,7 @@ export async function loadStudyInputs(
   reporter: Reporter,
   signal?: AbortSignal,
 ): Promise<LoadedInputs> {
-  const { model_input, image, preprocess, seed, runtime, place } = settings;
+  const { model_input, image, columns, preprocess, seed, runtime, place } = settings;
   await checkRuntime(runtime, place("runtime"));
   const path = join(folder, "float.onnx");
   const { model, hash: modelHash, sizeBytes, copyHash } = await copyModel(model_input, path);
@@ -77,6 +81,8 @@ export async function loadStudyInputs(
   const check = (): void => {
     if (signal?.aborted) throw new Cancelled("stopped while reading the data");
   };
+  const hasOwnEvaluation = settings.eval_data !== undefined && settings.eval_data !== settings.calib_data;
+  const tables: SharedTables = {};
   const pack = async (key: "calib_data" | "eval_data", purpose: Purpose): Promise<PackedData | undefined> => {
     const source = settings[key];
     if (source === undefined) return undefined;
@@ -85,6 +91,9 @@ export async function loadStudyInputs(
       inputs,
       directory: folder,
       image,
+      columns,
+      tables,
+      isScored: purpose === "evaluation" || (!settings.calibratesOnly && !hasOwnEvaluation),
       preprocess,
       seed,
       role: place(key),
@@ -97,7 +106,6 @@ export async function loadStudyInputs(
     return packed;
   };
   const calibration = await pack("calib_data", "calibration");
-  const hasOwnEvaluation = settings.eval_data !== undefined && settings.eval_data !== settings.calib_data;
   const hasTestSplit = calibration?.choseSplit && !settings.calibratesOnly;
   const evaluation =
     hasOwnEvaluation || hasTestSplit
@@ -106,6 +114,9 @@ export async function loadStudyInputs(
   const packs = [calibration ?? [], evaluation ?? []].flat();
   if (image && !settings.imageIsOptional && !packs.some((packed) => packed.usedImageOptions)) {
     throw new InputError(`${place("image")}: it is for folders of images, and the data is none. Remove it.`);
+  }
+  if (columns && !settings.calibratesOnly && !packs.some((packed) => packed.usedColumnOptions)) {
+    throw new InputError(`${place("columns")}: it is for CSV and Parquet files, and the data is neither. Remove it.`);
   }
   const unscaled = packs.some(({ hasRawPixels }) => hasRawPixels) && rawPixelsWarning(preprocess);
   if (unscaled) reporter.warn(unscaled);

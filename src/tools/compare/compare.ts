@@ -18,7 +18,7 @@ import { compareOutputs, type OutputsResult } from "./compare-outputs.js";
 import { type Checkpoint, type ComparedModel, sharedInputs, withSessions } from "./compared-model.js";
 
 export interface CompareRequest
-  extends Pick<Recipe, "preprocess" | "image" | "classes" | "batch_size" | "seed" | "runtime"> {
+  extends Pick<Recipe, "preprocess" | "image" | "columns" | "classes" | "batch_size" | "seed" | "runtime"> {
   models: [string, string];
   data: DataSource;
   /** How far the second model's outputs may be from the first's. The default is an SQNR of 20 dB. */
@@ -60,7 +60,7 @@ interface OpenedModels {
 type Hooks = { reporter: Reporter; check(): void };
 
 async function openModels(request: CompareRequest, folder: string, { reporter, check }: Hooks): Promise<OpenedModels> {
-  const { image, seed, runtime = "cpu" } = request;
+  const { image, columns, seed, runtime = "cpu" } = request;
   await checkRuntime(runtime, "--runtime");
   const loaded = request.models.map((path) => ({ path, ...loadModel(path) }));
   const pairs = sharedInputs(...loaded);
@@ -71,12 +71,16 @@ async function openModels(request: CompareRequest, folder: string, { reporter, c
     inputs,
     directory: folder,
     image,
+    columns,
     preprocess: request.preprocess ?? undefined,
     seed,
     role: "--data",
     purpose: "evaluation",
     check,
   });
+  if (columns && !packed.usedColumnOptions) {
+    throw new InputError("--feature-columns and --label-column are for CSV and Parquet files. Remove them.");
+  }
   for (const note of packed.notes) reporter.note(note);
   for (const warning of packed.warnings) reporter.warn(warning);
   const unscaled = packed.hasRawPixels && rawPixelsWarning(request.preprocess);
