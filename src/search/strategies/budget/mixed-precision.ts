@@ -3,27 +3,21 @@
 
 import type { Config } from "../../../config/config.js";
 import type { TaskHooks } from "../../../execution/runner.js";
-import { overlay } from "../../../quantization/config/layer-rules.js";
-import type { LayerParams, Params } from "../../../quantization/config/params.js";
-import { layerScheme, parseParams } from "../../../quantization/config/scheme.js";
 import { RESCALED, speedClassOf } from "../../../sensitivity/kernel-times.js";
 import type { LayerCosts } from "../../../sensitivity/layer-costs.js";
 import type { GroupCosts, OptionCost } from "../../../sensitivity/layer-groups.js";
-import { ruleFor } from "../../../sensitivity/layer-options.js";
-import { InputError } from "../../../util/errors.js";
 import type { JsonObject } from "../../../util/json.js";
 import { canonicalJson } from "../../../util/json.js";
 import { decibels } from "../../../util/math.js";
 import { writeNote } from "../../results/notes.js";
 import type { ContextWith } from "../../setup/search-context.js";
-import type { Limits, TimedChoice } from "../allocate.js";
-import { allocateWithin, totalsOf } from "../allocate.js";
+import type { TimedChoice } from "../allocate.js";
 import { workOf } from "../probing.js";
 import type { MeterContext } from "./cost-meter.js";
 import { type CostMeter, structureOf } from "./cost-meter.js";
+import { fitBudget } from "./fit-budget.js";
 import type { Budget, Cost } from "./limits.js";
-import { excessOver, sparingLimits } from "./limits.js";
-import { layersToSpare } from "./spared-layers.js";
+import { withPicks } from "./picked-rules.js";
 
 type Context = MeterContext & ContextWith<"reporter", Pick<Config, "space" | "first_trials">>;
 
@@ -31,58 +25,9 @@ type Context = MeterContext & ContextWith<"reporter", Pick<Config, "space" | "fi
 const PROBE_MS = { matrix: 300, conv: 100 };
 const PROBE_SAMPLES = { least: 4, most: 64 };
 
-/**
- * Even within the budget, 1% more bytes or time must remove 0.05% of the noise. Unless the user set the limit on
- * latency, time is dearer: that 1% must remove 0.4%.
- */
-const WORTH = { bytes: 20, ms: 20, unaskedMs: 2.5 };
-/** The allocation aims at this share of each limit, so that a small error in the predictions does not miss it. */
-const AIM = { bytes: 0.999, ms: 0.985 };
-const CLEARLY_QUICKER = 0.97;
-/** How many allocations are built and timed at most. Each corrects the predictions for the next. */
-const ATTEMPTS = 4;
-/** An allocation that fits is final, unless it used up its time and yet ran quicker than predicted by this share. */
-const CLOSE = 0.04;
-
 /** Rounds to a power of two, so that a count that is derived from a timing is the same on most runs. */
 export function samplesWithin(ms: number, floatMs: number): number {
   return 2 ** Math.round(Math.log2(ms / floatMs));
-}
-
-/** Drops the settings of a rule that change nothing, which keeps recipes readable. */
-function shortened(base: Params, rule: LayerParams): LayerParams {
-  const schemeOf = (each: LayerParams): string | undefined => {
-    try {
-      return canonicalJson(layerScheme(overlay(base, each)));
-    } catch (error) {
-      if (error instanceof InputError) return undefined;
-      throw error;
-    }
-  };
-  const without = <Settings extends object>(settings: Settings, dropped: string): Settings =>
-    Object.fromEntries(Object.entries(settings).filter(([key]) => key !== dropped)) as Settings;
-  let short = rule;
-  const keepIfSame = (candidate: LayerParams): void => {
-    if (schemeOf(candidate) === schemeOf(rule)) short = candidate;
-  };
-  for (const key of Object.keys(rule.weight_params ?? {}))
-    keepIfSame({ ...short, weight_params: without(short.weight_params ?? {}, key) });
-  for (const key of Object.keys(rule)) keepIfSame(without(short, key));
-  return short;
-}
-
-function withPicks(params: JsonObject, { groups, products }: LayerCosts, picks: readonly number[]): JsonObject {
-  const base = parseParams(params);
-  const rules = groups.flatMap(({ layers, options, workload }, at): [string, LayerParams][] => {
-    const { smooth_alpha, ...rule } = ruleFor(options[picks[at]]);
-    // A lookup runs the same under any kernel but qdq.
-    const kernel = workload.kind === "table" && (base.kernel ?? "qdq") !== "qdq" ? base.kernel : rule.kernel;
-    const short = shortened(base, { ...rule, kernel, ...(workload.kind === "matrix" && { smooth_alpha }) });
-    return Object.keys(short).length > 0 ? layers.map((name) => [name, short]) : [];
-  });
-  const floats = layerScheme(base).activation ? products.map((name) => [name, { activation: null }]) : [];
-  const all = { ...(params.specific_layer_config as JsonObject | null), ...Object.fromEntries([...rules, ...floats]) };
-  return Object.keys(all).length > 0 ? { ...params, specific_layer_config: all } : params;
 }
 
 export function withoutMixedPrecision({ mixed_precision: _mixed, ...params }: JsonObject): JsonObject {
@@ -127,71 +72,12 @@ export class MixedPrecision {
   }
 
   private async allocate(structure: JsonObject, first: JsonObject, hooks: TaskHooks): Promise<Allocation> {
-    const { given, plain, float } = this.budget;
-    const costs = offered(await this.measureLayers(structure, first, hooks), given);
-    const timed = await this.timed(costs.groups, hooks);
-    const worth = {
-      bytes: WORTH.bytes * plain.bytes,
-      ms: (given.ratio < Infinity ? WORTH.ms : WORTH.unaskedMs) * plain.ratio * float.ms,
-    };
-    const plainPicks = timed.map(() => 0);
-    const spared = this.spared(timed, worth);
-    const limits = spared.length > 0 ? sparingLimits(this.budget) : this.budget.limits;
-    // A spared layer's time is not counted, and the others get no more than they would have had.
-    const layers = timed.map((choices, at) =>
-      spared.includes(at) ? choices.map((choice) => ({ ...choice, ms: 0 })) : choices,
+    const costs = offered(await this.measureLayers(structure, first, hooks), this.budget.given);
+    const { picks, spared } = await fitBudget(await this.timed(costs.groups, hooks), this.budget, (tried, limit) =>
+      this.meter.costOf(withPicks(structure, costs, tried), limit, hooks),
     );
-    const mostMs = spared.length > 0 ? this.usualRoom(layers).ms : Infinity;
-    // Less time than this would cost much noise for little: plain int8's if that is fast enough, else near the least.
-    const fastest = layers.reduce((sum, choices) => sum + Math.min(...choices.map(({ ms }) => ms)), 0);
-    const leastMs = plain.ratio <= limits.ratio ? totalsOf(layers, plainPicks).ms : fastest + 0.01 * float.ms;
-    // The default limit tolerates a model that ties with float, but the aim is to be clearly quicker.
-    const wantedMs = float.ms * (given.ratio < Infinity ? limits.ratio : Math.min(limits.ratio, CLEARLY_QUICKER));
-    const tried: { params: JsonObject; noise: number; excess: number }[] = [];
-    // What lies outside the layers is the rest of a measured model: at first the plain one, and then the latest.
-    for (let [picks, measured]: [number[], Cost] = [plainPicks, plain]; tried.length < ATTEMPTS; ) {
-      const inside = totalsOf(layers, picks);
-      const rest = { bytes: measured.bytes - inside.bytes, ms: measured.ratio * float.ms - inside.ms };
-      const aim = (key: keyof Limits, limit: number): number => limit * AIM[key] ** (tried.length + 1) - rest[key];
-      // If the upgrades over plain int8 took longer than predicted, all such upgrades are taken to do so in proportion.
-      const plainMs = { inside: totalsOf(layers, plainPicks).ms, whole: plain.ratio * float.ms };
-      const slowdown = (measured.ratio * float.ms - plainMs.whole) / (inside.ms - plainMs.inside);
-      const allowed = aim("ms", wantedMs) + rest.ms - plainMs.whole;
-      const isProportional = spared.length === 0 && inside.ms > plainMs.inside && slowdown > 1 && allowed > 0;
-      const aimedMs = isProportional ? plainMs.inside + allowed / slowdown : aim("ms", wantedMs);
-      const isLast = tried.length === ATTEMPTS - 1 && tried.every(({ excess }) => excess > 0);
-      const ms = isLast ? leastMs : Math.max(leastMs, Math.min(mostMs, aimedMs));
-      // Only a size that the user asked for is worth going below plain int8 for.
-      const leastBytes = given.bytes < Infinity ? 0 : totalsOf(layers, plainPicks).bytes;
-      const room = { bytes: Math.max(leastBytes, aim("bytes", limits.bytes)), ms };
-      picks = allocateWithin(layers, room, worth);
-      const params = withPicks(structure, costs, picks);
-      const predicted = totalsOf(layers, picks);
-      measured = await this.meter.costOf(params, limits.ratio, hooks);
-      const excess = excessOver(limits, measured);
-      tried.push({ params, noise: predicted.noise, excess });
-      const quicker = measured.ratio * float.ms < (1 - CLOSE) * (rest.ms + predicted.ms);
-      const wantsMoreTime = predicted.ms > ms - CLOSE * limits.ratio * float.ms;
-      if (excess === 0 && !(quicker && wantsMoreTime)) break;
-    }
-    const [{ params }] = tried.sort((a, b) => a.excess - b.excess || a.noise - b.noise);
+    const params = withPicks(structure, costs, picks);
     return { params, ...(spared.length > 0 && { spared: spared.flatMap((at) => costs.groups[at].layers) }) };
-  }
-
-  /** What the budget leaves for the layers, if the rest of the model is as in plain int8. */
-  private usualRoom(layers: readonly TimedChoice[][]): Limits {
-    const { limits, plain, float } = this.budget;
-    const inside = totalsOf(layers, Array(layers.length).fill(0));
-    return {
-      bytes: inside.bytes + limits.bytes - plain.bytes,
-      ms: inside.ms + (limits.ratio - plain.ratio) * float.ms,
-    };
-  }
-
-  /** The groups that would ruin the model within the default limit on latency, if that limit can give way. */
-  private spared(layers: readonly TimedChoice[][], worth: Limits): number[] {
-    if (sparingLimits(this.budget).ratio <= this.budget.limits.ratio) return [];
-    return layersToSpare(layers, allocateWithin(layers, this.usualRoom(layers), worth));
   }
 
   /** `first` is the trial that asked. Spare threads meanwhile start on the steps that it will need. */
