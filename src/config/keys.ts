@@ -1,7 +1,7 @@
 // The keys of a study file. Their descriptions become the JSON Schema that editors show.
 import * as z from "zod";
 import type { DataSource } from "../data/pack.js";
-import { columnOptionsSchema, imageOptionsSchema } from "../data/sources/source.js";
+import { columnOptionsSchema, imageOptionsSchema } from "../data/reading/source.js";
 import type { EvaluatorFunction } from "../evaluation/evaluators/evaluator.js";
 import { METRIC_NAMES } from "../evaluation/metrics/metrics.js";
 import { SAMPLER_NAMES } from "../optimizer/samplers/sampler-names.js";

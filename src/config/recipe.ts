@@ -1,5 +1,5 @@
 import * as z from "zod";
-import { columnOptionsSchema, imageOptionsSchema } from "../data/sources/source.js";
+import { columnOptionsSchema, imageOptionsSchema } from "../data/reading/source.js";
 import { decodeModel } from "../onnx/decode.js";
 import { saveModel } from "../onnx/encode.js";
 import { parseParams } from "../quantization/config/scheme.js";

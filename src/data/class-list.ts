@@ -7,17 +7,10 @@ import { readDocument } from "../util/documents/document.js";
 import { InputError, messageOf } from "../util/errors.js";
 import { isObject } from "../util/json.js";
 import { readText } from "../util/text-file.js";
-import { ClassNames } from "./core/class-names.js";
+import { ClassNames, type ModelClasses } from "./core/class-names.js";
 
 const MAX_BYTES = 2 ** 24;
 const MAX_CLASSES = 2 ** 20;
-
-/** What is known of a model's classes. */
-export interface ModelClasses {
-  classes?: ClassNames;
-  /** The width of the model's first output, if that is one row of scores for each sample. */
-  classCount?: number;
-}
 
 /** Reads the `given` class names, or else those of a config.json beside the model. `place` names the key. */
 export function classesOf(

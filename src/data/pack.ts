@@ -6,17 +6,17 @@ import { setImmediate } from "node:timers/promises";
 import type { ValueInfo } from "../onnx/graph.js";
 import { elementCount } from "../onnx/tensor.js";
 import { InputError } from "../util/errors.js";
-import type { ModelClasses } from "./class-list.js";
 import { feedType } from "./core/array.js";
+import type { ModelClasses } from "./core/class-names.js";
 import { bindPart } from "./packing/bind.js";
 import { fixedRows, type Layout, type PackIndex } from "./packing/pack-format.js";
 import { PackWriter } from "./packing/pack-writer.js";
 import { PixelWatcher } from "./packing/raw-pixels.js";
-import type { Purpose } from "./sources/array-names.js";
-import type { ColumnOptions, DataSource, ImageOptions, SharedTables, SourceContext } from "./sources/source.js";
+import type { Purpose } from "./reading/array-names.js";
+import type { ColumnOptions, DataSource, ImageOptions, SharedTables, SourceContext } from "./reading/source.js";
 import { partsOf } from "./sources/sources.js";
 
-export type { DataSource } from "./sources/source.js";
+export type { DataSource } from "./reading/source.js";
 
 export interface PackOptions extends ModelClasses, Pick<SourceContext, "preprocess"> {
   inputs: ValueInfo[];

@@ -10,7 +10,7 @@ import type { ConfigSource } from "../config/config-source.js";
 import { presetNames } from "../config/search-space.js";
 import { isFloatType, showShape } from "../data/core/array.js";
 import { fixedBatchSize } from "../data/core/shapes.js";
-import { CHANNELS, type ImageTarget, imageTarget } from "../data/sources/images.js";
+import { CHANNELS, type ImageTarget, imageTarget } from "../data/images/read-images.js";
 import { defaultMetric } from "../evaluation/metrics/default-metric.js";
 import { METRIC_NAMES } from "../evaluation/metrics/metrics.js";
 import type { Graph, ValueInfo } from "../onnx/graph.js";

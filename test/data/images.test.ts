@@ -2,7 +2,7 @@ import { mkdirSync, readFileSync, symlinkSync } from "node:fs";
 import { dirname, join } from "node:path";
 import sharp, { type Sharp } from "sharp";
 import { describe, expect, it } from "vitest";
-import { type ImageOptions, imageOptionsSchema } from "../../src/data/sources/source.js";
+import { type ImageOptions, imageOptionsSchema } from "../../src/data/reading/source.js";
 import type { Dimension } from "../../src/onnx/graph.js";
 import { dataFixture, dataRefusal, fileWith, input, loadData, range } from "../support/data.js";
 import { scratchFolder } from "../support/scratch.js";

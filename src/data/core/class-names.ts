@@ -67,3 +67,10 @@ export class ClassNames {
     return [...(this.exact.get(word) ?? this.loose.get(loose) ?? this.synonyms.get(loose) ?? [])];
   }
 }
+
+/** What is known of a model's classes. */
+export interface ModelClasses {
+  classes?: ClassNames;
+  /** The width of the model's first output, if that is one row of scores for each sample. */
+  classCount?: number;
+}

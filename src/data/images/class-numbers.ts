@@ -1,7 +1,7 @@
 // Gives class numbers to the names that label images: the names of class folders, or the words in a label file.
 
 import { InputError } from "../../util/errors.js";
-import type { SourceContext } from "../sources/source.js";
+import type { SourceContext } from "../reading/source.js";
 import { IMAGENET_CLASSES, imageNetClassOf } from "./imagenet.js";
 
 export interface Numbering {

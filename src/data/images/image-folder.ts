@@ -3,12 +3,12 @@
 import { basename, join, relative, sep } from "node:path";
 import { someOf } from "../../util/words.js";
 import type { Part } from "../core/array.js";
-import { type ImageFile, readImages } from "../sources/images.js";
-import { subfoldersOf } from "../sources/listing.js";
-import type { SourceContext } from "../sources/source.js";
+import { subfoldersOf } from "../reading/listing.js";
+import type { SourceContext } from "../reading/source.js";
 import { type Numbering, numberClasses } from "./class-numbers.js";
 import { IMAGE_FILE } from "./label-file.js";
 import { findLabelFile, labelledByFile } from "./listed-images.js";
+import { type ImageFile, readImages } from "./read-images.js";
 import { splitFor, splitOf } from "./splits.js";
 
 /** The formats that a study stored by version 0.2 has read. */

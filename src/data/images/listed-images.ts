@@ -6,11 +6,11 @@ import { InputError } from "../../util/errors.js";
 import { streamText } from "../../util/text-file.js";
 import { counted, someOf } from "../../util/words.js";
 import type { Part } from "../core/array.js";
-import { type ImageFile, readImages } from "../sources/images.js";
-import { entriesOf, filesIn, subfoldersOf } from "../sources/listing.js";
-import type { SourceContext } from "../sources/source.js";
+import { entriesOf, filesIn, subfoldersOf } from "../reading/listing.js";
+import type { SourceContext } from "../reading/source.js";
 import { numberClasses } from "./class-numbers.js";
 import { IMAGE_FILE, type LabelFile, readLabelFile, readRows } from "./label-file.js";
+import { type ImageFile, readImages } from "./read-images.js";
 import { splitFor, splitOf } from "./splits.js";
 
 const TABLE_FILE = /\.(txt|csv|tsv)$/i;

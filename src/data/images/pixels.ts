@@ -2,6 +2,7 @@
 
 import { readFile } from "node:fs/promises";
 import type { Sharp } from "sharp";
+import type { SourceContext } from "../reading/source.js";
 
 export type OpenImage = typeof import("sharp").default;
 
@@ -16,13 +17,21 @@ export interface OpenedImage {
 const BMP_MAGIC = "BM";
 
 /** `start` holds the file's first bytes, which tell its format whatever its name is. */
-export async function openImage(sharp: OpenImage, file: string | Uint8Array, start: string): Promise<OpenedImage> {
+export async function openImage(
+  sharp: OpenImage,
+  file: string | Uint8Array,
+  start: string,
+  context: Pick<SourceContext, "isLiteral" | "inferred">,
+): Promise<OpenedImage> {
   if (start.startsWith(BMP_MAGIC)) {
     return { image: await openBmp(sharp, file), depth: "uint8" };
   }
   // Training pipelines (Pillow, OpenCV) ignore colour profiles, and read files with harmless flaws.
   const image = sharp(file, { autoOrient: true, ignoreIcc: true, failOn: "error" });
   const { space, depth } = await image.metadata();
+  // A stored study may have been made with sharp's own conversion to 8-bit RGB, and must still resume.
+  if (context.isLiteral) return { image, depth: "uint8" };
+  if (space === "cmyk" || depth !== "uchar") context.inferred = true;
   if (space === "cmyk") return { image: await withoutInks(sharp, image), depth: "uint8" };
   if (depth === "uchar") return { image, depth: "uint8" };
   if (depth === "ushort") return { image, depth: "uint16" };

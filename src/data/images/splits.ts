@@ -1,6 +1,6 @@
 // Chooses among the folders or label files of a data set's splits, such as train/ and val/.
 
-import { type Purpose, parseName } from "../sources/array-names.js";
+import { type Purpose, parseName } from "../reading/array-names.js";
 
 /** Validation comes before test, because an image data set's test split often has no labels. */
 const PREFERRED: Record<Purpose, string[]> = {

@@ -15,9 +15,9 @@ import {
   UNNAMED,
 } from "../core/array.js";
 import { fitOf } from "../core/shapes.js";
+import { chooseSplit, isFeatureName, isLabelName, labelNameAmong, parseName } from "../reading/array-names.js";
+import type { SourceContext } from "../reading/source.js";
 import { holdsOneHotRows } from "./array-labels.js";
-import { chooseSplit, isFeatureName, isLabelName, labelNameAmong, parseName } from "./array-names.js";
-import type { SourceContext } from "./source.js";
 
 /** `candidate` may hold the labels: `withLabels` decides by its values. */
 export type ArrangedPart = Part & { candidate?: FoundLabels };

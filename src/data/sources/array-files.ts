@@ -4,11 +4,11 @@ import { basename, dirname, relative, sep } from "node:path";
 import { InputError } from "../../util/errors.js";
 import { someOf } from "../../util/words.js";
 import { type Part, UNNAMED } from "../core/array.js";
+import { chooseSplit, isLabelName, parseName } from "../reading/array-names.js";
+import type { SourceContext } from "../reading/source.js";
 import { type ArrangedPart, arrangeArrays } from "./arrange-arrays.js";
 import { withLabels } from "./array-labels.js";
-import { chooseSplit, isLabelName, parseName } from "./array-names.js";
 import { readNumpy } from "./numpy.js";
-import type { SourceContext } from "./source.js";
 
 export async function readArrayFile(path: string, context: SourceContext): Promise<Part[]> {
   return withLabels(await arrangeArrays(await readNumpy(path), context), context);

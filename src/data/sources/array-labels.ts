@@ -12,7 +12,7 @@ import {
   untypedArray,
 } from "../core/array.js";
 import { isOneHot, rowsOf } from "../core/labels.js";
-import type { SourceContext } from "./source.js";
+import type { SourceContext } from "../reading/source.js";
 
 export async function holdsOneHotRows(array: SourceArray, scratch: string): Promise<boolean> {
   const classes = array.dims.at(-1) ?? 1;

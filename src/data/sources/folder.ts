@@ -4,10 +4,10 @@ import { someOf } from "../../util/words.js";
 import type { Part } from "../core/array.js";
 import { readImageFolder } from "../images/image-folder.js";
 import { IMAGE_FILE } from "../images/label-file.js";
+import { filesIn } from "../reading/listing.js";
+import type { SourceContext } from "../reading/source.js";
 import { readArrayFolder } from "./array-files.js";
-import { filesIn } from "./listing.js";
 import { PARQUET_FILE, readParquetFolder } from "./parquet.js";
-import type { SourceContext } from "./source.js";
 import { isInputTensor, readTestDataSets } from "./tensor-proto.js";
 
 const NUMPY = /\.np[yz]$/i;

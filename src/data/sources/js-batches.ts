@@ -16,7 +16,7 @@ import {
   untypedArray,
 } from "../core/array.js";
 import { asSamples } from "../core/shapes.js";
-import type { SourceContext } from "./source.js";
+import type { SourceContext } from "../reading/source.js";
 
 export async function* readModule(path: string, context: SourceContext): AsyncGenerator<Part> {
   let exported: unknown;

@@ -6,9 +6,10 @@ import { someOf } from "../../util/words.js";
 import { feedType, type Part, type SourceArray, textArray } from "../core/array.js";
 import { numberClasses } from "../images/class-numbers.js";
 import { IMAGENET_CLASSES, imageNetClassOf } from "../images/imagenet.js";
-import { chooseSplit } from "./array-names.js";
+import { type ImageFile, readImages } from "../images/read-images.js";
+import { chooseSplit } from "../reading/array-names.js";
+import type { SourceContext } from "../reading/source.js";
 import { truthIn } from "./csv-numbers.js";
-import { type ImageFile, readImages } from "./images.js";
 import { openParquet, type ParquetField, type ParquetFile, type ParquetRow } from "./parquet-file.js";
 import {
   firstValue,
@@ -22,7 +23,6 @@ import {
   sliced,
   textOf,
 } from "./parquet-values.js";
-import type { SourceContext } from "./source.js";
 import { assignColumns, type ColumnRoles } from "./table-columns.js";
 import type { TableColumn } from "./table-readings.js";
 import { labelArrays, MAX_WORDS, numberWords } from "./word-labels.js";

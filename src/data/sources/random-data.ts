@@ -6,7 +6,7 @@ import { InputError } from "../../util/errors.js";
 import { createRandom, type Random } from "../../util/random.js";
 import { feedType, isFloatType, numberArray, type Part, type SourceArray } from "../core/array.js";
 import { batchAxis, fixedBatchSize, primaryInput } from "../core/shapes.js";
-import type { SourceContext } from "./source.js";
+import type { SourceContext } from "../reading/source.js";
 
 const SAMPLES = 32;
 /** The size of a dynamic axis. It is large enough for the five halvings of a usual image network. */

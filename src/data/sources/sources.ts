@@ -4,14 +4,15 @@ import { InputError } from "../../util/errors.js";
 import { statOf } from "../../util/text-file.js";
 import type { Part } from "../core/array.js";
 import { imagesListedIn } from "../images/listed-images.js";
+import { checkedStart, GZIP_MAGIC, PARQUET_MAGIC } from "../reading/file-start.js";
+import type { DataSource, SourceContext } from "../reading/source.js";
 import { readArrayFile } from "./array-files.js";
 import { readCsv } from "./csv.js";
 import { readFolder } from "./folder.js";
 import { readBatches, readModule } from "./js-batches.js";
-import { checkedStart, GZIP_MAGIC, isNumpy, PARQUET_MAGIC } from "./numpy.js";
+import { isNumpy } from "./numpy.js";
 import { PARQUET_FILE, readParquet } from "./parquet.js";
 import { randomParts } from "./random-data.js";
-import type { DataSource, SourceContext } from "./source.js";
 import { readTensorFile } from "./tensor-proto.js";
 
 const CSV_FILE = /\.(csv|tsv|txt)(\.gz)?$/i;

@@ -6,7 +6,7 @@ import { didYouMean, InputError } from "../../util/errors.js";
 import { someOf } from "../../util/words.js";
 import { showShape } from "../core/array.js";
 import { sampleDims } from "../core/shapes.js";
-import type { SourceContext } from "./source.js";
+import type { SourceContext } from "../reading/source.js";
 import { guessReading, LABEL_COLUMN, namedLabel, type Reading, type TableColumn } from "./table-readings.js";
 
 export interface ColumnRoles {

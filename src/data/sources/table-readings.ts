@@ -2,7 +2,7 @@
 // likely first, and takes the first whose number of features fits the input.
 
 import { someOf } from "../../util/words.js";
-import type { SourceContext } from "./source.js";
+import type { SourceContext } from "../reading/source.js";
 
 export interface TableColumn {
   /** The position in the file, from 0. */

@@ -9,7 +9,7 @@ import { InputError } from "../../util/errors.js";
 import { unreadable } from "../../util/text-file.js";
 import { counted, someOf } from "../../util/words.js";
 import { isNumberType, numberArray, type Part, type SourceArray, textArray } from "../core/array.js";
-import type { SourceContext } from "./source.js";
+import type { SourceContext } from "../reading/source.js";
 
 interface TensorFile {
   path: string;

@@ -3,8 +3,8 @@
 import { InputError } from "../../util/errors.js";
 import { counted, someOf } from "../../util/words.js";
 import { type SourceArray, textArray, untypedArray } from "../core/array.js";
+import type { SourceContext } from "../reading/source.js";
 import { truthIn } from "./csv-numbers.js";
-import type { SourceContext } from "./source.js";
 
 export interface WordLabels {
   /** Returns -1, which accuracy leaves out, for an empty cell. */

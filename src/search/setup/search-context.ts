@@ -1,6 +1,6 @@
 import type { Architecture } from "../../config/auto-space.js";
 import type { Config } from "../../config/config.js";
-import type { ModelClasses } from "../../data/class-list.js";
+import type { ModelClasses } from "../../data/core/class-names.js";
 import type { Score } from "../../evaluation/score.js";
 import type { Reporter } from "../../execution/events.js";
 import type { Pool } from "../../execution/local/pool.js";

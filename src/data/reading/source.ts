@@ -4,7 +4,7 @@ import * as z from "zod";
 import type { ValueInfo } from "../../onnx/graph.js";
 import type { TensorData } from "../../onnx/tensor.js";
 import { anyCaseEnum, knownKeys } from "../../util/validation.js";
-import type { ModelClasses } from "../class-list.js";
+import type { ModelClasses } from "../core/class-names.js";
 import type { Preprocess } from "../core/dataset.js";
 import type { Purpose } from "./array-names.js";
 

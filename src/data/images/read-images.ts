@@ -6,10 +6,10 @@ import type { Dimension, ValueInfo } from "../../onnx/graph.js";
 import { InputError, messageOf } from "../../util/errors.js";
 import { numberArray, type Part, type SourceArray, showShape, textArray, untypedArray } from "../core/array.js";
 import { isChannelCount, looksUnbatched } from "../core/shapes.js";
-import { type Depth, type OpenImage, openImage } from "../images/pixels.js";
-import { type DeepPixels, deepPixelsFor } from "../images/sixteen-bit.js";
-import { checkedStart } from "./numpy.js";
-import type { ImageOptions, SourceContext } from "./source.js";
+import { checkedStart } from "../reading/file-start.js";
+import type { ImageOptions, SourceContext } from "../reading/source.js";
+import { type Depth, type OpenImage, openImage } from "./pixels.js";
+import { type DeepPixels, deepPixelsFor } from "./sixteen-bit.js";
 
 /** The size and format that every image is converted to. A side that is left out depends on the image. */
 export interface ImageTarget extends Omit<ImageOptions, "size" | "color" | "layout"> {
@@ -97,7 +97,7 @@ export async function* readImages(folder: string, files: ImageFile[], context: S
     if (label !== undefined) arrays.set("labels", untypedArray([1], Float64Array.of(label)));
     return {
       origin: path,
-      arrays: arrays.set(inputs[0].name, await decode(sharp, { path, bytes }, target, deepPixels)),
+      arrays: arrays.set(inputs[0].name, await decode(sharp, { path, bytes }, target, deepPixels, context)),
     };
   };
   const pending: Promise<Part>[] = [];
@@ -127,10 +127,11 @@ async function decode(
   { path, bytes }: ImageFile,
   target: ImageTarget,
   deepPixels: () => Promise<DeepPixels>,
+  context: SourceContext,
 ): Promise<SourceArray> {
   const start = bytes ? String.fromCharCode(...bytes.subarray(0, 32)) : checkedStart(path);
   try {
-    const { image, depth: stored } = await openImage(sharp, bytes ?? path, start);
+    const { image, depth: stored } = await openImage(sharp, bytes ?? path, start, context);
     const reading = stored === "uint16" ? await deepPixels() : "stored";
     const depth = reading === "bytes" ? "uint8" : stored;
     const { space, raw, array } = DEPTHS[depth];
