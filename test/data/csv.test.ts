@@ -15,6 +15,7 @@ describe("a table as people save it", () => {
     ["a byte-order mark and CRLF", `\uFEFF${clean.replaceAll("\n", "\r\n")}`],
     ["UTF-16 and tabs", Buffer.from(`\uFEFF${clean.replaceAll(",", "\t")}`, "utf16le")],
     ["semicolons and decimal commas", "a;b;Label\n1,5;-2;1\n0,25;1.000,0;0"],
+    ["points between thousands", "a;b;Label\n1,5;-2;1\n0,25;1.000;0"],
     ["quoted decimal commas", 'a,b,label\n"1,5",-2,1\n"0,25",1000,0'],
     ["thousands separators", 'a,b,label\n1.5,−2,1\n0.25,"1,000",0'],
     ["a title", `Calibration set, 2024\n\n${clean}`],
@@ -45,6 +46,12 @@ describe("a table as people save it", () => {
   it("needs no header, and takes the input's shape", async () => {
     const data = await loadData(csv("1,2,3,4\n5,6,7,8"), [input("x", [1, 1, 2, 2])]);
     expect([data.values(), data.shapes()[0], data.notes]).toEqual([range(8, 1), [1, 1, 2, 2], []]);
+  });
+
+  it("reads 1.234 by the decimal mark of the other numbers", async () => {
+    expect((await loadData(csv("1.234;2\n3;4"), inputs)).values()).toEqual([Math.fround(1.234), 2, 3, 4]);
+    const german = await loadData(csv("1.234;2\n3,5;4"), inputs);
+    expect([german.values(), german.notes]).toEqual([[1234, 2, 3.5, 4], [expect.stringMatching(/1\.234 is 1234/)]]);
   });
 
   it("notes that it took 0, 1, 2 for a header", async () => {

@@ -17,6 +17,7 @@ describe("features and labels", () => {
     ["a yes/no column too many", "a,checked,b,label 1,yes,2,0 3,no,4,1", 2, [1, 2, 3, 4], [0, 1]],
     ["a point", "x,y,seen 1,2,yes 3,4,no", 2, [1, 2, 3, 4], []],
     ["x and its label", "x,y 5,1 6,0", 1, [5, 6], [1, 0]],
+    ["a yes/no feature before x and y", "smoker,x,y yes,5,1 no,6,0", 2, [1, 5, 0, 6], [1, 0]],
     ["a regression's target", "a,b,y 1,2,0.5 3,4,1.5", 2, [1, 2, 3, 4], []],
     ["ids of rows", "customer_id,a,b 11,1,2 17,3,4", "width", [1, 2, 3, 4], []],
     ["ids that are features", "user_id,item_id,label 1,2,0 3,4,1", 2, [1, 2, 3, 4], [0, 1]],

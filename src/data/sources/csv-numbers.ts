@@ -8,8 +8,7 @@ export type DecimalMark = "." | ",";
 const PLAIN = /^[-+]?(\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?$/i;
 const GROUPED = {
   ".": /^[-+]?[1-9]\d{0,2}([,'’\s]\d{3})+(\.\d*)?$/,
-  // Points count as thousands separators only before a decimal comma, so "1.234" alone is refused.
-  ",": /^[-+]?[1-9]\d{0,2}((\.\d{3})+,\d*|(['’\s]\d{3})+(,\d*)?)$/,
+  ",": /^[-+]?[1-9]\d{0,2}((\.\d{3})+|(['’\s]\d{3})+)(,\d*)?$/,
 };
 const WORDS = new Map([
   ["true", 1],
@@ -67,14 +66,18 @@ export function valueIn(cell: string, mark: DecimalMark): number {
 /** Detects the decimal mark from the first number that is valid with only one of the two marks. */
 export function decimalMarkOf(path: string, rows: Row[], columns: number[], delimiter: string): DecimalMark {
   let ambiguous: { line: number; cell: string } | undefined;
+  let hasPoints = false;
   for (const { line, cells } of rows) {
     for (const cell of columns.map((column) => cells[column] ?? "")) {
       const [point, comma] = [valueIn(cell, "."), valueIn(cell, ",")];
       if (Number.isNaN(point) !== Number.isNaN(comma)) return Number.isNaN(point) ? "," : ".";
-      if (!Object.is(point, comma)) ambiguous ??= { line, cell };
+      if (Object.is(point, comma)) continue;
+      if (cell.includes(".")) hasPoints = true;
+      else ambiguous ??= { line, cell };
     }
   }
-  if (!ambiguous) return ".";
+  // Unless another number has a decimal comma, "1.234" has a decimal point.
+  if (!ambiguous || hasPoints) return ".";
   if (delimiter === ";") return ",";
   throw new InputError(
     `${path}:${ambiguous.line}: the comma in "${ambiguous.cell}" may mark decimals or thousands. ` +

@@ -26,10 +26,12 @@ export async function* readCsv(path: string, context: SourceContext): AsyncGener
     label && !hasWords ? [...numeric, label.at] : numeric,
     table.delimiter,
   );
-  const percentage = table.sample
-    .flatMap(({ cells }) => numeric.map((at) => cells[at]))
-    .find((cell) => cell?.endsWith("%"));
-  if (percentage) notes.add(`The percentages of ${path} are fractions: ${percentage} is ${valueIn(percentage, mark)}.`);
+  noteFormats(
+    path,
+    table.sample.flatMap(({ cells }) => numeric.map((at) => cells[at] ?? "")),
+    mark,
+    notes,
+  );
 
   const totals = { path, columns: readsText ? [] : numeric, textColumn: table.names?.indexOf("text"), notes, warnings };
   const blocks = (): AsyncIterable<Row[]> =>
@@ -69,6 +71,14 @@ function columnsOf({ names, width, sample }: Table): TableColumn[] {
     const role = name === "" ? "index" : undefined;
     return [{ ...column, role, sample: cells.map((cell) => valueIn(cell, ".")) }];
   }).flat();
+}
+
+/** Says how the cells that have another possible meaning are read. */
+function noteFormats(path: string, cells: string[], mark: DecimalMark, notes: Set<string>): void {
+  const share = cells.find((cell) => cell.endsWith("%") && isFormatted(cell));
+  if (share) notes.add(`The percentages of ${path} are fractions: ${share} is ${valueIn(share, mark)}.`);
+  const grouped = mark === "," && cells.find((cell) => /^[^,]*\.\d{3}$/.test(cell));
+  if (grouped) notes.add(`${path} has decimal commas, so ${grouped} is ${valueIn(grouped, mark)}.`);
 }
 
 function holdsWords({ at }: TableColumn, { sample }: Table): boolean {

@@ -152,7 +152,7 @@ function labelsByPosition(
   const holdsClasses = (column: TableColumn): boolean => inRange(column) && new Set(column.sample).size > 1;
   const couldBeFirst = holdsClasses(first) && !isUnique(first);
   if (usable.some(({ isNamed }) => isNamed)) {
-    const isLabel = last.kind === "number" && holdsClasses(last) && !isCoordinate(last, usable);
+    const isLabel = last.kind === "number" && holdsClasses(last);
     return isLabel
       ? [{ label: last, doubt: `there is a column too many, so ${last.name} is not fed to the model.` }]
       : [];
