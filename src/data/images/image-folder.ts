@@ -8,7 +8,8 @@ import type { SourceContext } from "../reading/source.js";
 import { type Numbering, numberClasses } from "./class-numbers.js";
 import { IMAGE_FILE } from "./label-file.js";
 import { findLabelFile, labelledByFile } from "./listed-images.js";
-import { type ImageFile, readImages } from "./read-images.js";
+import type { ImageFile } from "./pixels.js";
+import { readImages } from "./read-images.js";
 import { splitFor, splitOf } from "./splits.js";
 
 /** The formats that a study stored by version 0.2 has read. */

@@ -10,7 +10,8 @@ import { entriesOf, filesIn, subfoldersOf } from "../reading/listing.js";
 import type { SourceContext } from "../reading/source.js";
 import { numberClasses } from "./class-numbers.js";
 import { IMAGE_FILE, type LabelFile, readLabelFile, readRows } from "./label-file.js";
-import { type ImageFile, readImages } from "./read-images.js";
+import type { ImageFile } from "./pixels.js";
+import { readImages } from "./read-images.js";
 import { splitFor, splitOf } from "./splits.js";
 
 const TABLE_FILE = /\.(txt|csv|tsv)$/i;

@@ -9,6 +9,13 @@ export type OpenImage = typeof import("sharp").default;
 /** How a file stores its pixels. Signed and 32-bit integers, which only TIFF has, are read as floats. */
 export type Depth = "uint8" | "uint16" | "float32";
 
+export interface ImageFile {
+  path: string;
+  /** The content of an image that is stored inside another file. Its path then only names it. */
+  bytes?: Uint8Array;
+  label?: number;
+}
+
 export interface OpenedImage {
   image: Sharp;
   depth: Depth;

@@ -8,7 +8,7 @@ import { numberArray, type Part, type SourceArray, showShape, textArray, untyped
 import { isChannelCount, looksUnbatched } from "../core/shapes.js";
 import { checkedStart } from "../reading/file-start.js";
 import type { ImageOptions, SourceContext } from "../reading/source.js";
-import { type Depth, type OpenImage, openImage } from "./pixels.js";
+import { type Depth, type ImageFile, type OpenImage, openImage } from "./pixels.js";
 import { type DeepPixels, deepPixelsFor } from "./sixteen-bit.js";
 
 /** The size and format that every image is converted to. A side that is left out depends on the image. */
@@ -62,13 +62,6 @@ export function imageTarget({ name, shape = ["", "", "", ""] }: ValueInfo, optio
 function layoutOf([first, , last]: Dimension[]): "NCHW" | "NHWC" {
   const holdsChannels = (size: Dimension): boolean => isChannelCount(size) || /channel|^c$/i.test(String(size));
   return holdsChannels(last) && !holdsChannels(first) ? "NHWC" : "NCHW";
-}
-
-export interface ImageFile {
-  path: string;
-  /** The content of an image that is stored inside another file. Its path then only names it. */
-  bytes?: Uint8Array;
-  label?: number;
 }
 
 const DECODED_AHEAD = 4;

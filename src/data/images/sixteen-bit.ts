@@ -4,8 +4,7 @@
 import { isFloatType } from "../core/array.js";
 import type { Preprocess } from "../core/dataset.js";
 import type { SourceContext } from "../reading/source.js";
-import type { OpenImage } from "./pixels.js";
-import type { ImageFile } from "./read-images.js";
+import type { ImageFile, OpenImage } from "./pixels.js";
 
 /** `stored`: 0 to 65,535. `fractions`: 0 to 255, with nothing rounded away. `bytes`: the upper 8 bits. */
 export type DeepPixels = "stored" | "fractions" | "bytes";
