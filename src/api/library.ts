@@ -99,7 +99,7 @@ export async function quantize(options: QuantizeOptions): Promise<QuantizeResult
     ...base,
     ...Object.fromEntries(Object.entries(overrides).filter(([, value]) => value !== undefined)),
   };
-  const request = { model_input, output, calib_data, recipe, place: String };
+  const request = { model_input, output, calib_data, recipe, inputs: { "the recipe": params }, place: String };
   return withCancellation({ signal, onProgress }, (run) => buildModel(request, run));
 }
 

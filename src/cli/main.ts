@@ -1,7 +1,7 @@
 #!/usr/bin/env node
 import yargs from "yargs";
 import { hideBin } from "yargs/helpers";
-import { InputError } from "../util/errors.js";
+import { explainMachineFault, InputError } from "../util/errors.js";
 import { VERSION } from "../util/files.js";
 import * as model from "./commands/model-commands.js";
 import * as search from "./commands/search-commands.js";
@@ -57,7 +57,8 @@ for (const add of COMMANDS) add(parser);
 
 try {
   await parser.parseAsync();
-} catch (error) {
+} catch (thrown) {
+  const error = explainMachineFault(thrown, Object(thrown).path ?? "the disk", "Fix that, and run the command again.");
   reportError(error);
   process.exitCode = exitCodeOf(error);
 }

@@ -9,6 +9,8 @@ export interface ConfigSource {
   keys: Record<string, unknown>;
   /** The folder that paths in `keys` are relative to. */
   folder: string;
+  /** The file that `keys` were read from, if any. */
+  file?: string;
   /** The name of the preset, if `keys.search_space` is a stored copy of one. */
   preset?: string;
   /** Names a key for a message, such as `study.yaml:3: n_trials` or `--trials`. */
@@ -27,6 +29,7 @@ export function sourceFromFile(path: string): ConfigSource {
   }
   return {
     keys: value,
+    file: resolve(path),
     folder: dirname(resolve(path)),
     place: (keyPath) => [where([...keyPath]), keyPath.join(".")].filter(Boolean).join(": "),
   };

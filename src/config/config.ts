@@ -1,5 +1,6 @@
 // Merges study files, flags and library options into one checked `Config`.
 
+import { existsSync } from "node:fs";
 import { availableParallelism } from "node:os";
 import { join } from "node:path";
 import type { DataSource } from "../data/pack.js";
@@ -12,7 +13,7 @@ import { firstProblem } from "../util/validation.js";
 import { showNumber } from "../util/words.js";
 import { type ConfigSource, resolvePath } from "./config-source.js";
 import { type ParsedKeys, studySchema } from "./keys.js";
-import { FILES } from "./output-files.js";
+import { FILES, MODEL_DATA } from "./output-files.js";
 import { parseAddress } from "./queue-address.js";
 import { namesAuto, readSearchSpace, type SearchSpace } from "./search-space.js";
 
@@ -61,6 +62,8 @@ export interface Config
   calib_data: DataSource;
   /** Whether the user gave a `search_space`. If not, `max_drop` and `target_value` try built-in schemes. */
   spaceGiven: boolean;
+  /** The files that the keys were read from. */
+  studyFiles: string[];
   /** What `withModelDefaults` is still to choose. */
   byModel: { space: boolean; firstTrials: boolean; metric: boolean };
 }
@@ -114,6 +117,7 @@ export function resolveConfig(sources: readonly ConfigSource[]): Config {
     ...space,
     ...(hasGoal(keys) && !spaceGiven && !keys.first_trials && { first_trials: [] }),
     spaceGiven,
+    studyFiles: sources.flatMap(({ file }) => file ?? []),
     byModel: {
       space: spaceGiven ? namesAuto(keys) : ranksOneScore,
       firstTrials: !keys.first_trials,
@@ -129,7 +133,7 @@ export function resolveConfig(sources: readonly ConfigSource[]): Config {
     two_stage_search: keys.two_stage_search ?? twoStage,
     place,
   };
-  return checkCombinations(config);
+  return checkCombinations(config, keys.two_stage_search === undefined);
 }
 
 /** Whether the study seeks the smallest or fastest model that is good enough, rather than the best score. */
@@ -159,7 +163,7 @@ export function endsByItself(config: Config): boolean {
 }
 
 /** Refuses keys that contradict each other, and warns of those that another key switches off. */
-function checkCombinations(config: Config): Config {
+function checkCombinations(config: Config, stagesFromSpace: boolean): Config {
   const { place, search_metric, search_evaluator, max_drop, target_value, objectives } = config;
   const warnings = [...config.warnings];
   const refuse = (key: string, problem: string): never => {
@@ -169,7 +173,8 @@ function checkCombinations(config: Config): Config {
   const goal = max_drop !== undefined ? "max_drop" : target_value !== undefined ? "target_value" : undefined;
 
   if (max_drop !== undefined && target_value !== undefined) refuse("target_value", "max_drop is set too. Keep one.");
-  const otherSearch = goal ?? (objectives.length > 1 ? "objectives" : config.two_stage_search && "two_stage_search");
+  const twoStages = config.two_stage_search && `two_stage_search${stagesFromSpace ? ", which the space sets," : ""}`;
+  const otherSearch = goal ?? (objectives.length > 1 ? "objectives" : twoStages);
   for (const key of ["max_size", "max_latency"] as const) {
     if (otherSearch && config[key] !== undefined)
       refuse(key, `${otherSearch} asks for another search. Keep one of them.`);
@@ -204,7 +209,7 @@ function checkCombinations(config: Config): Config {
   if (search_metric && search_evaluator) {
     warnings.push(`${place("search_metric")}: trials are ranked by search_evaluator; ${search_metric} is only shown.`);
   }
-  if ([...Object.values(FILES), ".", ".."].includes(config.study_storage_db)) {
+  if ([...Object.values(FILES), MODEL_DATA, ".temp", ".", ".."].includes(config.study_storage_db)) {
     refuse("study_storage_db", "that name is taken in output_dir. Choose another, such as auto_search.db.");
   }
   if (config.queue !== undefined) parseAddress(config.queue, place("queue"));
@@ -216,7 +221,10 @@ function checkCombinations(config: Config): Config {
   if (config.pruning && unprunable) warnings.push(`${place("pruning")}: it is off with ${unprunable}.`);
 
   if (goal && config.two_stage_search) {
-    warnings.push(`${place("two_stage_search")}: it is off with ${goal}, which has stages of its own.`);
+    const subject = stagesFromSpace
+      ? `${place("search_space")}: its two stages are`
+      : `${place("two_stage_search")}: it is`;
+    warnings.push(`${subject} off with ${goal}, which has stages of its own.`);
   }
   if (goal && !config.spaceGiven && config.search_algo !== "TPE") {
     warnings.push(`${place("search_algo")}: with ${goal}, it is used only on a search_space that you give.`);
@@ -240,11 +248,25 @@ function parseSource(source: ConfigSource): ParsedKeys {
   const parsed = studySchema.safeParse(Object.fromEntries(given));
   if (!parsed.success) {
     const { path, message } = firstProblem(parsed.error);
-    const value = path.reduce<unknown>((inner, key) => Object(inner)[key], source.keys);
-    const quoted = typeof value === "string" && QUOTED_BY_MISTAKE.test(value) && /number|true or false/.test(message);
+    const valueAt = (root: unknown, keyPath: typeof path): unknown =>
+      keyPath.reduce((inner, key) => Object(inner)[key], root);
+    const value = valueAt(source.keys, path);
+    const isQuoted = (item: unknown): boolean => typeof item === "string" && QUOTED_BY_MISTAKE.test(item);
+    const quoted = [value].flat().some(isQuoted) && /number|true or false/.test(message);
+    if (quoted && source.file) {
+      // Forms and spreadsheets write every value as text, and a key that takes no text can mean only one thing by it.
+      const unquote = (item: unknown): unknown =>
+        isQuoted(item) ? (/^[tf]/i.test(String(item)) ? /^t/i.test(String(item)) : Number(item)) : item;
+      const keys = structuredClone(source.keys);
+      Object(valueAt(keys, path.slice(0, -1)))[path[path.length - 1]] = Array.isArray(value)
+        ? value.map(unquote)
+        : unquote(value);
+      return parseSource({ ...source, keys });
+    }
     throw new InputError(`${source.place(path)}: ${message}${quoted ? `. Write ${value} without quotes.` : ""}`);
   }
   const keys = parsed.data;
+  if (source.file) refuseEscapedPaths(source);
   for (const [alias, key] of Object.entries(ALIASES) as [keyof typeof ALIASES, "calib_data" | "eval_data"][]) {
     if (keys[alias] && keys[key]) throw new InputError(`${source.place([alias])}: it means ${key}. Keep one of them.`);
     if (keys[alias]) keys[key] = keys[alias];
@@ -258,7 +280,21 @@ function parseSource(source: ConfigSource): ParsedKeys {
   return keys;
 }
 
-function evaluatorOf(given: ParsedKeys["search_evaluator"], folder: string): Evaluator | undefined {
+/** In double quotes, "data\new.npz" is valid and holds a line break, so no parser reports it. */
+function refuseEscapedPaths({ keys, folder, place }: ConfigSource): void {
+  for (const key of [...PATH_KEYS, ...Object.keys(ALIASES), "search_space", "search_evaluator"]) {
+    const path = keys[key];
+    if (
+      typeof path !== "string" ||
+      !/[\w.:][\p{Cc}\u2028\u2029]+\w/u.test(path) ||
+      existsSync(resolvePath(folder, path))
+    )
+      continue;
+    throw new InputError(`${place([key])}: a backslash in double quotes was read as an escape. Write / in a path.`);
+  }
+}
+
+export function evaluatorOf(given: ParsedKeys["search_evaluator"], folder: string): Evaluator | undefined {
   if (typeof given === "string") return { module: resolvePath(folder, given) };
   return isObject(given) ? { command: given.command, folder } : given;
 }

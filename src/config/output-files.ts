@@ -11,6 +11,9 @@ export const FILES = {
   log: "auto_search.log",
 } as const;
 
+/** The best model's weights, when they are saved as external data. */
+export const MODEL_DATA = `${FILES.model}.data`;
+
 export interface StudyLocation {
   folder: string;
   database: string;

@@ -19,6 +19,8 @@ export interface SearchSpace {
   space: Space;
   /** The preset's name, if the space is one. */
   preset?: string;
+  /** The file that the space was read from, if it has its own. */
+  spaceFile?: string;
   first_trials: JsonObject[];
   warnings: string[];
 }
@@ -80,7 +82,7 @@ export function readSearchSpace(
     ...(preset ? [] : checkSampledConfigurations(space, source)),
   ];
   const first_trials = readFirstTrials(keys.first_trials ? trialsFrom : wrapper);
-  return { search_space, space, preset, first_trials, warnings, twoStage };
+  return { search_space, space, preset, spaceFile: file?.file, first_trials, warnings, twoStage };
 }
 
 function parseLocated(raw: JsonObject, source: Pick<ConfigSource, "place">): Space {
@@ -117,12 +119,26 @@ function readFirstTrials(source: ConfigSource | undefined): JsonObject[] {
     throw new InputError(`${source.place(["first_trials"])}: expected a list of trials' parameters.`);
   }
   return trials.map((params, index) => {
-    checkParams(params, { place: (path) => source.place(["first_trials", index, ...path]) });
-    return normalizeCase(params) as JsonObject;
+    const normalized = normalizeCase(params) as JsonObject;
+    checkParams(normalized, { place: (path) => source.place(["first_trials", index, ...path]) });
+    return normalized;
   });
 }
 
-const NAMES = new Map<string, readonly string[]>(Object.entries(NAMED_VALUES));
+const NAMES = new Map<string, readonly string[]>([
+  ...Object.entries(NAMED_VALUES),
+  ["only_if", Object.keys(paramsSchema.shape)],
+]);
+
+const ABBREVIATIONS: Record<string, string> = { BF16: "BFloat16", FP16: "Float16" };
+
+/** Also takes a format as Quark's documentation spells it: `Int8` for `Int8Spec`, and `BF16` for `BFloat16Spec`. */
+function properName(value: unknown, names: readonly string[]): unknown {
+  if (typeof value !== "string") return value;
+  const format = value.replace(/^(BF|FP)16(?=(Spec)?$)/i, (short) => ABBREVIATIONS[short.toUpperCase()]);
+  const spellings = [value, format, `${format}Spec`].map((name) => properCase(name, names));
+  return spellings.find((name) => names.includes(name)) ?? value;
+}
 
 /** `key` may be a dotted path, as in `only_if`, or the comma-separated names of a joint parameter. */
 function normalizeValue(key: string, value: unknown): unknown {
@@ -131,7 +147,7 @@ function normalizeValue(key: string, value: unknown): unknown {
   }
   if (isObject(value)) return normalizeCase(value);
   const members = key.split(",");
-  if (!Array.isArray(value)) return properCase(value, NAMES.get(key.trim().split(".").at(-1) as string) ?? []);
+  if (!Array.isArray(value)) return properName(value, NAMES.get(key.trim().split(".").at(-1) as string) ?? []);
   return value.map((item) =>
     members.length > 1 && Array.isArray(item)
       ? item.map((member, at) => normalizeValue(members[at] ?? "", member))

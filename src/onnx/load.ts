@@ -42,6 +42,8 @@ export interface LoadedModel {
   hash: string;
   /** The size of the file and its external data. */
   sizeBytes: number;
+  /** The paths of its external data. */
+  dataFiles: string[];
 }
 
 function isTooOld({ graph, opset }: Model): boolean {
@@ -62,7 +64,7 @@ export function loadModel(path: string): LoadedModel {
   refuseDamagedTensors(path, model);
   const hash = createHash("sha256").update(bytes);
   for (const content of external.contents.values()) hash.update(content);
-  return { model, hash: hash.digest("hex"), sizeBytes: external.totalBytes };
+  return { model, hash: hash.digest("hex"), sizeBytes: external.totalBytes, dataFiles: [...external.paths.values()] };
 }
 
 /**
@@ -73,7 +75,7 @@ export async function copyModel(path: string, copy: string): Promise<LoadedModel
   if (isUsableInPlace(path)) {
     copyFileSync(path, copy, constants.COPYFILE_FICLONE);
     const hash = await hashFile(copy);
-    return { model: openModel(copy), hash, sizeBytes: statSync(copy).size, copyHash: hash };
+    return { model: openModel(copy), hash, sizeBytes: statSync(copy).size, dataFiles: [], copyHash: hash };
   }
   const loaded = loadModel(path);
   if (statSync(path).size === loaded.sizeBytes) copyFileSync(path, copy, constants.COPYFILE_FICLONE);

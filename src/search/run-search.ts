@@ -7,14 +7,15 @@ import { type Config, endsByItself, hasBudget, hasGoal, ranksWithinBudget } from
 import { databasePath, FILES, type StudyLocation } from "../config/output-files.js";
 import { Reporter, type RunOptions } from "../execution/events.js";
 import { LocalRunner } from "../execution/local/local-runner.js";
-import { Workspace } from "../execution/local/pool.js";
+import { removeWorkspace, Workspace } from "../execution/local/pool.js";
 import type { Coordinator } from "../execution/redis/coordinator.js";
 import type { Storage } from "../optimizer/storage/storage.js";
 import type { RuleMatch } from "../trial/build-and-score.js";
-import { explainDiskError } from "../util/errors.js";
+import { explainMachineFault, InputError, TempFilesRemoved } from "../util/errors.js";
 import { makeFolder, unmakeFolder } from "../util/files.js";
 import type { JsonObject } from "../util/json.js";
 import { canonicalJson } from "../util/json.js";
+import { makeRoom } from "../util/user-files.js";
 import { counted, showBytes } from "../util/words.js";
 import { writeModelAndRecipe } from "./loop/leaderboard.js";
 import { Deadline, runStages } from "./loop/run-stages.js";
@@ -22,6 +23,7 @@ import { readNote, type Setup, writeNote } from "./results/notes.js";
 import { settingsOf } from "./results/stored-settings.js";
 import { ranksByLabels, scoreFloat } from "./setup/baseline.js";
 import { earlierChoices, identityOf, openStudy, previewStudy } from "./setup/open-study.js";
+import { ENDING_SIGNATURES, inputsOf, protectInputs } from "./setup/own-files.js";
 import { type PreflightResult, preflight, setupOf } from "./setup/preflight.js";
 import type { SearchContext } from "./setup/search-context.js";
 import { previewWarmStart, warmStartTrials } from "./setup/warm-start.js";
@@ -46,6 +48,7 @@ export async function runSearch<Result>(
   const temp = temp_dir ?? join(folder, ".temp");
   const reporter = new Reporter(options.onProgress);
   previewStages(given);
+  protectInputs(given, inputsOf(given));
   for (const warning of given.warnings) reporter.warn(warning);
   const deadline = new Deadline(given.timeout);
   const signal = AbortSignal.any([deadline.signal, ...(options.signal ? [options.signal] : [])]);
@@ -67,6 +70,7 @@ export async function runSearch<Result>(
     workspace = new Workspace({ folder: temp, jobs, threads: given.threads });
     const { pool } = workspace;
     const checked = await preflight(given, pool, reporter, signal, earlierChoices(given));
+    protectInputs(given, { "the float model's external data": checked.dataFiles });
     const { config, studyInputs, modelHash, modelBytes, architecture, classes, classCount, job } = checked;
     const { machine } = checked.description;
     previewStages(config);
@@ -92,17 +96,23 @@ export async function runSearch<Result>(
     });
     recordStart(search, checked, identity);
     finished = (await runStages(search, strategy, deadline, started)) !== "interrupted";
+    makeRoom(folder, ENDING_SIGNATURES, (message) => reporter.warn(message));
     return conclude(store, location);
   } catch (error) {
+    if (workspace && !(existsSync(folder) && (!store || existsSync(location.database)))) {
+      const message = `The study in ${folder} was removed during the run. Run the same command to begin again.`;
+      throw new InputError(message, { cause: error });
+    }
+    const fault = workspace && !existsSync(workspace.scratch) ? new TempFilesRemoved(temp, error) : error;
     const folders = temp_dir ? `${folder} or ${temp_dir}` : folder;
-    throw explainDiskError(error, folders, "Finished trials are kept: fix that, and run the same command again.");
+    throw explainMachineFault(fault, folders, "Finished trials are kept: fix that, and run the same command again.");
   } finally {
     deadline.cancel();
     await Promise.all([coordinator?.close(), workspace?.close()]);
-    if (finished && !temp_dir) rmSync(temp, { recursive: true, force: true });
+    if (finished && !temp_dir) removeWorkspace(temp);
     // A study that was refused before it began must not leave a new output folder behind.
     if (created && !existsSync(location.database)) {
-      rmSync(join(folder, ".temp"), { recursive: true, force: true });
+      removeWorkspace(join(folder, ".temp"));
       unmakeFolder(folder, created);
     }
     store?.close();
@@ -144,10 +154,10 @@ async function saveFirstModel(context: StartContext): Promise<Uint8Array | undef
   // Spare threads take a share of the calibration.
   const helpers = architecture === "conv" ? pool.size - 1 : 0;
   const spare = Array.from({ length: helpers }, () => pool.run(studyInputs, "prefetch", plain, { signal }));
-  const [{ bytes }] = await Promise.all([pool.run(studyInputs, "build", plain, { signal }), Promise.allSettled(spare)]);
-  const size = writeModelAndRecipe(context, plain, bytes);
+  const [model] = await Promise.all([pool.run(studyInputs, "build", plain, { signal }), Promise.allSettled(spare)]);
+  const size = writeModelAndRecipe(context, plain, model);
   reporter.note(`Saved plain int8 (${showBytes(size)}) as ${FILES.model}. Each better model will replace it.`);
-  return bytes;
+  return model.bytes;
 }
 
 /** Scores the float model, measures the budget if there is one, and chooses the strategy. */
@@ -196,10 +206,12 @@ export interface DryRun {
 export async function dryRun(given: Config, { signal, onProgress }: RunOptions): Promise<DryRun> {
   const reporter = new Reporter(onProgress);
   previewStages(given);
+  protectInputs(given, inputsOf(given));
   for (const warning of given.warnings) reporter.warn(warning);
   const workspace = new Workspace({ jobs: 1 });
   try {
     const checked = await preflight(given, workspace.pool, reporter, signal, earlierChoices(given));
+    protectInputs(given, { "the float model's external data": checked.dataFiles });
     const { config, studyInputs } = checked;
     previewStudy(config, identityOf(checked), reporter);
     const warm = await previewWarmStart({ config, studyInputs, pool: workspace.pool, reporter, signal });

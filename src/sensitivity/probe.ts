@@ -10,7 +10,7 @@ import { lowerModel } from "../quantization/lowering/lower.js";
 import { type Tensors, withSession } from "../runtime/session.js";
 import type { TrialContext } from "../trial/trial-context.js";
 import type { Control } from "../util/control.js";
-import { Cancelled, isDiskError, messageOf } from "../util/errors.js";
+import { Cancelled, codeOf, isMachineFault, messageOf } from "../util/errors.js";
 import type { JsonObject } from "../util/json.js";
 import { decibels, mean } from "../util/math.js";
 import { noiseTensorsOf, withExtraOutputs } from "./layer-graph.js";
@@ -76,7 +76,7 @@ export async function probe(context: TrialContext, job: ProbeJob, control: Contr
   for (const variant of job.variants) {
     control.progress("probing", readings.length, job.variants.length);
     const failed = (error: unknown): ProbeResult => {
-      if (error instanceof Cancelled || isDiskError(error)) throw error;
+      if (error instanceof Cancelled || isMachineFault(error) || codeOf(error) === "ENOENT") throw error;
       return { sqnr: null, value: null, error: messageOf(error) };
     };
     readings.push(await measure(variant).catch(failed));

@@ -1,6 +1,8 @@
-import { existsSync, realpathSync, statSync } from "node:fs";
+import { existsSync, statSync } from "node:fs";
 import { dirname, resolve } from "node:path";
 import type { Config } from "../config/config.js";
+import { evaluatorOf } from "../config/config.js";
+import type { ParsedKeys } from "../config/keys.js";
 import { locateStudy } from "../config/output-files.js";
 import { type Recipe, writeModel } from "../config/recipe.js";
 import { unusedParameters } from "../config/space-checks.js";
@@ -12,9 +14,13 @@ import type { Coverage } from "../quantization/planning/coverage.js";
 import { builtParams, readNote } from "../search/results/notes.js";
 import { sourceFromStudy } from "../search/results/stored-settings.js";
 import { coverageCautions } from "../search/results/summary.js";
+import { databaseFiles, evaluatorFiles } from "../search/setup/own-files.js";
+import type { LoadedInputs } from "../search/setup/study-inputs.js";
 import { loadStudyInputs } from "../search/setup/study-inputs.js";
-import { explainDiskError, InputError } from "../util/errors.js";
+import { explainMachineFault, InputError } from "../util/errors.js";
 import { makeFolder, writeAtomically } from "../util/files.js";
+import type { Inputs, Signature } from "../util/user-files.js";
+import { isForeign, isJsonWith, isWithin, realPath, refuseToReplace } from "../util/user-files.js";
 
 export interface BuildRequest {
   model_input: string;
@@ -23,6 +29,10 @@ export interface BuildRequest {
   output: string;
   /** Where to write the table of scales and zero points. */
   scales?: string;
+  /** Other files that the command reads, which it must not write over. */
+  inputs?: Inputs;
+  /** The study whose trial is rebuilt. Its model and data must then be unchanged. */
+  study?: string;
   /** Returns the name that error messages use for a key, such as its flag. */
   place(key: string): string;
 }
@@ -49,14 +59,54 @@ export interface QuantizeResult {
   warnings: string[];
 }
 
-function checkOutput(output: string, { model_input, calib_data }: BuildRequest): void {
-  if (!existsSync(output)) return;
-  if (statSync(output).isDirectory()) throw new InputError(`${output} is a folder. Give the name of a file to write.`);
-  for (const [what, input] of Object.entries({ "float model": model_input, "calibration data": calib_data })) {
-    if (typeof input === "string" && existsSync(input) && realpathSync(output) === realpathSync(input)) {
-      throw new InputError(`${output} is the ${what} itself. Write the result to another file.`);
+const ANOTHER_FILE = "Write the result to another file.";
+
+/** Checks the files that the request would write, and returns their paths. */
+function checkOutputs({ model_input, calib_data, recipe, output, scales, inputs }: BuildRequest): string[] {
+  const modelFiles = [resolve(output), ...(recipe.params?.use_external_data_format ? [`${resolve(output)}.data`] : [])];
+  const outputs = [...modelFiles, ...(scales ? [resolve(scales)] : [])];
+  for (const path of outputs) {
+    if (existsSync(path) && statSync(path).isDirectory()) {
+      throw new InputError(`${path} is a folder. Give the name of a file to write.`);
+    }
+    // An earlier result may lie among the data, and may be written again.
+    const isResult: Signature = modelFiles.includes(path)
+      ? () => /\.onnx(\.data)?$/i.test(path)
+      : isJsonWith("activations", "weights");
+    if (typeof calib_data === "string" && isWithin(calib_data, dirname(path)) && isForeign(path, isResult)) {
+      throw new InputError(`${path} is a file of the calibration data's folder. ${ANOTHER_FILE}`);
     }
   }
+  const classes = typeof recipe.classes === "string" ? recipe.classes : undefined;
+  refuseToReplace(
+    outputs,
+    { "the list of classes": classes, "the float model": model_input, "the calibration data": calib_data, ...inputs },
+    ANOTHER_FILE,
+  );
+  if (scales && modelFiles.some((path) => realPath(path) === realPath(scales))) {
+    throw new InputError(`${resolve(scales)} can't hold both the model and its scales. Name two files.`);
+  }
+  return outputs;
+}
+
+/** Warns if the model or the data is not what the recipe was found with. For a study's trial, refuses. */
+function checkOrigin(request: BuildRequest, loaded: LoadedInputs, reporter: Reporter): void {
+  const { recipe, study, model_input, calib_data } = request;
+  const differs = (then: string | undefined, now: string | undefined): boolean => Boolean(then && now && then !== now);
+  const otherModel = differs(recipe.model_hash, loaded.modelHash);
+  if (!otherModel && !differs(recipe.calib_hash, loaded.calibration?.hash)) return;
+  if (study) {
+    const what = otherModel ? `the model (${model_input})` : `the calibration data (${calib_data})`;
+    throw new InputError(
+      `${study} holds a study whose trials can't be rebuilt, because ${what} changed since it began. Put the ` +
+        "earlier one back, or apply a recipe to the new one with `quantsearch quantize --params`.",
+    );
+  }
+  reporter.warn(
+    otherModel
+      ? "The recipe was found for another model."
+      : "The recipe was found with other calibration data, so the model will differ from the study's.",
+  );
 }
 
 function writeScales(path: string, table: unknown): void {
@@ -66,7 +116,7 @@ function writeScales(path: string, table: unknown): void {
     makeFolder(dirname(path));
     writeAtomically(path, `${text}\n`);
   } catch (error) {
-    throw explainDiskError(error, path, "Choose another place.");
+    throw explainMachineFault(error, path, "Choose another place.");
   }
 }
 
@@ -75,9 +125,7 @@ export async function buildModel(request: BuildRequest, { signal, onProgress }: 
   const { recipe } = request;
   const output = resolve(request.output);
   const scales = request.scales && resolve(request.scales);
-  checkOutput(output, request);
-  if (scales) checkOutput(scales, request);
-  if (scales === output) throw new InputError(`${output} can't hold both the model and its scales. Name two files.`);
+  const outputs = checkOutputs(request);
   const reporter = new Reporter(onProgress);
   const workspace = new Workspace({ jobs: 1 });
   try {
@@ -101,12 +149,8 @@ export async function buildModel(request: BuildRequest, { signal, onProgress }: 
       reporter,
       signal,
     );
-    const differs = (then: string | undefined, now: string | undefined): boolean =>
-      Boolean(then && now && then !== now);
-    if (differs(recipe.model_hash, loaded.modelHash)) reporter.warn("The recipe was found for another model.");
-    else if (differs(recipe.calib_hash, loaded.calibration?.hash)) {
-      reporter.warn("The recipe was found with other calibration data, so the model will differ from the study's.");
-    }
+    refuseToReplace(outputs, { "the float model's external data": loaded.dataFiles }, ANOTHER_FILE);
+    checkOrigin(request, loaded, reporter);
     // Warn of unused parameters only in a user's own recipe: a study's may hold some that only its other trials used.
     if (!recipe.model_hash) for (const warning of unusedParameters(recipe.params ?? {})) reporter.warn(warning);
     const step = (name: string, done: number, total: number): void =>
@@ -127,7 +171,7 @@ export async function buildModel(request: BuildRequest, { signal, onProgress }: 
       warnings: reporter.warnings,
     };
   } catch (error) {
-    throw explainDiskError(error, output, "Choose another place.");
+    throw explainMachineFault(error, output, "Choose another place.");
   } finally {
     await workspace.close();
   }
@@ -137,7 +181,8 @@ type BuildKey = "model_input" | "calib_data" | "preprocess" | "image" | "columns
 
 /** Returns the request that rebuilds the model of one trial of the study at `path`. */
 export function requestForTrial(path: string, number: number, output: string): BuildRequest {
-  const store = openStorageReadOnly(locateStudy(path).database);
+  const { database } = locateStudy(path);
+  const store = openStorageReadOnly(database);
   const trials = store.trials();
   const trial = trials.find((each) => each.number === number);
   const known = trials.length > 0 ? `Its trials are 0 to ${trials.length - 1}.` : "It has none yet.";
@@ -162,5 +207,12 @@ export function requestForTrial(path: string, number: number, output: string): B
     model_hash,
     calib_hash,
   };
-  return { model_input, calib_data, recipe, output, place: (key) => source.place([key]) };
+  const { eval_data, search_evaluator, warm_start } = source.keys as ParsedKeys;
+  const inputs = {
+    "the study's database": databaseFiles(database),
+    "the evaluation data": eval_data,
+    "the evaluator": evaluatorFiles(evaluatorOf(search_evaluator, source.folder)),
+    "the warm start": warm_start,
+  };
+  return { model_input, calib_data, recipe, output, inputs, study: path, place: (key) => source.place([key]) };
 }

@@ -16,9 +16,11 @@ import { METRIC_NAMES } from "../evaluation/metrics/metrics.js";
 import type { Graph, ValueInfo } from "../onnx/graph.js";
 import { loadModel, refuseQuantized } from "../onnx/load.js";
 import { taskOf } from "../onnx/task.js";
-import { explainDiskError, InputError } from "../util/errors.js";
+import { inputsOf } from "../search/setup/own-files.js";
+import { explainMachineFault, InputError } from "../util/errors.js";
 import { makeFolder, packagePath, writeAtomically } from "../util/files.js";
 import type { Json } from "../util/json.js";
+import { refuseToReplace } from "../util/user-files.js";
 
 interface InitResult {
   study: string;
@@ -143,7 +145,12 @@ export function writeStudyFile(flags: ConfigSource, path: string, force: boolean
   const folder = dirname(resolve(path));
   const defaultData = flags.keys.calib_data ? {} : { calib_data: "calib.npz", eval_data: "eval.npz" };
   const config = resolveConfig([{ ...flags, keys: defaultData, folder }, flags]);
-  const { model } = loadModel(config.model_input);
+  const { model, dataFiles } = loadModel(config.model_input);
+  refuseToReplace(
+    [path],
+    { ...inputsOf(config), "the float model's external data": dataFiles },
+    "Choose another name with -o.",
+  );
   refuseQuantized(model, config.model_input);
   const { inputs } = model.graph;
   const [image, fixedBatch] = [imageInput(inputs), fixedBatchSize(inputs)];
@@ -168,7 +175,7 @@ export function writeStudyFile(flags: ConfigSource, path: string, force: boolean
     makeFolder(folder);
     writeAtomically(path, `${lines.join("\n")}\n`);
   } catch (error) {
-    throw explainDiskError(error, path, "Choose another place.");
+    throw explainMachineFault(error, path, "Choose another place.");
   }
   const data = [config.calib_data, config.eval_data ?? []].flat().map(String);
   return { study: resolve(path), missing: [...new Set(data)].filter((file) => file !== "random" && !existsSync(file)) };

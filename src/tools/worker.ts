@@ -9,7 +9,7 @@ import { Reporter, type RunOptions } from "../execution/events.js";
 import { connect } from "../execution/redis/connection.js";
 import { LocalHost } from "../execution/redis/worker-host.js";
 import { serveQueue } from "../execution/redis/worker-server.js";
-import { explainDiskError, InputError } from "../util/errors.js";
+import { explainMachineFault, InputError } from "../util/errors.js";
 import { counted } from "../util/words.js";
 
 interface WorkerRequest {
@@ -45,7 +45,7 @@ export async function runWorker(request: WorkerRequest, options: RunOptions): Pr
     reporter.note(`Waiting for studies at ${connection.shown}, with ${counted(jobs, "job")}. Ctrl-C stops.`);
     await serveQueue(connection, host, reporter, signal);
   } catch (error) {
-    throw explainDiskError(error, cache, "Fix that, or choose another --cache.");
+    throw explainMachineFault(error, cache, "Fix that, or choose another --cache.");
   } finally {
     connection.close();
     await host?.close();

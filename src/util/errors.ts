@@ -44,13 +44,46 @@ const DISK_PROBLEMS = new Map([
   ["ENOTDIR", "part of the path is a file, not a folder"],
 ]);
 
-/** Whether the machine is at fault rather than the work, so that other work would fail too. */
-export function isDiskError(error: unknown): boolean {
-  return DISK_PROBLEMS.has(codeOf(error) ?? "");
+/** A runtime or an evaluator reports these in words, without a code. */
+const SHORTAGES: [sign: RegExp, problem: string][] = [
+  [/\b(ENOSPC|EDQUOT)\b|No space left on device|Disk quota exceeded/i, "The disk is full. Free some space"],
+  [/\bE[MN]FILE\b|Too many open files/i, "Too many files are open. Raise the limit (ulimit -n), or run fewer jobs"],
+  [
+    /\b(ENOMEM|MemoryError|ERR_WORKER_OUT_OF_MEMORY|ERR_MEMORY_ALLOCATION_FAILED)\b|bad_alloc|Array buffer allocation failed|(Cannot|Could not|Failed to) allocate memory/i,
+    "The machine is out of memory. Run fewer jobs, or use a smaller batch size",
+  ],
+  [/\bspawn .* EAGAIN\b|pthread_create failed/, "No more processes or threads can start. Run fewer jobs"],
+  [/\bEIO\b|Input\/output error/, "The disk is failing. Check it"],
+];
+
+/** Thrown when the files that a command made for its own work are gone. */
+export class TempFilesRemoved extends Error {
+  override readonly name = "TempFilesRemoved";
+
+  constructor(folder: string, cause?: unknown) {
+    super(`The temporary files in ${folder} were removed while they were in use.`, { cause });
+  }
 }
 
-/** Turns a disk error into a message about writing to `place`. Any other error is returned as it is. */
-export function explainDiskError(error: unknown, place: string, advice: string): unknown {
+function shortageOf(error: unknown): string | undefined {
+  return SHORTAGES.find(([sign]) => sign.test(`${codeOf(error)} ${messageOf(error)}`))?.[1];
+}
+
+/** Whether the machine is at fault rather than the work, so that the error is no result of that work. */
+export function isMachineFault(error: unknown): boolean {
+  return error instanceof TempFilesRemoved || DISK_PROBLEMS.has(codeOf(error) ?? "") || shortageOf(error) !== undefined;
+}
+
+/**
+ * Turns a fault of the machine into a message for the user. `place` is where the command writes, and `advice` says what
+ * to do if it can't. Any other error is returned as it is.
+ */
+export function explainMachineFault(error: unknown, place: string, advice: string): unknown {
+  if (error instanceof InputError) return error;
+  const explained = (message: string): InputError => new InputError(message, { cause: error });
   const problem = DISK_PROBLEMS.get(codeOf(error) ?? "");
-  return problem ? new InputError(`Can't write to ${place}: ${problem}. ${advice}`, { cause: error }) : error;
+  if (problem) return explained(`Can't write to ${place}: ${problem}. ${advice}`);
+  if (error instanceof TempFilesRemoved) return explained(`${error.message} Run the same command again.`);
+  const shortage = shortageOf(error);
+  return shortage ? explained(`${shortage}, and run the command again. (${messageOf(error)})`) : error;
 }

@@ -3,6 +3,7 @@ import {
   closeSync,
   fsyncSync,
   mkdirSync,
+  mkdtempSync,
   openSync,
   readFileSync,
   readSync,
@@ -12,6 +13,7 @@ import {
   writeFileSync,
 } from "node:fs";
 import { createRequire } from "node:module";
+import { tmpdir } from "node:os";
 import { dirname, join } from "node:path";
 import { codeOf, InputError } from "./errors.js";
 
@@ -75,6 +77,17 @@ export function makeFolder(folder: string): string | undefined {
   } catch (error) {
     if (codeOf(error) !== "EEXIST" && codeOf(error) !== "ENOENT") throw error;
     throw new InputError(`${folder} can't be made a folder: a file is in the way. Choose another path.`);
+  }
+}
+
+/** Makes a new folder in the system's folder for temporary files. */
+export function makeTempFolder(): string {
+  try {
+    return mkdtempSync(join(tmpdir(), "quantsearch-"));
+  } catch (error) {
+    const variable = process.platform === "win32" ? "TEMP" : "TMPDIR";
+    const advice = `Set ${variable} to a folder that exists and that you can write to.`;
+    throw new InputError(`Can't write temporary files to ${tmpdir()} (${codeOf(error)}). ${advice}`, { cause: error });
   }
 }
 

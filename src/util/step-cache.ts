@@ -16,6 +16,9 @@ export interface CacheFolders {
   claims: string;
 }
 
+/** Whether a file's name is one that the cache gives. Its folder may hold a user's files too. */
+export const isCacheFile = (name: string): boolean => /-[0-9a-f]{32}(?![0-9a-f])/.test(name);
+
 const KEPT_IN_MEMORY = 3;
 const KEPT_ON_DISK = 64;
 /** A step with many parts keeps this many whole lists of them. */
@@ -110,7 +113,9 @@ export class StepCache {
 
   private evict(step: string, kept: number): void {
     const { results } = this.folders;
-    const names = readdirSync(results).filter((name) => name.startsWith(`${step}-`) && !name.includes("."));
+    const names = readdirSync(results).filter(
+      (name) => name.startsWith(`${step}-`) && isCacheFile(name) && !name.includes("."),
+    );
     if (names.length <= kept) return;
     const usedAt = (path: string): number => statSync(path, { throwIfNoEntry: false })?.mtimeMs ?? 0;
     const files = names.map((name) => join(results, name)).map((path) => ({ path, usedAt: usedAt(path) }));

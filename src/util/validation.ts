@@ -3,10 +3,11 @@
 import * as z from "zod";
 import { didYouMean } from "./errors.js";
 
-/** Returns the name in `names` that matches `value` in any letter case, or else `value` itself. */
+/** Returns the name in `names` that matches `value` in any letter case or width, and with stray spaces or a full stop, or else `value` itself. */
 export function properCase<Value>(value: Value, names: readonly string[]): Value | string {
   if (typeof value !== "string") return value;
-  return names.find((name) => name.toLowerCase() === value.toLowerCase()) ?? value;
+  const plain = value.normalize("NFKC").trim().replace(/\.$/, "").toLowerCase();
+  return names.find((name) => name.toLowerCase() === plain) ?? value;
 }
 
 export function anyCaseEnum<const Name extends string>(names: readonly Name[]): z.ZodType<Name, Name> {

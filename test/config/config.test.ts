@@ -69,7 +69,7 @@ test("flags override the file, and their paths are relative to the working direc
 
 test.each([
   ["n_trials: 2.5", /study\.yaml:3: n_trials: expected a whole number/],
-  ['n_trials: "30"', /Write 30 without quotes/],
+  ['n_trials: "-30"', /n_trials: expected 1 or more/],
   ["timeout: soon", /:3: timeout: expected a positive number of seconds/],
   ["search_algo: TEP", /:3: search_algo: .*TPE/],
   ["search_evaluator: score.mjs", /direction: missing/],

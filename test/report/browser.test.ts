@@ -119,7 +119,7 @@ test("markup in names stays text, even with the content policy off", async () =>
 
 test("exported SVG is well-formed, and its names stay text", async () => {
   const [store, location] = studyOf("hostile names");
-  const files = await writeCharts(reportPage(store, location), location.folder, "svg");
+  const files = await writeCharts(reportPage(store, location), location.folder, "svg", () => {});
   const { page } = await open(files[0]);
   const parse = (svg: string) => {
     const root = new DOMParser().parseFromString(svg, "image/svg+xml").documentElement;

@@ -1,4 +1,4 @@
-import { existsSync, readdirSync, readFileSync, renameSync } from "node:fs";
+import { existsSync, readdirSync, readFileSync, renameSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { fileURLToPath, pathToFileURL } from "node:url";
 import { Ajv } from "ajv";
@@ -100,6 +100,8 @@ describe("init", () => {
     const property = fc.property(awkward, awkward, (name, file) => {
       const model = buildModel({ inputs: { [name]: [name, 4] }, nodes: [node("Relu", [name], "y")] });
       const keys = { model_input: save(folder, "model.onnx", model), calib_data: join(folder, file) };
+      // A line break in the path of a missing file is taken for a Windows path in double quotes.
+      if (!existsSync(keys.calib_data)) writeFileSync(keys.calib_data, "");
       writeStudyFile(sourceFromCode(keys), join(folder, "study.yaml"), true);
       expect(resolveConfig([sourceFromFile(join(folder, "study.yaml"))])).toMatchObject({ ...keys, seed: 0 });
     });

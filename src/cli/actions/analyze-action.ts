@@ -6,14 +6,16 @@ import { readRecipe } from "../../config/recipe.js";
 import { analysisPage } from "../../report/analysis-page.js";
 import { showParams } from "../../report/insight/show-params.js";
 import { renderPage } from "../../report/page/markup.js";
+import { inputsOf } from "../../search/setup/own-files.js";
 import { findingsOf, noiseShare, rankedLayers, wholeRows } from "../../tools/analysis-findings.js";
 import { type Analysis, type AnalyzedLayer, analyze } from "../../tools/analyze.js";
-import { explainDiskError, InputError } from "../../util/errors.js";
+import { explainMachineFault, InputError } from "../../util/errors.js";
 import { makeFolder, writeAtomically } from "../../util/files.js";
 import type { JsonObject } from "../../util/json.js";
+import { isJsonWith, isOwnPage, makeRoom, refuseToReplace } from "../../util/user-files.js";
 import { counted } from "../../util/words.js";
 import { sourcesFor } from "../flags/flag-sources.js";
-import { EXIT, print, printJson, shortPath, showOptional, table } from "../terminal/print.js";
+import { EXIT, print, printJson, printWarning, shortPath, showOptional, table } from "../terminal/print.js";
 import { withProgress } from "../terminal/progress.js";
 
 type Request = { study: string; params?: string; samples?: number; all?: boolean; json?: boolean; quiet?: boolean };
@@ -29,14 +31,22 @@ function withRecipe(config: Config, path: string): [Config, JsonObject] {
   return [{ ...config, ...dataSettings }, params as JsonObject];
 }
 
+const SIGNATURES = { "analysis.html": isOwnPage, "analysis.json": isJsonWith("model", "params", "whole", "layers") };
+
+function filesIn(folder: string): { report: string; json: string } {
+  const [report, json] = Object.keys(SIGNATURES).map((name) => join(folder, name));
+  return { report, json };
+}
+
 function save(analysis: Analysis, folder: string): { report: string; json: string } {
-  const files = { report: join(folder, "analysis.html"), json: join(folder, "analysis.json") };
+  const files = filesIn(folder);
   try {
     makeFolder(folder);
+    makeRoom(folder, SIGNATURES, printWarning);
     writeAtomically(files.json, `${JSON.stringify(analysis, null, 2)}\n`);
     writeAtomically(files.report, renderPage(analysisPage(analysis)));
   } catch (error) {
-    throw explainDiskError(error, folder, "Choose another output_dir (--out).");
+    throw explainMachineFault(error, folder, "Choose another output_dir (--out).");
   }
   return files;
 }
@@ -45,6 +55,8 @@ function save(analysis: Analysis, folder: string): { report: string; json: strin
 export async function performAnalysis(request: Request): Promise<number> {
   const study = resolveConfig(sourcesFor(request.study, request));
   const [config, params] = request.params ? withRecipe(study, request.params) : [study];
+  const inputs = { ...inputsOf(config), "the recipe": request.params };
+  refuseToReplace(Object.values(filesIn(config.output_dir)), inputs, "Move it, or choose another output_dir (--out).");
   const analysis = await withProgress(request, (options) =>
     analyze(config, { params, source: request.params, samples: request.samples }, options),
   );

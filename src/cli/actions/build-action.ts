@@ -39,13 +39,14 @@ export async function quantizeModels(args: QuantizeArgs): Promise<number> {
   const outputs = destinations(models, args.output, "--output", ".quant.onnx");
   const tables = args.scales === undefined ? [] : destinations(models, args.scales, "--scales", ".scales.json");
   if (note) process.stderr.write(`${note}\n`);
+  const inputs = { "one of the models": models, "the recipe": args.params };
   const results: object[] = [];
   const failures: number[] = [];
   for (const [at, model] of models.entries()) {
     if (models.length > 1) process.stderr.write(`[${at + 1}/${models.length}] ${printable(model)}\n`);
     try {
       const files = { model_input: model, calib_data, output: outputs[at], scales: tables[at] };
-      const result = await performBuild({ ...files, recipe, place: (key) => FLAG_NAMES[key] ?? key });
+      const result = await performBuild({ ...files, recipe, inputs, place: (key) => FLAG_NAMES[key] ?? key });
       results.push({ model, ...result });
       if (!json) print(showBuild(result), ...(result.scales ? [`Its scales are in ${shortPath(result.scales)}.`] : []));
     } catch (error) {

@@ -51,7 +51,7 @@ export const demoCommand = defineCommand({
   summary: "Search a small bundled model, to see what a study gives",
   flags: {
     out: text(`Where the results go (default: ${DEMO_FOLDER})`),
-    ...studyFlags(["trials", "jobs", "runtime", "fresh", "queue"]),
+    ...studyFlags(["trials", "jobs", "threads", "runtime", "fresh", "queue"]),
     ...RUN_FLAGS,
   },
   async run(args: { out?: string; json?: boolean; quiet?: boolean }) {

@@ -3,9 +3,10 @@
 import { once } from "node:events";
 import { statSync } from "node:fs";
 import { join } from "node:path";
-import { explainDiskError, InputError, messageOf } from "../../util/errors.js";
+import { explainMachineFault, InputError, messageOf } from "../../util/errors.js";
+import { isOwnPage, makeRoom } from "../../util/user-files.js";
 import { defineCommand, JSON_FLAG, text, toggle } from "../flags/command.js";
-import { EXIT, print, printable, printExactly, printJson, shortPath, untilInterrupted } from "../terminal/print.js";
+import { EXIT, print, printExactly, printJson, printWarning, shortPath, untilInterrupted } from "../terminal/print.js";
 
 export const trialsCommand = defineCommand({
   usage: "trials <dir>",
@@ -34,16 +35,23 @@ type Format = (typeof FORMATS)[number];
 
 async function writeReportAs(dir: string, format: Format): Promise<string[]> {
   const { openStorageReadOnly } = await import("../../optimizer/storage/sqlite.js");
-  const { locateStudy } = await import("../../config/output-files.js");
+  const { FILES, locateStudy } = await import("../../config/output-files.js");
   const { reportPage, writeReport } = await import("../../report/report.js");
   const location = locateStudy(dir);
   const store = openStorageReadOnly(location.database);
   try {
-    if (format === "html") return [writeReport(store, location)];
+    if (format === "html") {
+      makeRoom(location.folder, { [FILES.report]: isOwnPage }, printWarning);
+      return [writeReport(store, location)];
+    }
     const { writeCharts } = await import("../../report/chart-images.js");
-    return await writeCharts(reportPage(store, location), join(location.folder, "charts"), format);
+    return await writeCharts(reportPage(store, location), join(location.folder, "charts"), format, printWarning);
   } catch (error) {
-    throw explainDiskError(error, location.folder, "Copy the study to a folder that you can write, or use dashboard.");
+    throw explainMachineFault(
+      error,
+      location.folder,
+      "Copy the study to a folder that you can write, or use dashboard.",
+    );
   }
 }
 
@@ -87,7 +95,7 @@ export const dashboardCommand = defineCommand({
     } catch (error) {
       // A study may yet start in an existing folder. Any other path must hold a study already.
       if (!statSync(dir, { throwIfNoEntry: false })?.isDirectory()) throw error;
-      process.stderr.write(`${printable(`warning: ${messageOf(error)} Waiting for one to start there.`)}\n`);
+      printWarning(`${messageOf(error)} Waiting for one to start there.`);
     }
     await untilInterrupted(async (signal) => {
       const stopped = once(signal, "abort");

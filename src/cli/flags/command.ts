@@ -2,7 +2,8 @@ import type { Argv, Options } from "yargs";
 import { InputError } from "../../util/errors.js";
 import { reserveStdout } from "../terminal/print.js";
 
-export type Flags = Record<string, Options>;
+/** A `removable` flag takes a value, and also has a `--no-` form. */
+export type Flags = Record<string, Options & { removable?: boolean }>;
 
 interface Definition<Args> {
   /** The command's name and arguments, such as `resume <dir>`. */
@@ -40,6 +41,10 @@ export function defineCommand<Args>(definition: Definition<Args>): Command {
     parser.command(usage, summary, build, async (args) => {
       const repeated = Object.keys(flags).find((name) => Array.isArray(args[name]) && !flags[name].array);
       if (repeated) throw new InputError(`--${repeated} is given more than once. Keep one.`);
+      const negated = Object.entries(flags).find(
+        ([name, { type, removable }]) => type === "string" && !removable && args[name] === false,
+      )?.[0];
+      if (negated) throw new InputError(`There is no --no-${negated}. Give --${negated} a value, or leave it out.`);
       reserveStdout();
       process.exitCode = await definition.run(args as Args);
     });

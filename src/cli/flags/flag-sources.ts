@@ -14,12 +14,14 @@ export function sourceFromFlags(args: Record<string, unknown>, more: object = {}
 
 /** Returns the sources of settings for `target`, which is a study file or a model. Flags override the file. */
 export function sourcesFor(target: string, args: Record<string, unknown>): ConfigSource[] {
-  if (/\.(ya?ml|jsonc?|toml)$/i.test(target)) return [sourceFromFile(target), sourceFromFlags(args)];
+  if (/\.(ya?ml|jsonc?|toml|py)$/i.test(target)) return [sourceFromFile(target), sourceFromFlags(args)];
   if (statSync(target, { throwIfNoEntry: false })?.isDirectory()) {
     throw new InputError(`${target} is a folder. Give a study file or a model; to continue a study, use resume.`);
   }
   if (args.calib === undefined && !/\.onnx$/i.test(target)) {
-    throw new InputError(`${target}: expected a study file (.yaml, .json or .toml), or an .onnx model with --calib.`);
+    throw new InputError(
+      `${target}: expected a study file (.yaml, .json, .toml or .py), or an .onnx model with --calib.`,
+    );
   }
   return [sourceFromFlags(args, { model_input: target })];
 }

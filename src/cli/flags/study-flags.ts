@@ -13,18 +13,28 @@ const number = (key: string, describe: string): KeyFlag => ({ key, option: text(
 const word = (key: string, describe: string): KeyFlag => ({ key, option: text(describe) });
 /** Defines the flag of a stopping rule. The value `none` removes a rule that a file or the stored study has set. */
 const limit = (key: string, describe: string): KeyFlag => ({
-  ...word(key, `${describe}; or none`),
-  read: (given: string) => (/^none$/i.test(given) ? null : numeric(given)),
+  key,
+  option: { ...text(`${describe}; or none`), removable: true },
+  read: (given: string | false) => (given === false || /^none$/i.test(given) ? null : numeric(given)),
 });
-const list = (given: string): unknown[] => given.split(",").map((item) => numeric(item.trim()));
 const names = (given: string): string[] =>
   given
     .replace(/^\s*\[(.*)\]\s*$/, "$1")
     .split(",")
     .map((name) => name.trim().replace(/^(["'])(.*)\1$/, "$2"));
+/** Reads a list with commas or spaces between its items, also as Python or NumPy prints it. */
+const list = (given: string): unknown[] =>
+  given
+    .replace(/^\s*[[(]\s*(.*?),?\s*[\])]\s*$/s, "$1")
+    .trim()
+    .split(given.includes(",") ? /\s*,\s*/ : /\s+/)
+    .map((item) => numeric(item.replace(/^(["'])(.*)\1$/, "$2")));
 const perChannel = (key: string, describe: string): KeyFlag => ({
   ...word(key, describe),
-  read: (given: string) => (given.includes(",") ? list(given) : numeric(given)),
+  read(given: string) {
+    const values = list(given);
+    return values.length === 1 ? values[0] : values;
+  },
 });
 
 const KEY_FLAGS = {

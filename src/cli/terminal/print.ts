@@ -33,6 +33,10 @@ export function print(...lines: string[]): void {
   writeOut(`${printable(lines.join("\n"))}\n`);
 }
 
+export function printWarning(message: string): void {
+  process.stderr.write(`${printable(`warning: ${message}`)}\n`);
+}
+
 export function printJson(value: unknown): void {
   writeOut(`${JSON.stringify(value, null, 2)}\n`);
 }

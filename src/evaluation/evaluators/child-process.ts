@@ -83,6 +83,6 @@ export function runProcess({
       if (code !== 0) result.failure ??= exitSignal ? `was killed by ${exitSignal}` : `exited with code ${code}`;
       resolve(result);
     });
-    if (message) child.send(message, () => {});
+    if (message && child.pid !== undefined) child.send(message, () => {});
   });
 }

@@ -37,7 +37,8 @@ export class LocalRunner implements TrialRunner {
   private async score(job: TrialJob, hooks: TaskHooks): Promise<TrialResult> {
     const result = await this.pool.run(this.studyInputs, "trial", job, hooks);
     if (!job.evaluator || result.score.pruned) return result;
-    return { ...result, evaluation: await this.evaluate(result.model.bytes, hooks) };
+    const evaluation = await this.pool.watchingFiles(this.studyInputs, () => this.evaluate(result.model.bytes, hooks));
+    return { ...result, evaluation };
   }
 
   private async evaluate(bytes: Uint8Array, { signal, onProgress }: TaskHooks): Promise<Evaluation> {

@@ -1,12 +1,13 @@
-import { mkdtempSync, readdirSync, rmSync } from "node:fs";
-import { availableParallelism, hostname, tmpdir } from "node:os";
-import { join } from "node:path";
+import { existsSync, mkdtempSync, readdirSync, rmSync } from "node:fs";
+import { availableParallelism, hostname } from "node:os";
+import { dirname, join } from "node:path";
 import { Piscina } from "piscina";
 import type { StudyInputs } from "../../trial/job.js";
 import type { WorkerEnvironment } from "../../trial/trial-context.js";
-import { Cancelled, codeOf, InputError } from "../../util/errors.js";
-import { makeFolder, packagePath } from "../../util/files.js";
+import { Cancelled, codeOf, InputError, messageOf, TempFilesRemoved } from "../../util/errors.js";
+import { makeFolder, makeTempFolder, packagePath, unmakeFolder } from "../../util/files.js";
 import { hashBytes } from "../../util/hash.js";
+import { isCacheFile } from "../../util/step-cache.js";
 import type { TaskHooks } from "../runner.js";
 import type { ProgressMessage, Reply, Request, TaskInput, TaskName, TaskOutput } from "./thread.js";
 
@@ -50,11 +51,40 @@ export class Pool {
     const reply = this.threads.run({ id, task, input, studyInputs, environment: this.environment, stop: flag });
     this.active.set(id, { hooks, stop, reply });
     try {
-      return unwrap(await reply.catch((error: unknown) => this.afterThreadDied(error))) as TaskOutput<Name>;
+      const output = await this.watchingFiles(studyInputs, async () => {
+        const answer = await reply.catch((error: unknown) => this.afterThreadDied(error));
+        // A thread opens no files but the temporary ones.
+        if ("error" in answer && answer.error.code === "ENOENT") throw new TempFilesRemoved(this.folder, answer.error);
+        return unwrap(answer);
+      });
+      return output as TaskOutput<Name>;
     } finally {
       this.active.delete(id);
       hooks.signal?.removeEventListener("abort", stop);
     }
+  }
+
+  /** Runs `work`, and throws `TempFilesRemoved` if its files have gone, as neither its result nor its error then counts. */
+  async watchingFiles<Result>(studyInputs: StudyInputs, work: () => Promise<Result>): Promise<Result> {
+    const { model, calibration, evaluation } = studyInputs;
+    const { scratch, cache } = this.environment;
+    const needed = [scratch, cache.results, model.path, calibration?.path ?? [], evaluation?.path ?? []].flat();
+    const check = (cause?: unknown): void => {
+      if (!needed.every((path) => existsSync(path))) throw new TempFilesRemoved(this.folder, cause);
+    };
+    const result = await work().catch((error: unknown) => {
+      if (error instanceof Cancelled) throw error;
+      check(error);
+      // The runtime gives no code for a file of cached weights that is gone.
+      const namesCache = messageOf(error).includes(cache.results) && /No such file|not exist/i.test(messageOf(error));
+      throw namesCache ? new TempFilesRemoved(this.folder, error) : error;
+    });
+    check();
+    return result;
+  }
+
+  private get folder(): string {
+    return dirname(this.environment.cache.results);
   }
 
   /** Cancels the tasks and waits for them, because ending a thread while ONNX Runtime runs in it aborts the process. */
@@ -104,6 +134,18 @@ function removeStaleScratch(folder: string): void {
   }
 }
 
+/** Removes the folder of a closed `Workspace`, except for any files that others have put there. */
+export function removeWorkspace(folder: string): void {
+  const cache = join(folder, "cache");
+  const removeFrom = (parent: string, isOwn: (name: string) => boolean): void => {
+    for (const name of existsSync(parent) ? readdirSync(parent).filter(isOwn) : [])
+      rmSync(join(parent, name), { recursive: true, force: true });
+    unmakeFolder(parent, parent);
+  };
+  removeFrom(cache, isCacheFile);
+  removeFrom(folder, (name) => /^run-[0-9a-f]{8}-\d+-\w{6}$/.test(name));
+}
+
 /** A pool of threads, with the folders that they work in. */
 export class Workspace {
   readonly pool: Pool;
@@ -112,7 +154,7 @@ export class Workspace {
   private readonly disposable: string;
 
   constructor({ folder, jobs, threads }: WorkspaceOptions) {
-    const root = folder ?? mkdtempSync(join(tmpdir(), "quantsearch-"));
+    const root = folder ?? makeTempFolder();
     const results = join(root, "cache");
     makeFolder(results);
     removeStaleScratch(root);

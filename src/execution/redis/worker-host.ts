@@ -13,6 +13,7 @@ import { checkRuntime } from "../../runtime/session.js";
 import type { Machine } from "../../trial/job.js";
 import { describeCpu } from "../../util/cpu.js";
 import { makeFolder } from "../../util/files.js";
+import { isCacheFile } from "../../util/step-cache.js";
 import { showBytes } from "../../util/words.js";
 import type { Reporter } from "../events.js";
 import { LocalRunner } from "../local/local-runner.js";
@@ -34,7 +35,10 @@ interface HostOptions {
 }
 
 function removeUnused(folder: string): void {
-  for (const path of readdirSync(folder).map((name) => join(folder, name))) {
+  const isOwn = (name: string): boolean => isCacheFile(name) || /^[0-9a-f]{64}/.test(name);
+  for (const path of readdirSync(folder)
+    .filter(isOwn)
+    .map((name) => join(folder, name))) {
     const usedAt = statSync(path, { throwIfNoEntry: false })?.mtimeMs ?? Infinity;
     if (Date.now() - usedAt > CACHE_EXPIRY_MS) rmSync(path, { recursive: true, force: true });
   }

@@ -3,7 +3,7 @@
 import { hostname } from "node:os";
 import type { Machine } from "../../trial/job.js";
 import { pause, tryFor, unlessStopped } from "../../util/control.js";
-import { isDiskError, messageOf } from "../../util/errors.js";
+import { isMachineFault, messageOf } from "../../util/errors.js";
 import { VERSION } from "../../util/files.js";
 import type { Reporter } from "../events.js";
 import type { TrialRunner } from "../runner.js";
@@ -112,7 +112,7 @@ class WorkerServer {
     const leave = new AbortController();
     const left = this.serve(study, leave.signal)
       .catch(async (error: unknown) => {
-        if (isDiskError(error)) this.failed.abort(error);
+        if (isMachineFault(error)) this.failed.abort(error);
         else if (error instanceof CorruptFileError) await tryFor(CLEANUP_TIMEOUT_MS, this.requestFiles(keys, error));
         else if (!leave.signal.aborted) study.admission = this.refuse(error);
       })

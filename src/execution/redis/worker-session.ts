@@ -6,7 +6,7 @@ import { METRICS } from "../../evaluation/metrics/metrics.js";
 import { columnMeans } from "../../evaluation/pruner.js";
 import type { TrialJob, TrialResult } from "../../trial/job.js";
 import { pause, tryFor, unlessStopped } from "../../util/control.js";
-import { isDiskError, messageOf } from "../../util/errors.js";
+import { isMachineFault, messageOf } from "../../util/errors.js";
 import { showNumber, showSeconds } from "../../util/words.js";
 import type { Reporter } from "../events.js";
 import type { TaskHooks, TrialRunner } from "../runner.js";
@@ -109,7 +109,7 @@ export class WorkerSession {
     try {
       await unlessStopped(this.storeOutcome(job), signal);
     } catch (error) {
-      if (isDiskError(error)) this.failed.abort(error);
+      if (isMachineFault(error)) this.failed.abort(error);
       else if (!signal.aborted) throw error;
       await job.moveToWait(token).catch(() => {});
       throw new WaitingError();
@@ -146,7 +146,7 @@ export class WorkerSession {
       }
       return { result };
     } catch (error) {
-      if (signal.aborted || isDiskError(error)) throw error;
+      if (signal.aborted || isMachineFault(error)) throw error;
       return { error: messageOf(error) };
     }
   }

@@ -1,4 +1,4 @@
-import { existsSync, mkdirSync, readFileSync, realpathSync } from "node:fs";
+import { existsSync, mkdirSync, readFileSync, realpathSync, statSync } from "node:fs";
 import { dirname, resolve } from "node:path";
 import { codeOf, InputError } from "../../util/errors.js";
 import { connect, type Database, explainErrors, formatVersion, lockForWriting, migrate } from "./database.js";
@@ -46,6 +46,25 @@ export function openStorageReadOnly(path: string): StorageReader {
     blob: (key) => read((database) => readBlob(database, key)),
     close() {},
   };
+}
+
+/** SQLite's pages are multiples of this size. */
+const SMALLEST_PAGE = 512;
+
+/** Whether the file at `path` is cut short, corrupt, or no database at all. A missing or empty file is not damaged. */
+export function isDamaged(path: string): boolean {
+  const stats = statSync(path, { throwIfNoEntry: false });
+  if (!stats?.isFile() || stats.size === 0) return false;
+  if (stats.size % SMALLEST_PAGE !== 0) return true;
+  let database: Database | undefined;
+  try {
+    database = connectForReading(path);
+    return database.pragma("quick_check", { simple: true }) !== "ok";
+  } catch (error) {
+    return /^SQLITE_(CORRUPT|NOTADB)/.test(codeOf(error) ?? "");
+  } finally {
+    database?.close();
+  }
 }
 
 class SqliteStorage implements Storage {

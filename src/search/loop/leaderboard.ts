@@ -2,7 +2,7 @@ import { readFileSync, rmSync } from "node:fs";
 import { availableParallelism } from "node:os";
 import { join } from "node:path";
 import type { Config } from "../../config/config.js";
-import { FILES } from "../../config/output-files.js";
+import { FILES, MODEL_DATA } from "../../config/output-files.js";
 import { type Recipe, writeModel } from "../../config/recipe.js";
 import { gain } from "../../evaluation/metrics/metric.js";
 import type { Incumbent } from "../../evaluation/pruner.js";
@@ -15,6 +15,7 @@ import { hashBytes } from "../../util/hash.js";
 import type { JsonObject } from "../../util/json.js";
 import { builtParams, detailsOf, readNote, writeNote } from "../results/notes.js";
 import { beats, bestOf } from "../results/trials.js";
+import { recordingSaved } from "../setup/own-files.js";
 import type { ContextWith, SearchContext } from "../setup/search-context.js";
 import type { Answer, Strategy } from "../strategies/strategy.js";
 
@@ -117,21 +118,19 @@ function saveBest(
   trial: TrialRecord | undefined,
   model: BuiltModel & { bytes: Uint8Array },
 ): void {
-  const size_bytes = writeModelAndRecipe(search, trial ? builtParams(trial) : null, model.bytes);
+  const size_bytes = writeModelAndRecipe(search, trial ? builtParams(trial) : null, model);
   const { hash, coverage, warnings } = model;
   writeNote(search.store, "best", { number: trial?.number ?? null, hash, size_bytes, coverage, warnings });
 }
 
 /** Writes `best_model.onnx` and `best_params.json`, and returns the model's size on disk. */
 export function writeModelAndRecipe(
-  search: Omit<SaveContext, "store">,
+  search: SaveContext,
   params: JsonObject | null,
-  bytes: Uint8Array,
+  { bytes, hash }: { bytes: Uint8Array; hash: string },
 ): number {
   const { output_dir: folder, image, columns } = search.config;
   const { preprocess = null, batchSize, seed, runtime, calibration } = search.studyInputs;
-  const size = writeModel(join(folder, FILES.model), bytes, params);
-  if (!params?.use_external_data_format) rmSync(join(folder, `${FILES.model}.data`), { force: true });
   const hashes = { model_hash: search.modelHash, calib_hash: calibration?.hash };
   // The names are stored, not their file's path, so that the recipe works on another machine.
   const classes = search.classes?.isGiven ? [...search.classes.names] : undefined;
@@ -146,8 +145,12 @@ export function writeModelAndRecipe(
     runtime,
     ...hashes,
   };
-  writeAtomically(join(folder, FILES.params), `${JSON.stringify(recipe, null, 2)}\n`);
-  return size;
+  return recordingSaved(search.store, folder, hash, () => {
+    const size = writeModel(join(folder, FILES.model), bytes, params);
+    if (!params?.use_external_data_format) rmSync(join(folder, MODEL_DATA), { force: true });
+    writeAtomically(join(folder, FILES.params), `${JSON.stringify(recipe, null, 2)}\n`);
+    return size;
+  });
 }
 
 /** Reads the saved model, if it is this trial's, is intact, and still has its recipe beside it. */

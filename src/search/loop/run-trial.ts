@@ -2,7 +2,7 @@ import type { Config } from "../../config/config.js";
 import type { Incumbent } from "../../evaluation/pruner.js";
 import type { TrialRecord } from "../../optimizer/storage/storage.js";
 import { scoresOf, type TrialJob, type TrialResult } from "../../trial/job.js";
-import { Cancelled, isDiskError, messageOf } from "../../util/errors.js";
+import { Cancelled, isMachineFault, messageOf } from "../../util/errors.js";
 import type { JsonObject } from "../../util/json.js";
 import { detailsOf, type Measures, type TrialDetails } from "../results/notes.js";
 import { valuesOf } from "../results/trials.js";
@@ -80,7 +80,7 @@ export async function runTrial(options: TrialOptions, pending: TrialRecord): Pro
     result = await runner.run(job, { signal, onProgress });
     details = { ...detailsOf(trial), ...measure(search.float, job, result) };
   } catch (error) {
-    if (!(error instanceof Cancelled || isDiskError(error))) return fail(messageOf(error));
+    if (!(error instanceof Cancelled || isMachineFault(error))) return fail(messageOf(error));
     const requeued = put({ attempts: 0 });
     if (error instanceof Cancelled) return requeued;
     throw error;

@@ -157,6 +157,8 @@ interface Notes {
   setup: Setup;
   float: Measures;
   best: Best;
+  /** The hashes of the best model's files and its recipe as they were written, by name. */
+  saved: Record<string, string>;
   outcome: Outcome;
   sensitivity: Sensitivity;
   goal_plan: GoalPlan;

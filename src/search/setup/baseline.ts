@@ -4,7 +4,7 @@ import type { Metric } from "../../evaluation/metrics/metric.js";
 import { isUnbounded, METRICS, type MetricName } from "../../evaluation/metrics/metrics.js";
 import type { Score } from "../../evaluation/score.js";
 import { scoresOf, type TrialJob, type TrialResult } from "../../trial/job.js";
-import { Cancelled, InputError, isDiskError, messageOf } from "../../util/errors.js";
+import { Cancelled, InputError, isMachineFault, messageOf } from "../../util/errors.js";
 import { showNumber } from "../../util/words.js";
 import { type Measures, readNote, writeNote } from "../results/notes.js";
 import { labelProblem } from "./label-check.js";
@@ -72,7 +72,8 @@ async function measureOnRunner({ runner, job, reporter, signal }: BaselineContex
   try {
     return await run(job.evaluator);
   } catch (error) {
-    if (error instanceof Cancelled || error instanceof InputError || isDiskError(error) || !job.evaluator) throw error;
+    if (error instanceof Cancelled || error instanceof InputError || isMachineFault(error) || !job.evaluator)
+      throw error;
     reporter.warn(`The float model has no score: ${messageOf(error)}`);
     return run(false);
   }

@@ -1,20 +1,22 @@
 // Decides whether the study in `output_dir` is resumed, moved aside or refused, and opens its database.
 
-import { existsSync, mkdtempSync, readdirSync, renameSync, rmSync } from "node:fs";
-import { join } from "node:path";
+import { existsSync, statSync } from "node:fs";
 import type { StorageSettings } from "../../config/config.js";
 import { hasBudget } from "../../config/config.js";
 import type { EarlierChoices } from "../../config/model-defaults.js";
-import { databasePath, FILES } from "../../config/output-files.js";
+import { databasePath } from "../../config/output-files.js";
 import { evaluatorHash } from "../../evaluation/evaluators/run-evaluator.js";
 import type { Reporter } from "../../execution/events.js";
-import { openStorage, openStorageReadOnly } from "../../optimizer/storage/sqlite.js";
+import { explainErrors, lockForWriting } from "../../optimizer/storage/database.js";
+import { isDamaged, openStorage, openStorageReadOnly } from "../../optimizer/storage/sqlite.js";
 import type { Storage, StorageReader } from "../../optimizer/storage/storage.js";
 import { describeCpu } from "../../util/cpu.js";
 import { InputError } from "../../util/errors.js";
 import { canonicalJson } from "../../util/json.js";
+import { makeRoom, moveAside, realPath } from "../../util/user-files.js";
 import { counted } from "../../util/words.js";
 import { readNote } from "../results/notes.js";
+import { databaseFiles, RESULT_FILES, removePartialFiles, signaturesOf } from "./own-files.js";
 import type { PreflightResult } from "./preflight.js";
 
 type Identity = Record<string, string>;
@@ -46,21 +48,30 @@ export function identityOf({ config, studyInputs, modelHash, job }: PreflightRes
   return Object.fromEntries(Object.entries(parts).map(([name, part]) => [name, canonicalJson(part ?? null)]));
 }
 
-function moveAside({ output_dir, study_storage_db }: StorageSettings): string {
-  const stamp = new Date().toISOString().slice(0, 19).replaceAll(":", "-");
-  const folder = mkdtempSync(join(output_dir, `previous-${stamp}-`));
-  const database = ["-wal", "-shm", ""].map((suffix) => study_storage_db + suffix);
-  for (const name of [...Object.values(FILES), `${FILES.model}.data`, ...database]) {
-    if (existsSync(join(output_dir, name))) renameSync(join(output_dir, name), join(folder, name));
-  }
-  return folder;
+function moveStudyAside({ output_dir, study_storage_db }: StorageSettings, reason: string, reporter: Reporter): void {
+  const folder = moveAside(output_dir, [...RESULT_FILES, ...databaseFiles(study_storage_db)]);
+  const message = `The earlier study was moved to ${folder}, as ${reason}.`;
+  if (reason === FRESH || reason === ALL_FAILED) reporter.note(message);
+  else reporter.warn(message);
 }
 
-/** Removes the half-written output files that a killed run left behind. */
-function removePartialFiles(folder: string): void {
-  const isOurs = (name: string): boolean => Object.values(FILES).some((file) => name.startsWith(`${file}.`));
-  for (const name of readdirSync(folder)) {
-    if (name.endsWith(".partial") && isOurs(name)) rmSync(join(folder, name), { force: true });
+const FRESH = "load_study_if_exists is false";
+const ALL_FAILED = "none of its trials had succeeded";
+
+/** Says why the database must be moved aside without being opened, if it must. */
+function reasonToAbandon(config: StorageSettings): string | undefined {
+  const path = databasePath(config);
+  if (isDamaged(path)) return "its database is damaged";
+  const stats = statSync(path, { throwIfNoEntry: false });
+  // SQLite would delete the log of a database that is gone, and that log may hold the trials.
+  if (!stats?.size) return existsSync(`${path}-wal`) ? "its database is gone" : undefined;
+  if (config.load_study_if_exists) return undefined;
+  try {
+    openStorageReadOnly(path);
+    return undefined;
+  } catch (error) {
+    if (error instanceof InputError) return FRESH;
+    throw error;
   }
 }
 
@@ -68,11 +79,11 @@ function removePartialFiles(folder: string): void {
 function reasonToRestart(store: StorageReader, config: StorageSettings, identity: Identity): string | undefined {
   const stored = readNote(store, "identity");
   if (!stored && store.trials().length === 0) return undefined;
-  if (!config.load_study_if_exists) return "load_study_if_exists is false";
+  if (!config.load_study_if_exists) return FRESH;
   const changed = Object.keys({ ...identity, ...stored }).filter((name) => stored?.[name] !== identity[name]);
   if (!store.trials().some(({ state }) => state === "complete" || state === "pruned")) {
     const gaveUp = (readNote(store, "outcome")?.stop_reason ?? "interrupted") !== "interrupted";
-    return changed.length > 0 || gaveUp ? "none of its trials had succeeded" : undefined;
+    return changed.length > 0 || gaveUp ? ALL_FAILED : undefined;
   }
   if (changed.length === 0) return undefined;
   throw new InputError(
@@ -85,25 +96,38 @@ function reasonToRestart(store: StorageReader, config: StorageSettings, identity
 /** Opens the study in `output_dir` for writing: the existing one if it can be resumed, or else a new one. */
 export function openStudy(config: StorageSettings, identity: Identity, reporter: Reporter): Storage {
   const path = databasePath(config);
+  if (reasonToAbandon(config)) {
+    const unlock = explainErrors(path, () => lockForWriting(realPath(path)));
+    try {
+      // Another run may have dealt with it before this one had the lock.
+      const reason = reasonToAbandon(config);
+      if (reason) moveStudyAside(config, reason, reporter);
+    } finally {
+      unlock();
+    }
+  }
   const store = openStorage(path);
   let reason: string | undefined;
   try {
     removePartialFiles(config.output_dir);
     reason = reasonToRestart(store, config, identity);
-    if (!reason) return store;
+    if (!reason) {
+      makeRoom(config.output_dir, signaturesOf(store), (message) => reporter.warn(message));
+      return store;
+    }
   } catch (error) {
     store.close();
     throw error;
   }
   store.close();
-  reporter.note(`The earlier study was moved to ${moveAside(config)}, as ${reason}.`);
+  moveStudyAside(config, reason, reporter);
   return openStorage(path);
 }
 
 /** The defaults that the study in `output_dir` began with, if it is to be resumed. */
 export function earlierChoices(config: StorageSettings): EarlierChoices | undefined {
   const path = databasePath(config);
-  if (!config.load_study_if_exists || !existsSync(path)) return undefined;
+  if (!config.load_study_if_exists || !existsSync(path) || isDamaged(path)) return undefined;
   try {
     const store = openStorageReadOnly(path);
     const setup = readNote(store, "setup");
@@ -125,6 +149,11 @@ export function earlierChoices(config: StorageSettings): EarlierChoices | undefi
 export function previewStudy(config: StorageSettings, identity: Identity, reporter: Reporter): void {
   const path = databasePath(config);
   if (!existsSync(path)) return;
+  const abandoned = reasonToAbandon(config);
+  if (abandoned) {
+    reporter.note(`The study in ${config.output_dir} would be moved aside, as ${abandoned}.`);
+    return;
+  }
   try {
     const store = openStorageReadOnly(path);
     const reason = reasonToRestart(store, config, identity);

@@ -18,7 +18,7 @@ import { METRICS, type MetricName, metricsShownWith } from "../../evaluation/met
 import type { Reporter } from "../../execution/events.js";
 import type { Pool } from "../../execution/local/pool.js";
 import type { ModelDescription } from "../../trial/build-and-score.js";
-import { Cancelled, InputError, isDiskError, messageOf } from "../../util/errors.js";
+import { Cancelled, InputError, isMachineFault, messageOf } from "../../util/errors.js";
 import { VERSION } from "../../util/files.js";
 import type { JsonObject } from "../../util/json.js";
 import type { MetricInfo, Setup } from "../results/notes.js";
@@ -69,7 +69,7 @@ function metricsFor(config: ScoringSettings & KeyLocator, hasLabels: boolean): M
 
 /** Turns an error from the first run of the model on the data into an `InputError`, as the user must fix it. */
 export function asInputError(error: unknown, config: ModelLocator): unknown {
-  if (error instanceof Cancelled || isDiskError(error)) return error;
+  if (error instanceof Cancelled || isMachineFault(error)) return error;
   const problem = error instanceof InputError ? error.message : `it does not run on this data: ${messageOf(error)}`;
   const key = RULE_KEYS.find((each) => problem.startsWith(each));
   return new InputError(key ? `${config.place("search_space")}: ${problem}` : `${config.model_input}: ${problem}`);

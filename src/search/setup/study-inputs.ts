@@ -41,6 +41,8 @@ export interface LoadedInputs extends ModelClasses {
   /** The model's hash and its size both include external data. */
   modelHash: string;
   modelBytes: number;
+  /** The paths of the model's external data. */
+  dataFiles: string[];
   architecture: Architecture;
   auto: AutoSpace;
   task: Task;
@@ -74,7 +76,7 @@ export async function loadStudyInputs(
   const { model_input, image, columns, preprocess, seed, runtime, place } = settings;
   await checkRuntime(runtime, place("runtime"));
   const path = join(folder, "float.onnx");
-  const { model, hash: modelHash, sizeBytes, copyHash } = await copyModel(model_input, path);
+  const { model, hash: modelHash, sizeBytes, dataFiles, copyHash } = await copyModel(model_input, path);
   refuseQuantized(model, model_input);
 
   const { inputs } = model.graph;
@@ -143,6 +145,7 @@ export async function loadStudyInputs(
     studyInputs,
     modelHash,
     modelBytes: sizeBytes,
+    dataFiles,
     architecture: architectureOf(model.graph),
     auto: autoSpace(model.graph),
     task: taskOf(model.graph),

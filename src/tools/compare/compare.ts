@@ -1,6 +1,4 @@
-import { mkdtempSync, rmSync, statSync } from "node:fs";
-import { tmpdir } from "node:os";
-import { join } from "node:path";
+import { rmSync, statSync } from "node:fs";
 import { setImmediate } from "node:timers/promises";
 import type { Recipe } from "../../config/recipe.js";
 import { classesOf } from "../../data/class-list.js";
@@ -13,6 +11,7 @@ import { Reporter, type RunOptions } from "../../execution/events.js";
 import { loadModel } from "../../onnx/load.js";
 import { checkRuntime, type Session, type Tensors } from "../../runtime/session.js";
 import { Cancelled, InputError } from "../../util/errors.js";
+import { makeTempFolder } from "../../util/files.js";
 import { compareLayers, type LayersResult } from "./compare-layers.js";
 import { compareOutputs, type OutputsResult } from "./compare-outputs.js";
 import { type Checkpoint, type ComparedModel, sharedInputs, withSessions } from "./compared-model.js";
@@ -146,7 +145,7 @@ export async function compareModels(request: CompareRequest, { signal, onProgres
   const check = (): void => {
     if (signal?.aborted) throw new Cancelled("stopped while comparing");
   };
-  const folder = mkdtempSync(join(tmpdir(), "quantsearch-"));
+  const folder = makeTempFolder();
   let sides: ComparedModel[] = [];
   try {
     const opened = await openModels(request, folder, { reporter, check });

@@ -4,7 +4,7 @@ import type * as Jsonc from "jsonc-parser";
 import { lineAt } from "../text-file.js";
 import { type KeyPath, load, MAX_DEPTH, type Parsed, type Refuse, repeatedKey, TOO_DEEP } from "./parser.js";
 
-const TOKEN = /"(?:[^"\\\n]|\\.)*"?|'(?:[^'\\\n]|\\.)*'?|\/\/.*|#.*|\/\*[\s\S]*?(?:\*\/|$)|\w+|[[\]{}]/g;
+const TOKEN = /"(?:[^"\\\n]|\\.)*"?|'(?:[^'\\\n]|\\.)*'?|\/\/.*|#.*|\/\*[\s\S]*?(?:\*\/|$)|\w+|[[\]{}(),]/g;
 const PYTHON_WORDS = new Map([
   ["None", "null"],
   ["True", "true"],
@@ -31,10 +31,28 @@ export function parseJson(source: string, refuse: Refuse): Parsed {
   return { value: root ? toValue(root, text, refuse) : null, lineOf: (keyPath) => lineOf(root, text, keyPath) };
 }
 
+/** What each round bracket becomes, by its offset: a square one for a tuple, and a space if it only groups a value. */
+function tupleBrackets(text: string): Map<number, string> {
+  const brackets = new Map<number, string>();
+  const open: { token: string; index: number; hasComma?: boolean }[] = [];
+  for (const { 0: token, index } of text.matchAll(TOKEN)) {
+    const inner = open.at(-1);
+    if (/^[[{(]$/.test(token)) open.push({ token, index });
+    else if (token === "," && inner) inner.hasComma = true;
+    else if (/^[\]})]$/.test(token)) open.pop();
+    if (token !== ")" || inner?.token !== "(") continue;
+    const isTuple = inner.hasComma || index === inner.index + 1;
+    brackets.set(inner.index, isTuple ? "[" : " ").set(index, isTuple ? "]" : " ");
+  }
+  return brackets;
+}
+
 /** Rewrites what Python prints as JSON, line for line, and checks the depth before the parser recurses. */
 function withoutPython(text: string, refuse: Refuse): string {
   let depth = 0;
-  return text.replace(TOKEN, (token, offset: number) => {
+  const tuples = tupleBrackets(text);
+  return text.replace(TOKEN, (found, offset: number) => {
+    const token = tuples.get(offset) ?? found;
     if (token === "]" || token === "}") depth = Math.max(0, depth - 1);
     if ((token === "[" || token === "{") && ++depth > MAX_DEPTH) refuse(lineAt(text, offset), TOO_DEEP);
     if (token.startsWith("#")) return "";
