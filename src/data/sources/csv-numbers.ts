@@ -1,7 +1,6 @@
 // Reads the numbers in CSV cells, as spreadsheets in any locale write them.
 
 import { InputError } from "../../util/errors.js";
-import type { Row } from "./csv-table.js";
 
 export type DecimalMark = "." | ",";
 
@@ -64,7 +63,12 @@ export function valueIn(cell: string, mark: DecimalMark): number {
 }
 
 /** Detects the decimal mark from the first number that is valid with only one of the two marks. */
-export function decimalMarkOf(path: string, rows: Row[], columns: number[], delimiter: string): DecimalMark {
+export function decimalMarkOf(
+  path: string,
+  rows: readonly { line: number; cells: string[] }[],
+  columns: number[],
+  delimiter: string,
+): DecimalMark {
   let ambiguous: { line: number; cell: string } | undefined;
   let hasPoints = false;
   for (const { line, cells } of rows) {
