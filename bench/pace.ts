@@ -93,24 +93,18 @@ const CALIBRATIONS = {
 
 export async function racingBench(hub: Hub): Promise<Section[]> {
   const rows: Section["rows"] = [["target", 0.5, 0.2, 3, 1]];
-  for (const each of CASES) {
+  for (const each of CASES.filter(({ name }) => ["minilm", "resnet18"].includes(name))) {
     const keys = keysOf(hub, each);
     const search = { ...keys, search_space: CALIBRATIONS, search_metric: "sqnr", n_trials: 20 };
     const [pruned, whole] = [await runStudy(search), await runStudy({ ...search, pruning: false })];
     const loss = Number(whole.summary.best?.value) - Number(pruned.summary.best?.value);
-    const row = [each.name, ratio(pruned.seconds, whole.seconds, 0), loss.toFixed(2)];
-    if (["minilm", "resnet18"].includes(each.name)) {
-      const [once, tenfold] = [
-        await runStudy(keys),
-        await runStudy({ ...keys, eval_data: repeatedData(hub, each, 10) }),
-      ];
-      row.push(ratio(tenfold.seconds, once.seconds, 0), ratio(tenfold.peakMegabytes, once.peakMegabytes, 0));
-    } else row.push("not run", "not run");
-    rows.push(row);
+    const [once, tenfold] = [await runStudy(keys), await runStudy({ ...keys, eval_data: repeatedData(hub, each, 10) })];
+    const growth = [ratio(tenfold.seconds, once.seconds, 0), ratio(tenfold.peakMegabytes, once.peakMegabytes, 0)];
+    rows.push([each.name, ratio(pruned.seconds, whole.seconds, 0), loss.toFixed(2), ...growth]);
   }
   const method =
     "Pruning is measured on 20 trials of TPE over calibrators and weight scales, ranked by SQNR. The last two columns " +
-    "are the default search with its evaluation data repeated ten times, against once.";
+    "are the default search with its evaluation data repeated ten times, against once. Only the two smaller models are run.";
   const columns = ["case", "pruning ÷ none", "winner's loss, dB", "10 × data: time", "10 × data: memory"];
   return [{ title: "Pruning, and more data", method, columns, rows }];
 }

@@ -26,7 +26,7 @@ export interface AutoSpace {
 /** The settings that limit a trial's calibration data. */
 type Sampling = { calib_size?: number };
 
-function matrixSpace(sampling: Sampling): AutoSpace {
+function matrixSpace(sampling: Sampling, isLarge = true): AutoSpace {
   const plain = { mixed_precision: false, kernel: "dynamic", smooth_alpha: null, algorithms: null };
   const mixed = { ...plain, ...sampling, mixed_precision: true };
   const uniform = ["dynamic", "dynamic_per_token"].flatMap((kernel) =>
@@ -40,7 +40,13 @@ function matrixSpace(sampling: Sampling): AutoSpace {
       algorithms: [null, "gptq"],
       gptq_params: { only_if: { algorithms: "gptq" }, ...gptq_params, update_bias: [true, false] },
     },
-    first_trials: [plain, mixed, { ...mixed, algorithms: "gptq", gptq_params: { ...gptq_params, update_bias: true } }],
+    first_trials: [
+      plain,
+      mixed,
+      { ...mixed, algorithms: "gptq", gptq_params: { ...gptq_params, update_bias: true } },
+      // Small layers can be slower on integers.
+      ...(isLarge ? [] : [{ ...plain, kernel: "float" }]),
+    ],
   };
 }
 
@@ -78,7 +84,10 @@ function convSpace(sampling: Sampling): AutoSpace {
   };
 }
 
-const SPACES = { matrix: matrixSpace, conv: convSpace };
+const SPACES: Record<Architecture, (sampling: Sampling, isLarge?: boolean) => AutoSpace> = {
+  matrix: matrixSpace,
+  conv: convSpace,
+};
 
 /** With more weights than this, a pass over the calibration data takes seconds. */
 const MANY_WEIGHTS = 5e6;
@@ -90,7 +99,7 @@ export function autoSpace(graph: Graph): AutoSpace {
   const tensors = allGraphs(graph).flatMap(({ initializers }) => [...initializers.values()]);
   const isLarge = tensors.reduce((sum, { dims }) => sum + elementCount(dims), 0) > MANY_WEIGHTS;
   const readsSignals = graph.inputs.some(({ type, shape }) => type?.includes("float") && (shape?.length ?? 0) > 2);
-  return SPACES[architecture](isLarge && readsSignals ? { calib_size: ENOUGH_SAMPLES[architecture] } : {});
+  return SPACES[architecture](isLarge && readsSignals ? { calib_size: ENOUGH_SAMPLES[architecture] } : {}, isLarge);
 }
 
 export function plainInt8(architecture: Architecture): JsonObject {

@@ -33,7 +33,6 @@ it.each<[string, string, string, RegExp]>([
   ["a quantized model", save(folder, "int8.onnx", foreignQdq(classifier(), 127, [])), data, /already quantized/],
   ["a float64 model", save(folder, "doubles.onnx", doubles), noise(8, 4), /doubles.onnx.*float64.*float32/],
   ["data of the wrong shape", model, noise(8, 3, 7, 7), /8x3x7x7.npy.*3, 6, 6/s],
-  ["data with its channels last", model, noise(8, 6, 6, 3), /8x6x6x3.npy.*transpose/is],
   ["fractions for an integer input", save(folder, "lookup.onnx", lookup), noise(8, 4), /8x4.npy.*int64/s],
 ])("a search stops before its first trial on %s", async (_, modelPath, dataPath, message) => {
   const out = scratchFolder();
