@@ -53,9 +53,11 @@ const WEIGHT_ONLY: Precision[] = [
   integerWeights("UInt4Spec", "Channel"),
   integerWeights("Int4Spec", "Group", { group_size: 64 }),
   integerWeights("UInt4Spec", "Group", { group_size: 32 }),
-  ...[3, 5, 6].map((bits) =>
-    integerWeights("Int8Spec", "Channel", { bits, calibration_method: "MinMSE", scale_type: "Float16" }),
-  ),
+  // The float kernel unpacks these as the model loads, which keeps it as fast as the float model.
+  ...[3, 5, 6].map((bits) => ({
+    kernel: "float",
+    ...integerWeights("Int8Spec", "Channel", { bits, calibration_method: "MinMSE", scale_type: "Float16" }),
+  })),
   integerWeights("Int8Spec", "Tensor"),
   integerWeights("Int8Spec", "Channel"),
   { weight: "Float16Spec" },
